@@ -1,0 +1,98 @@
+"""What is estimated: a loss as a function of noise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._checks import to_float
+from jaxrisk._compile import trace
+from jaxrisk.noise import Keys, sample
+from jaxrisk.noise._lanes import draw_block
+from jaxrisk.noise._protocol import check_noise
+
+
+class Model(eqx.Module):
+    """A loss simulator: `loss(x)` is the loss for one draw `x` of `noise`. Larger is worse.
+
+    `loss` is any callable that JAX can trace: a function, a closure or an Equinox module.
+
+    >>> model = Model(lambda x: jnp.exp(x).sum(), noise.Normal((5,)))
+    >>> model.sample(jax.random.key(0), (3,)).shape
+    (3,)
+    """
+
+    loss: Callable[[Any], Any]
+    noise: PyTree
+
+    def __check_init__(self) -> None:
+        if not callable(self.loss):
+            raise TypeError(
+                f"`loss` must be a function of one draw of noise, got {self.loss!r}. "
+                "Write `Model(loss, noise)`; for stored losses use `empirical_var_es`."
+            )
+        check_noise("noise", self.noise)
+
+    @classmethod
+    def from_sampler(cls, sample: Callable[[PRNGKeyArray], Any]) -> "Model":
+        """A model from `sample(key) -> loss`. General, but slower than keeping the noise apart."""
+        if not callable(sample):
+            raise TypeError(f"`sample` must be a function of a key, got {sample!r}.")
+        return cls(sample, Keys())
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Losses, with `sample_shape` as their leading axes."""
+        losses = jax.vmap(self.loss)(sample(self.noise, key, (math.prod(sample_shape),)))
+        return losses.reshape((*sample_shape, *losses.shape[1:]))
+
+    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
+        """The losses of one block of a run."""
+        return jax.vmap(self.loss)(draw_block(self.noise, key, block, size))
+
+
+def check_model(model: Any, name: str = "model") -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"`{name}` must be a `jaxrisk.Model`, got {type(model).__name__}. Wrap a loss with "
+            "`Model(loss, noise)` or a sampler with `Model.from_sampler(sample)`; for stored "
+            "losses use `empirical_var_es`."
+        )
+
+
+def one_draw(noise: PyTree, key: PRNGKeyArray) -> PyTree:
+    """The shapes and dtypes of one draw."""
+    batch = jax.eval_shape(lambda: sample(noise, key, (2,)))
+    for leaf in jax.tree.leaves(batch):
+        if leaf.shape[:1] != (2,):
+            raise ValueError(
+                f"`noise.sample(key, (2,))` gave shape {leaf.shape}. "
+                "It must put `sample_shape` in front of the shape of one draw."
+            )
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
+
+
+def traced_model(model: Model, key: PRNGKeyArray) -> Model:
+    """`model` with its loss traced once, checked to be a scalar, and given a float type."""
+
+    def scalar_loss(x: PyTree) -> Array:
+        loss = model.loss(x)
+        if not isinstance(loss, int | float) and not eqx.is_array(loss):
+            raise TypeError(f"`loss` must return one number, got {type(loss).__name__}.")
+        if jnp.shape(loss) != ():
+            raise ValueError(
+                f"`loss` must return a scalar for one draw of noise, got shape {jnp.shape(loss)}. "
+                "Sum over positions with `.sum()`; jaxrisk maps over draws itself."
+            )
+        if jnp.iscomplexobj(loss):
+            raise TypeError("`loss` must be real, but it is complex. Take its real part.")
+        return to_float(jnp.asarray(loss))
+
+    return Model(trace("loss", scalar_loss, one_draw(model.noise, key)), model.noise)
+
+
+def loss_dtype(model: Model, key: PRNGKeyArray) -> jnp.dtype:
+    return jax.eval_shape(lambda x: model.loss(x), one_draw(model.noise, key)).dtype

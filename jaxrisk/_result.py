@@ -1,0 +1,173 @@
+"""What every estimator returns: figures, with a status that says whether to trust them."""
+
+import enum
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy import special
+
+from jaxrisk._checks import is_traced
+
+_MOST_ROWS = 20
+
+
+class Status(enum.IntEnum):
+    """The codes in a result's `status`. Each has a `message` with the cause and the fix."""
+
+    OK = 0
+    NAN_LOSS = 1
+    BAD_LEVEL = 2
+    BAD_WEIGHTS = 3
+    INFINITE_LOSS = 4
+    FEW_TAIL_DRAWS = 5
+    HEAVY_TAIL = 6
+    NOT_CONVERGED = 7
+    TOLERANCE_NOT_REACHED = 8
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The figures and their error bars can be trusted.",
+    Status.NAN_LOSS: (
+        "A loss was NaN, so the figures are NaN. Look for a log or root of a negative number, "
+        "or 0/0, in the loss. For missing values in a sample, pass nan_policy='omit'."
+    ),
+    Status.BAD_LEVEL: (
+        "`alpha` is outside (0, 1), or is not the level that `state` was made for, so the figures "
+        "are NaN. Write 97.5% as 0.975."
+    ),
+    Status.BAD_WEIGHTS: (
+        "A weight is negative or not finite, or all are zero, so the figures are NaN. "
+        "Pass finite weights that are zero or positive."
+    ),
+    Status.INFINITE_LOSS: (
+        "A loss in the tail is infinite, or so large that its square overflows. "
+        "Cap the loss, change its units, or use float64."
+    ),
+    Status.FEW_TAIL_DRAWS: (
+        "Too few draws fell beyond the VaR for the error bars to hold. Use more draws."
+    ),
+    Status.HEAVY_TAIL: (
+        "The tail looks too heavy to have a finite variance, so the ES error bar is void. "
+        "The VaR and its error bar still hold. Cap the loss if it has a limit."
+    ),
+    Status.NOT_CONVERGED: (
+        "The run has not settled, so its error may exceed its error bar. For a published "
+        "recursion, change the start, the step size or the burn-in. For a resumed run, check "
+        "that the model is the one that the state came from."
+    ),
+    Status.TOLERANCE_NOT_REACHED: (
+        "The budget ran out before the tolerance was reached; the error bars still hold. "
+        "Raise `n`, or go on with `state=`."
+    ),
+}
+
+
+class EstimateError(RuntimeError):
+    """Raised by `check()` when a result is not `ok`."""
+
+
+def first_fault(*faults: tuple[Any, Status]) -> Array:
+    """The code of the first fault whose condition holds."""
+    status = jnp.int32(Status.OK)
+    for condition, code in reversed(faults):
+        status = jnp.where(condition, jnp.int32(code), status)
+    return status
+
+
+class Result(eqx.Module):
+    """The base of all results. `status` holds a `Status` code for each figure."""
+
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether each figure and its error bar can be trusted."""
+        return self.status == int(Status.OK)
+
+    def check(self) -> Self:
+        """Return the result if it is all `ok`; else raise `EstimateError`. Not for use in `jit`."""
+        if is_traced(self.status):
+            raise TypeError(
+                "`check()` needs values, and here they are traced. "
+                "Return the result from `jit`, `vmap` or `grad` and check it there, or read `.ok`."
+            )
+        if faults := self._faults():
+            raise EstimateError("\n".join(faults))
+        return self
+
+    def _columns(self) -> dict[str, list[str]]:
+        """The printed table: for each heading, the cells of the rows that `shown` keeps."""
+        raise NotImplementedError
+
+    def _faults(self) -> list[str]:
+        status = np.asarray(self.status)
+        lines = []
+        for code in np.unique(status[status != Status.OK]):
+            places = np.argwhere(status == code)
+            where = f" ({len(places)} of {status.size}, first at {places[0].tolist()})"
+            lines.append(f"{Status(code).name}{where * (status.size > 1)}: {Status(code).message}")
+        return lines
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return eqx.tree_pformat(self)
+        columns = self._columns()
+        columns["status"] = [Status(code).name.lower() for code in shown(self.status)]
+        if self.status.ndim > 1:
+            places = np.unravel_index(range(len(columns["status"])), self.status.shape)
+            columns = {"index": [str(row) for row in np.transpose(places).tolist()]} | columns
+        padded = [
+            [cell.rjust(max(map(len, [heading, *cells]))) for cell in [heading, *cells]]
+            for heading, cells in columns.items()
+        ]
+        lines = ["  ".join(row) for row in zip(*padded, strict=True)]
+        if self.status.size > _MOST_ROWS:
+            lines.append(f"... and {self.status.size - _MOST_ROWS:,} more rows")
+        return "\n".join(lines + self._faults())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def shown(array: Any) -> np.ndarray:
+    return np.ravel(np.asarray(array))[:_MOST_ROWS]
+
+
+def figure_columns(
+    name: str, value: Array, stderr: Array, interval: Sequence[Array]
+) -> dict[str, list[str]]:
+    """A figure and its 95% interval, to as many digits as its error bar supports."""
+    rows = list(zip(*map(shown, (value, stderr, *interval)), strict=True))
+    return {
+        name: [_rounded(x, error) for x, error, _, _ in rows],
+        f"{name} 95% interval": [
+            f"[{_rounded(low, error)}, {_rounded(high, error)}]" for _, error, low, high in rows
+        ],
+    }
+
+
+def _rounded(value: float, stderr: float) -> str:
+    if not (math.isfinite(value) and 0 < stderr < math.inf):
+        return f"{value:.7g}"
+    last_digit = math.floor(math.log10(stderr)) - 1
+    if last_digit >= -8 and abs(value) < 1e13:
+        return f"{value:,.{max(0, -last_digit)}f}"
+    return f"{value:.{max(1, math.floor(math.log10(max(abs(value), stderr))) - last_digit)}e}"
+
+
+def critical_value(confidence: float, degrees_of_freedom: float = math.inf) -> float:
+    """How many standard errors a two-sided interval reaches to each side."""
+    if is_traced(confidence) or np.ndim(confidence) != 0 or not 0 < confidence < 1:
+        raise ValueError(
+            f"`confidence` must be a fixed number between 0 and 1, such as 0.95, got {confidence}."
+        )
+    return float(special.stdtrit(degrees_of_freedom, (1 + float(confidence)) / 2))

@@ -1,0 +1,1 @@
+"""The papers' models, with their exact figures where those are known."""

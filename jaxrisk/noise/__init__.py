@@ -1,0 +1,23 @@
+"""The random inputs of a model.
+
+A noise is anything with `sample(key, sample_shape)`, so NumPyro's distributions work as they are.
+A tuple or dict of noises is a noise.
+"""
+
+from jaxrisk.noise._continuous import Exponential, Gamma, Normal, StudentT, Uniform
+from jaxrisk.noise._discrete import Bernoulli, Poisson, Resample
+from jaxrisk.noise._protocol import Keys, Noise, sample
+
+__all__ = [
+    "Bernoulli",
+    "Exponential",
+    "Gamma",
+    "Keys",
+    "Noise",
+    "Normal",
+    "Poisson",
+    "Resample",
+    "StudentT",
+    "Uniform",
+    "sample",
+]

@@ -1,0 +1,70 @@
+"""From random 32-bit words to uniform and normal draws."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, PRNGKeyArray
+from scipy.special import ndtri
+
+from jaxrisk.noise._threefry import random_words
+
+_OFFSET = 4.0
+_DEGREE = 14
+_RADII = (math.sqrt(_OFFSET), math.sqrt(_OFFSET + 31 * math.log(2)))
+
+
+def random_uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    if jnp.dtype(dtype) == jnp.float64:
+        return jax.random.uniform(key, shape, dtype, minval=2.0**-53)
+    return uniform_from_words(random_words(key, shape), dtype)
+
+
+def uniform_from_words(words: Array, dtype: DTypeLike) -> Array:
+    """The midpoints of equal cells of (0, 1), so never 0 or 1."""
+    bits = min(32, jnp.finfo(dtype).nmant)
+    return ((words >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits
+
+
+def normal_from_words(words: Array, dtype: DTypeLike) -> Array:
+    """The normal quantile at (word + 1/2) / 2^32.
+
+    Each tail is read from its own end, so float32 draws reach 6.3, where those made from one
+    float32 uniform stop at 5.4.
+    """
+    upper = words >= np.uint32(2**31)
+    from_end = jnp.where(upper, ~words, words).astype(jnp.int32)
+    exact = jnp.dtype(dtype) == jnp.float64
+    tail = (from_end.astype(jnp.float64 if exact else jnp.float32) + 0.5) * 2.0**-32
+    size = -jax.scipy.special.ndtri(tail) if exact else _fitted_quantile(tail)
+    return jnp.where(upper, size, -size).astype(dtype)
+
+
+def _fitted_quantile(tail: Array) -> Array:
+    radius = jnp.sqrt(_OFFSET - jnp.log(4 * tail * (1 - tail)))
+    low, high = _RADII
+    x = radius * (2 / (high - low)) - (high + low) / (high - low)
+    # Even and odd terms apart: two short chains of multiply-adds run faster than one long one.
+    even, odd = (
+        functools.reduce(lambda total, c: total * (x * x) + c, _coefficients()[start::2][::-1])
+        for start in (0, 1)
+    )
+    return (even + x * odd) * (1 - 2 * tail)
+
+
+@functools.cache
+def _coefficients() -> list[float]:
+    """A polynomial in the radius for quantile / (1 - 2 tail), right to 3e-7 of its value."""
+
+    def ratio(x: Any) -> Any:
+        radius = np.interp(x, (-1, 1), _RADII)
+        product = np.exp(_OFFSET - radius**2)
+        central = np.sqrt(1 - product)
+        return -ndtri(product / (2 * (1 + central))) / central
+
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, _DEGREE)).tolist()

@@ -1,0 +1,53 @@
+"""How a run lays out its draws: in blocks, each made of independent lanes.
+
+Lane k of every block, taken together, is one replicate of the run. Replicates are independent
+even where the draws inside one are not, so their spread gives an error bar when no formula does.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk.noise._protocol import keys_for, parts_of
+from jaxrisk.noise._threefry import fold_in
+
+LANES = 32
+# A lane's key is folded from one 32-bit word.
+MAX_BLOCKS = 2**32 // LANES
+
+
+def lanes_in(block_size: int) -> int:
+    return math.gcd(block_size, LANES)
+
+
+def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size: int) -> PyTree:
+    """The `size` draws of one lane of one block.
+
+    A noise whose draws depend on their place in the run has a `draw_lane` method of its own.
+    """
+    parts, structure = parts_of(noise)
+
+    def draw(part: Any, part_key: PRNGKeyArray) -> PyTree:
+        if hasattr(part, "draw_lane"):
+            return part.draw_lane(part_key, block, lane, size)
+        place = block.astype(jnp.uint32) * LANES + lane.astype(jnp.uint32)
+        return part.sample(fold_in(part_key, place), (size,))
+
+    return structure.unflatten(list(map(draw, parts, keys_for(parts, key))))
+
+
+def over_lanes(draw: Callable[[Array], PyTree], lanes: int) -> PyTree:
+    """One block: the lanes of `draw(lane)`, end to end."""
+    by_lane = jax.vmap(draw)(jnp.arange(lanes, dtype=jnp.int32))
+    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), by_lane)
+
+
+def draw_block(noise: PyTree, key: PRNGKeyArray, block: Array, size: int) -> PyTree:
+    if hasattr(noise, "draw_block"):
+        return noise.draw_block(key, block, size)
+    lanes = lanes_in(size)
+    return over_lanes(lambda lane: draw_lane(noise, key, block, lane, size // lanes), lanes)

@@ -1,0 +1,47 @@
+"""A number of draws, as steps of a fixed size."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk.noise._lanes import MAX_BLOCKS
+
+
+class Budget(eqx.Module):
+    """`steps` batches of `batch_size` draws, of which the last holds only `last`.
+
+    The counts are arrays, so a new budget of the same batch size compiles nothing.
+    """
+
+    steps: Array
+    last: Array
+    batch_size: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, n: int, batch_size: int, steps_per_block: int = 1) -> Self:
+        steps = -(-n // batch_size)
+        most = min(2**30, MAX_BLOCKS * steps_per_block)
+        if steps > most:
+            raise ValueError(
+                f"`n` of {n:,} takes more than {most:,} steps of {batch_size:,} draws. "
+                "Take more draws a step, or split the run and resume it."
+            )
+        last = n - (steps - 1) * batch_size
+        return cls(jnp.asarray(np.int32(steps)), jnp.asarray(np.int32(last)), batch_size)
+
+    def in_batches_of(self, batch_size: int) -> Self:
+        """The same draws in smaller batches, whose size divides the present one."""
+        extra = (self.last - 1) // batch_size
+        steps = (self.steps - 1) * (self.batch_size // batch_size) + extra + 1
+        return type(self)(steps, self.last - extra * batch_size, batch_size)
+
+    def up_to(self, steps: Array) -> Self:
+        last = jnp.where(steps < self.steps, self.batch_size, self.last)
+        return type(self)(jnp.minimum(steps, self.steps), last, self.batch_size)
+
+    @property
+    def draws(self) -> Array:
+        return (self.steps - 1).astype(float) * self.batch_size + self.last.astype(float)

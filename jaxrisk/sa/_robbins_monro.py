@@ -1,0 +1,159 @@
+"""The Robbins-Monro recursion, with projection and Polyak-Ruppert averaging."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, PyTree
+
+from jaxrisk._checks import as_count, as_floats
+from jaxrisk.sa._kernel import Batch
+from jaxrisk.sa._sums import RunningSum
+
+
+class PowerDecay(eqx.Module):
+    """The step size `scale` / (`offset` + k)^`power` at step k = 1, 2, ..., as an Optax schedule.
+
+    >>> float(sa.PowerDecay(2.0, 0.5)(3))
+    1.0
+    """
+
+    scale: float | Array = 1.0
+    power: float | Array = 0.75
+    offset: float | Array = 0.0
+
+    def __call__(self, count: Any) -> Array:
+        return self.scale / (jnp.asarray(count).astype(float) + 1 + self.offset) ** self.power
+
+
+class RobbinsMonroState(eqx.Module):
+    """The last iterate `params`, the `average` of the iterates, and the number of `steps`."""
+
+    steps: Array
+    iterate: PyTree
+    total: PyTree
+    averaged_steps: Array
+    optimizer: optax.OptState
+
+    @property
+    def params(self) -> PyTree:
+        return _map_sums(lambda x: x.value, self.iterate)
+
+    @property
+    def average(self) -> PyTree:
+        """The mean of the iterates after the burn-in; until then, the last iterate."""
+
+        def mean(total: RunningSum, last: RunningSum) -> Array:
+            count = self.averaged_steps.astype(total.value.dtype)
+            count = jnp.expand_dims(count, range(count.ndim, total.value.ndim))
+            return jnp.where(count > 0, total.value / jnp.maximum(count, 1), last.value)
+
+        return _map_sums(mean, self.total, self.iterate)
+
+
+class RobbinsMonro(eqx.Module):
+    """Find a root of h(params) = E[field(params, x)] (Robbins and Monro, 1951).
+
+        params_k = projection(params_(k-1) - step_size_k * field(params_(k-1), x_k))
+
+    A batch of draws gives one step, along its mean field. The root must attract, as it does when
+    `field` is the gradient of a convex function. `params` is any pytree of floats.
+
+    Args:
+        field: A function of the parameters and one draw, shaped like the parameters. It may be
+            None for a caller that works out the mean field itself and calls `move`.
+        step_size: A number or an Optax schedule, or a pytree of them, one per part of `params`.
+        optimizer: An Optax optimiser, in place of `step_size`. It takes the field as a gradient.
+        projection: Applied after each step; for example one of `optax.projections`.
+        burn_in: The number of first steps left out of the average (Polyak and Ruppert).
+    """
+
+    field: Callable[[PyTree, PyTree], PyTree] | None
+    step_size: PyTree
+    optimizer: optax.GradientTransformation | None
+    projection: Callable[[PyTree], PyTree] | None
+    burn_in: Array
+
+    def __init__(
+        self,
+        field: Callable[[PyTree, PyTree], PyTree] | None,
+        step_size: PyTree = None,
+        *,
+        optimizer: optax.GradientTransformation | None = None,
+        projection: Callable[[PyTree], PyTree] | None = None,
+        burn_in: int | Array = 0,
+    ) -> None:
+        if (step_size is None) == (optimizer is None):
+            raise ValueError("Give exactly one of `step_size` and `optimizer`.")
+        if isinstance(step_size, optax.GradientTransformation):
+            raise TypeError("`step_size` got an Optax optimiser. Pass it as `optimizer=`.")
+        if not isinstance(burn_in, jax.Array):
+            burn_in = as_count("burn_in", burn_in, least=0, most=2**30)
+        self.field = field
+        self.step_size = step_size
+        self.optimizer = optimizer
+        self.projection = projection
+        self.burn_in = jnp.asarray(burn_in, jnp.int32)
+
+    def init(self, params: PyTree) -> RobbinsMonroState:
+        params = jax.tree.map(lambda x: as_floats("params", x), params)
+        return RobbinsMonroState(
+            steps=jnp.int32(0),
+            iterate=jax.tree.map(RunningSum.of, params),
+            total=jax.tree.map(lambda x: RunningSum.of(jnp.zeros_like(x)), params),
+            averaged_steps=jnp.int32(0),
+            optimizer=() if self.optimizer is None else self.optimizer.init(params),
+        )
+
+    def step(self, state: RobbinsMonroState, batch: Batch) -> RobbinsMonroState:
+        return self.move(state, batch.mean(self._fields(state.params, batch.draws)))
+
+    def move(self, state: RobbinsMonroState, mean_field: PyTree) -> RobbinsMonroState:
+        """One step along a mean field that the caller has worked out."""
+        if self.optimizer is None:
+            updates, optimizer = self._scaled(mean_field, state.steps), state.optimizer
+        else:
+            updates, optimizer = self.optimizer.update(mean_field, state.optimizer, state.params)
+        # Late steps are smaller than the spacing of float32, so the iterate is a running sum too.
+        iterate = _map_sums(lambda x, d: x.add(d.astype(x.value.dtype)), state.iterate, updates)
+        if self.projection is not None:
+            projected = self.projection(_map_sums(lambda x: x.value, iterate))
+            iterate = _map_sums(lambda x, p: x.replace(p != x.value, p), iterate, projected)
+        counts = state.steps >= self.burn_in
+        total = _map_sums(lambda t, x: t.add(jnp.where(counts, x.value, 0)), state.total, iterate)
+        averaged_steps = state.averaged_steps + counts.astype(jnp.int32)
+        return RobbinsMonroState(state.steps + 1, iterate, total, averaged_steps, optimizer)
+
+    def record(self, state: RobbinsMonroState) -> dict[str, PyTree]:
+        return {"params": state.params, "average": state.average}
+
+    def _fields(self, params: PyTree, draws: PyTree) -> PyTree:
+        given = self.field
+        if not callable(given):
+            raise TypeError(f"`field` must be a function of parameters and a draw, got {given!r}.")
+
+        def field(x: PyTree) -> PyTree:
+            value = given(params, x)
+            shapes = jax.tree.map(jnp.shape, value), jax.tree.map(jnp.shape, params)
+            if shapes[0] != shapes[1]:
+                raise ValueError(
+                    f"`field` must return the shapes of the parameters, {shapes[1]}, "
+                    f"for one draw. It returned {shapes[0]}."
+                )
+            return jax.tree.map(lambda v, p: jnp.asarray(v).astype(p.dtype), value, params)
+
+        return jax.vmap(field)(draws)
+
+    def _scaled(self, mean_field: PyTree, steps: Array) -> PyTree:
+        def scale(step_size: Any, part: PyTree) -> PyTree:
+            size = jnp.asarray(step_size(steps) if callable(step_size) else step_size)
+            return jax.tree.map(lambda x: -size.astype(x.dtype) * x, part)
+
+        return jax.tree.map(scale, self.step_size, mean_field, is_leaf=callable)
+
+
+def _map_sums(function: Callable[..., Any], sums: PyTree, *rest: PyTree) -> PyTree:
+    return jax.tree.map(function, sums, *rest, is_leaf=lambda x: isinstance(x, RunningSum))

@@ -1,0 +1,38 @@
+"""Sums that keep growing where plain float32 would stall."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+class RunningSum(eqx.Module):
+    """A sum in two floats: `high` holds it rounded, `low` what the rounding lost (Kahan, Knuth).
+
+    >>> total = sa.RunningSum.of(jnp.float32(2**24)).add(1.0).add(1.0)
+    >>> int(total.value) - 2**24
+    2
+    """
+
+    high: Array
+    low: Array
+
+    @classmethod
+    def of(cls, start: Array) -> Self:
+        return cls(start, jnp.zeros_like(start))
+
+    @property
+    def value(self) -> Array:
+        return self.high
+
+    def add(self, term: Array | float) -> Self:
+        term = term + self.low
+        high = self.high + term
+        taken = high - self.high
+        lost = (self.high - (high - taken)) + (term - taken)
+        return type(self)(high, jnp.where(jnp.isfinite(high), lost, 0))
+
+    def replace(self, where: Array, value: Array) -> Self:
+        """Start again from `value` where the mask holds."""
+        return type(self)(jnp.where(where, value, self.high), jnp.where(where, 0, self.low))

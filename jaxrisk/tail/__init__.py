@@ -1,0 +1,21 @@
+"""VaR and ES of a loss that can be drawn."""
+
+from jaxrisk.tail._conditional import conditional_var_es
+from jaxrisk.tail._empirical import empirical_var_es
+from jaxrisk.tail._estimate import TailEstimate, TailInterval
+from jaxrisk.tail._kernel import TailState
+from jaxrisk.tail._recursion import Recursion, RecursionState
+from jaxrisk.tail._recursive import recursive_var_es
+from jaxrisk.tail._streaming import var_es
+
+__all__ = [
+    "Recursion",
+    "RecursionState",
+    "TailEstimate",
+    "TailInterval",
+    "TailState",
+    "conditional_var_es",
+    "empirical_var_es",
+    "recursive_var_es",
+    "var_es",
+]

@@ -1,0 +1,41 @@
+"""How many draws to take at once."""
+
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from jaxrisk._checks import as_count
+from jaxrisk._compile import bytes_per_item
+from jaxrisk._model import Model, one_draw
+from jaxrisk.noise._lanes import LANES
+from jaxrisk.sa._budget import Budget
+
+LARGEST_BLOCK = 2**22
+
+
+def block_bytes() -> int:
+    """The most that the widest array of a block may take. A CPU is fastest inside its cache."""
+    return 2**23 if jax.default_backend() == "cpu" else 2**28
+
+
+def block_budget(n: Any, block_size: Any, *, may_stop: bool = False) -> Budget:
+    """Few block sizes are used, since each compiles anew."""
+    n = as_count("n", n)
+    if block_size is not None:
+        size = as_count("block_size", block_size, least=LANES, most=LARGEST_BLOCK)
+        if size & (size - 1):
+            raise ValueError(f"`block_size` must be a power of two, got {size}. Try 4096.")
+        return Budget.of(n, size)
+    sizes = [2**14] if may_stop else [2**14, 2**16]
+    if jax.default_backend() != "cpu":
+        sizes += [2**17] if may_stop else [2**18, 2**20]
+    smallest = min(2**11, max(LANES, 1 << (n - 1).bit_length()))
+    return Budget.of(n, max((size for size in sizes if 4 * size <= n), default=smallest))
+
+
+def fit_to_memory(budget: Budget, model: Model, key: PRNGKeyArray) -> Budget:
+    """Smaller blocks, where one draw of the model is wide."""
+    most = block_bytes() // bytes_per_item(model.loss, one_draw(model.noise, key))
+    size = max(LANES, 1 << max(most.bit_length() - 1, 0))
+    return budget.in_batches_of(size) if size < budget.batch_size else budget

@@ -1,0 +1,139 @@
+"""A summary of a stream of losses that is sharp only where one quantile lies.
+
+A bracket [low, high] holds the quantile with near certainty, and closes on it as draws come in.
+Draws above it are kept as power sums, and draws on its ends are counted. Draws inside it are kept
+as they are, in a fixed number of slots; when two meet in a slot, one of them stays, with the mass
+of both. The quantile of this summary is always a loss that was drawn. No density is assumed, so
+atoms and gaps need no care of their own.
+"""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk.sa import RunningSum
+from jaxrisk.tail._scan import Haul
+from jaxrisk.tail._select import select
+from jaxrisk.tail._tally import Tally, ratio, unit_for
+
+SLOTS = 2048
+# The quantile leaves a bracket this many standard errors wide about once in ten million runs.
+_STDERRS = 5.5
+# Extra width, in draws, for when the tail holds too few for a normal approximation.
+_SPARE_DRAWS = 6.0
+_TALLY_ROWS = len(Tally._fields)
+
+
+class Bracket(eqx.Module):
+    """The summary for one level. Fields are few and wide, since each costs compile time.
+
+    Attributes:
+        ends: `low` and `high`.
+        values: The loss in each slot.
+        masses: For each slot the sum of weights w, and in a second row of w^2 if they vary.
+        sums: By replicate, the rows of the `Tally` above `high`; then those of `masses` for the
+            draws on `low`, and on `high`. Slot i belongs to replicate i mod their number.
+        peaks: The largest draw that each slot has met.
+        unit: The scale of the excess in `sums`.
+    """
+
+    ends: Array
+    values: Array
+    masses: Array
+    sums: RunningSum
+    peaks: Array
+    unit: Array
+
+    @classmethod
+    def empty(cls, dtype: jnp.dtype, replicates: int, *, weighted: bool) -> Self:
+        powers = 2 if weighted else 1
+        nothing = jnp.full(SLOTS, -jnp.inf, dtype)
+        return cls(
+            ends=jnp.asarray(np.array([-np.inf, np.inf], dtype)),
+            values=nothing,
+            masses=jnp.zeros((powers, SLOTS), dtype),
+            sums=RunningSum.of(jnp.zeros((_TALLY_ROWS + 2 * powers, replicates), dtype)),
+            peaks=nothing,
+            unit=jnp.ones((), dtype),
+        )
+
+    def absorb(self, haul: Haul, coins: Array) -> Self:
+        """Take in new draws. `coins` holds a uniform number for each slot."""
+        on_low, inside, on_high, above = (haul.masses[:, region] for region in range(4))
+        masses = self.masses + inside
+        # An arrival takes the slot in proportion to its mass, which keeps every count unbiased.
+        values = jnp.where(coins * masses[0] < inside[0], haul.arrival, self.values)
+        # A slot seldom gets two large draws at once, so its cubes follow from these sums.
+        cube = haul.square * ratio(haul.square, haul.excess)
+        tally = Tally(above[0], haul.excess, above[-1], haul.cross, haul.square, cube)
+        sums = self.sums.add(self._by_replicate(jnp.stack([*tally, *on_low, *on_high])))
+        return dataclasses.replace(self, values=values, masses=masses, sums=sums, peaks=haul.peak)
+
+    def quantiles(self, allowed: Array) -> Array:
+        """The least losses with at most `allowed` mass above them, within the bracket."""
+        sums = self.sums.value.sum(-1)
+        beyond_slots = sums[0] + sums[_TALLY_ROWS + len(self.masses)]
+        # The margin keeps a mass that is whole but for rounding from counting as exceeded.
+        left = allowed * (1 + 2 * float(jnp.finfo(allowed.dtype).eps)) - beyond_slots
+        found = select(self.values, left, self.masses[0])
+        return jnp.minimum(jnp.maximum(found, self.ends[0]), self.ends[1])
+
+    def split_at(self, loss: Array) -> tuple[Tally, Array]:
+        """By replicate, the draws above a loss in the bracket; and the total `masses` on it."""
+        sums = self._sums_for(loss, loss, self.unit)
+        return Tally(*sums[:_TALLY_ROWS]), sums[-len(self.masses) :].sum(-1)
+
+    def typical_weight(self, tail_mass: Array) -> Array:
+        """The sum of w^2 over the sum of w, from the quantile up."""
+        if len(self.masses) == 1:
+            return jnp.ones_like(tail_mass)
+        above, (mass, square_mass) = self.split_at(self.quantiles(tail_mass[None])[0])
+        mass, square_mass = mass + above.mass.sum(), square_mass + above.square_mass.sum()
+        return jnp.where(mass > 0, square_mass / mass, 1)
+
+    def tightened(self, tail: Array, n: Array) -> Self:
+        """Close the bracket as far as `n` draws allow."""
+        weight = self.typical_weight(n * tail)
+        margin = _STDERRS * mass_stderr(n * tail, weight * n * tail, n) + _SPARE_DRAWS * weight
+        allowed = jnp.stack([n * tail + margin, n * tail - margin, jnp.zeros_like(n)])
+        found = self.quantiles(allowed)
+        low, high, top = found
+        # The unit is free to change while there is nothing measured in it.
+        is_free = self.sums.value[0].sum() == 0
+        unit = jnp.where(is_free, unit_for(jnp.maximum(jnp.abs(top), top - low)), self.unit)
+        stays = (self.values > low) & (self.values < high)
+        return dataclasses.replace(
+            self,
+            ends=found[:2],
+            masses=jnp.where(stays[None], self.masses, 0),
+            sums=RunningSum.of(self._sums_for(low, high, unit)),
+            unit=unit,
+        )
+
+    def _sums_for(self, low: Array, high: Array, unit: Array) -> Array:
+        """What `sums` would hold if the bracket were a narrower one."""
+
+        def of_points(values: Array, masses: Array) -> list[Array]:
+            on_low = jnp.where(((values == low) & (low < high))[None], masses, 0)
+            on_high = jnp.where((values == high)[None], masses, 0)
+            return [*Tally.of_points(values, masses[0], masses[-1], high, unit), *on_low, *on_high]
+
+        sums = self.sums.value
+        replicates = sums.shape[1]
+        on_ends = sums[_TALLY_ROWS:].reshape(2, -1, replicates)
+        values = jnp.concatenate([self.values, jnp.repeat(self.ends, replicates)])
+        near = self._by_replicate(jnp.stack(of_points(values, jnp.hstack([self.masses, *on_ends]))))
+        far = jnp.stack(Tally(*sums[:_TALLY_ROWS]).lowered((self.ends[1] - high) / unit))
+        return near + jnp.pad(far, ((0, len(sums) - _TALLY_ROWS), (0, 0)))
+
+    def _by_replicate(self, rows: Array) -> Array:
+        return rows.reshape(len(rows), -1, self.sums.value.shape[1]).sum(1)
+
+
+def mass_stderr(mass: Array, square_mass: Array, n: Array) -> Array:
+    """The standard error of a sum over `n` independent draws, from it and the sum of squares."""
+    return jnp.sqrt(jnp.maximum(square_mass - mass * (mass / n), 0))

@@ -1,0 +1,153 @@
+"""`empirical_var_es`: the exact figures of a stored sample."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk._checks import as_count, as_floats, as_positive, check_choice, is_traced
+from jaxrisk._compile import compiled
+from jaxrisk._result import Status, first_fault
+from jaxrisk.tail._errors import Figures, estimate_from, few_draws, figures_from, probe_masses
+from jaxrisk.tail._estimate import TailEstimate
+from jaxrisk.tail._heavy import looks_heavy, peaks_of
+from jaxrisk.tail._level import Level
+from jaxrisk.tail._select import select, total
+from jaxrisk.tail._tally import Tally, ratio, unit_for
+
+_MOST_VALUES = 2**30
+
+
+def empirical_var_es(
+    losses: Any,
+    alpha: Any,
+    weights: Any = None,
+    axis: int | None = 0,
+    nan_policy: str = "propagate",
+) -> TailEstimate:
+    """The exact VaR and ES of the law that puts mass `weights` on `losses`.
+
+    VaR is one of the losses. ES takes from the loss at the VaR just the mass that fills the tail.
+    The error bars treat the losses as independent draws, and the weights as likelihood ratios
+    known up to a factor. The result has the other axes of `losses`, then those of `alpha`.
+
+    Args:
+        weights: Zero or positive, of any total. Shaped like `losses`, or like its `axis` alone.
+        axis: The axis of the draws, of at most 2^30. None takes all of `losses` as one sample.
+        nan_policy: For a NaN loss, "propagate" gives NaN figures, "omit" leaves it out, and
+            "raise" raises. A loss of weight zero is always left out.
+
+    >>> estimate = empirical_var_es([1, 2, 3, 10], 0.6)
+    >>> print(f"{estimate.var:.3f} {estimate.es:.3f}")
+    3.000 7.375
+    """
+    check_choice("nan_policy", nan_policy, ("propagate", "omit", "raise"))
+    losses = as_floats("losses", losses)
+    if losses.size == 0 or losses.ndim == 0:
+        raise ValueError(f"`losses` must be an array of one or more, got shape {losses.shape}.")
+    if axis is not None:
+        axis = as_count("axis", axis, least=-losses.ndim, most=losses.ndim - 1) % losses.ndim
+    length = losses.size if axis is None else losses.shape[axis]
+    if length > _MOST_VALUES:
+        raise ValueError(f"`losses` holds {length:,} draws, over the limit of 2^30. Use `var_es`.")
+    if weights is not None:
+        weights = _checked_weights(weights, losses.shape, length)
+    if nan_policy == "raise":
+        _refuse_nan(losses)
+    return _empirical(losses, Level.of(alpha), weights, axis, nan_policy == "omit")
+
+
+def _checked_weights(given: Any, shape: tuple[int, ...], length: int) -> Array:
+    weights = as_positive("weights", given, or_zero=True)
+    if weights.shape not in (shape, (length,)):
+        raise ValueError(
+            f"`weights` must have shape {shape} like `losses`, or ({length},) like its axis; "
+            f"got {weights.shape}."
+        )
+    if not is_traced(weights) and not 0 < (largest := np.asarray(weights).max()) < np.inf:
+        raise ValueError(f"`weights` must be finite and not all zero; the largest is {largest}.")
+    return weights
+
+
+def _refuse_nan(losses: Array) -> None:
+    if is_traced(losses):
+        raise TypeError("`nan_policy='raise'` cannot see traced losses. Read `.ok` instead.")
+    for place in np.argwhere(np.isnan(np.asarray(losses)))[:1]:
+        raise ValueError(f"`losses` is NaN at {place.tolist()}. Try nan_policy='omit'.")
+
+
+@compiled
+def _empirical(
+    losses: Array, level: Level, weights: Array | None, axis: int | None, omit_nan: bool
+) -> TailEstimate:
+    def draws_last(x: Array) -> Array:
+        return x.ravel() if axis is None or x.ndim == 1 else jnp.moveaxis(x, axis, -1)
+
+    losses = draws_last(losses)
+    if weights is not None:
+        weights = jnp.broadcast_to(draws_last(weights).astype(losses.dtype), losses.shape)
+    estimate = functools.partial(_of_sample, level, omit_nan)
+    for _ in range(losses.ndim - 1):
+        estimate = jax.vmap(estimate)
+    return estimate(losses, weights)
+
+
+def _of_sample(level: Level, omit_nan: bool, losses: Array, weights: Array | None) -> TailEstimate:
+    kept = ~jnp.isnan(losses) if omit_nan else jnp.ones(losses.shape, bool)
+    bad_weights = False
+    if weights is not None:
+        bad_weights = ~jnp.all(jnp.isfinite(weights) & (weights >= 0)) | jnp.all(weights == 0)
+        kept &= weights > 0
+        weights = jnp.where(kept, weights / unit_for(jnp.max(weights)), 0)
+    losses = jnp.where(kept, losses, -jnp.inf)
+    n = total(lambda x: x.astype(jnp.int32), kept)
+    fault = first_fault(
+        (bad_weights, Status.BAD_WEIGHTS), (jnp.isnan(losses).any() | (n == 0), Status.NAN_LOSS)
+    )
+    figures = jax.lax.map(functools.partial(_figures, losses, weights, n), level.ravel())
+    heights = losses
+    if weights is not None:
+        heights = weights * jnp.maximum(losses - jnp.min(figures.var), 0)
+    heavy = looks_heavy(peaks_of(heights), n.astype(losses.dtype))
+    doubt = jnp.where(figures.status > 0, figures.status, first_fault((heavy, Status.HEAVY_TAIL)))
+    figures = figures._replace(status=jnp.where(fault > 0, fault, doubt))
+    return estimate_from(figures, level, n.astype(losses.dtype))
+
+
+def _figures(losses: Array, weights: Array | None, n: Array, level: Level) -> Figures:
+    tail = level.tail(losses.dtype)
+    if weights is None:
+        mass = square_mass = n.astype(losses.dtype)
+        error = jnp.sqrt(mass * tail * (1 - tail))
+        allowed = probe_masses(mass * tail, error).astype(jnp.int32).at[2].set(n - level.rank(n))
+        probes = select(losses, jnp.minimum(allowed, n - 1))
+        weights = jnp.ones_like(losses)
+    else:
+        mass, square_mass = jnp.sum(weights), jnp.sum(weights**2)
+        # The margin keeps a mass that meets the level but for rounding from missing it.
+        allowed = mass * tail * (1 + 4 * jnp.finfo(losses.dtype).eps)
+        least = jnp.min(jnp.where(weights > 0, losses, jnp.inf))
+        var = jnp.maximum(select(losses, allowed[None], weights)[0], least)
+        in_tail = jnp.sum(jnp.where(losses > var, weights**2, 0))
+        error = jnp.sqrt(in_tail * (1 - 2 * tail) + tail**2 * square_mass)
+        probes = jnp.maximum(select(losses, probe_masses(allowed, error), weights), least)
+
+    unit = unit_for(jnp.max(losses) - probes[2])
+    above = Tally(*map(jnp.sum, Tally.of_points(losses, weights, weights**2, probes[2], unit)))
+    mean = above.excess / mass
+    spread = jnp.sqrt(jnp.maximum(above.square - mean * (2 * above.cross - mean * square_mass), 0))
+    draws = mass * ratio(mass, square_mass)
+    tail_draws = jnp.minimum(jnp.maximum(draws * tail, above.effective_draws), draws * (1 - tail))
+    status = first_fault((few_draws(tail_draws, above.effective_draws), Status.FEW_TAIL_DRAWS))
+    skewness = above.skewness(n.astype(losses.dtype))
+    return figures_from(
+        probes,
+        mean / tail * unit,
+        spread / mass / tail * unit,
+        skewness,
+        error / mass / tail,
+        status,
+    )

@@ -1,0 +1,101 @@
+"""The result of every VaR and ES estimator."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrisk._result import Result, critical_value, figure_columns, shown
+from jaxrisk.sa import Trace
+
+# The VaR's error is read off the sample at these many standard errors of the tail's mass.
+NEAR, FAR = critical_value(0.95), 4.0
+_MOST_SKEW = 0.4
+
+
+class TailInterval(NamedTuple):
+    """Confidence intervals, each a pair (low, high)."""
+
+    var: tuple[Array, Array]
+    es: tuple[Array, Array]
+
+
+class ErrorShape(eqx.Module):
+    """What intervals need beyond a standard error.
+
+    `var_reach` holds the distances from the VaR down to its bounds at `FAR` and `NEAR`, then up to
+    those at `NEAR` and `FAR`.
+    """
+
+    var_reach: Array
+    es_skewness: Array
+    degrees_of_freedom: float = eqx.field(static=True, default=math.inf)
+
+
+class TailEstimate(Result):
+    """VaR and ES with their errors. Arrays have the axes of any scenarios, then those of `alpha`.
+
+    Attributes:
+        var: The lower quantile, inf{x : P(L <= x) >= alpha}.
+        es: VaR + E[(L - VaR)+] / (1 - alpha).
+        cost: How many losses the figures used. It has no axes for the levels.
+        state: Pass it as `state=` to go on. None where a method cannot resume.
+        history: The estimate along the run, if one was asked for.
+    """
+
+    alpha: Array
+    var: Array
+    es: Array
+    var_stderr: Array
+    es_stderr: Array
+    cost: Array
+    _errors: ErrorShape
+    state: Any = None
+    history: Trace | None = None
+
+    def interval(self, confidence: float = 0.95) -> TailInterval:
+        """Confidence intervals for VaR and ES. They are not symmetric.
+
+        The VaR's comes from order statistics, so it holds on atoms and gaps. The ES's allows for
+        the skew of the tail (Hall, 1992).
+        """
+        z = critical_value(confidence, self._errors.degrees_of_freedom)
+        far_down, near_down, near_up, far_up = jnp.moveaxis(self._errors.var_reach, -1, 0)
+        skewness = jnp.clip(self._errors.es_skewness, -_MOST_SKEW, _MOST_SKEW)
+        return TailInterval(
+            var=(self.var - _reach(near_down, far_down, z), self.var + _reach(near_up, far_up, z)),
+            es=(
+                self.es - self.es_stderr * _unskew(z, skewness),
+                self.es - self.es_stderr * _unskew(-z, skewness),
+            ),
+        )
+
+    def _columns(self) -> dict[str, list[str]]:
+        interval = self.interval(0.95)
+        return (
+            {"alpha": [f"{alpha:.7g}" for alpha in shown(self.alpha)]}
+            | figure_columns("VaR", self.var, self.var_stderr, interval.var)
+            | figure_columns("ES", self.es, self.es_stderr, interval.es)
+        )
+
+
+def is_jump(near: Array, far: Array) -> Array:
+    """Whether the quantile function leaps between the two probes, as it does over a gap."""
+    return far > 3 * near * (FAR / NEAR)
+
+
+def _reach(near: Array, far: Array, z: float) -> Array:
+    if z <= NEAR:
+        return near * (z / NEAR)
+    if z >= FAR:
+        return far * (z / FAR)
+    return jnp.where(is_jump(near, far), far, near + (far - near) * ((z - NEAR) / (FAR - NEAR)))
+
+
+def _unskew(z: float, skewness: Array) -> Array:
+    """The quantile of a studentised mean that Hall's cubic maps to the normal quantile `z`."""
+    centred = z - skewness / 6
+    root = jnp.cbrt(1 + skewness * centred)
+    return 3 * centred / (root**2 + root + 1)

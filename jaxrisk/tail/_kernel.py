@@ -1,0 +1,189 @@
+"""The kernel of the default estimators: one closing bracket for each level."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk._result import Status, first_fault
+from jaxrisk.noise._lanes import LANES
+from jaxrisk.sa import Batch, RunningSum
+from jaxrisk.tail._bracket import SLOTS, Bracket, mass_stderr
+from jaxrisk.tail._errors import Figures, estimate_from, few_draws, figures_from, probe_masses
+from jaxrisk.tail._estimate import TailEstimate
+from jaxrisk.tail._heavy import looks_heavy
+from jaxrisk.tail._level import Level
+from jaxrisk.tail._scan import MOST_ROWS, scan_rows
+from jaxrisk.tail._tally import ratio
+
+T = TypeVar("T")
+
+# Probes closer than this many draws give too rough a slope of the quantile function.
+_LEAST_PROBE_DRAWS = 8.0
+# Draws that merge in a slot raise the error of the tail's mass by about this factor.
+_MERGE_NOISE = 1.03
+
+
+class TailState(eqx.Module):
+    """All that a run keeps of its draws: about 27 kB a level in float32, whatever their number."""
+
+    alpha: Array
+    steps: Array
+    draws: RunningSum
+    brackets: Bracket
+
+
+class TailKernel(eqx.Module):
+    """Its batches are losses, or with `weighted` pairs of losses and likelihood ratios.
+
+    With `replicated`, draws in a lane need not be independent: errors come from the lanes' spread.
+    """
+
+    level: Level
+    weighted: bool = eqx.field(static=True, default=False)
+    replicated: bool = eqx.field(static=True, default=False)
+
+    def init(self, dtype: jnp.dtype) -> TailState:
+        alpha = self.level.alpha
+        brackets = Bracket.empty(dtype, self._replicates, weighted=self.weighted)
+        if alpha.ndim > 0:
+            brackets = jax.tree.map(lambda x: jnp.broadcast_to(x, (alpha.size, *x.shape)), brackets)
+        return TailState(
+            alpha, jnp.int32(0), RunningSum.of(jnp.zeros(self._replicates, dtype)), brackets
+        )
+
+    def step(self, state: TailState, batch: Batch) -> TailState:
+        losses, weights = batch.draws if self.weighted else (batch.draws, None)
+        losses = _by_slot(losses, -jnp.inf, batch)
+        weights = None if weights is None else _by_slot(weights, 0, batch)
+        rows, dtype = len(losses), losses.dtype
+        rows_before, draws_before = batch.index * rows, state.draws.value.sum()
+
+        def advance(carry: tuple[Array, Bracket]) -> tuple[Array, Bracket]:
+            """Absorb rows until the run has doubled, and then close the brackets."""
+            start, brackets = carry
+            doubled = (1 << (32 - jax.lax.clz(rows_before + start))) - rows_before
+            stop = jnp.minimum(jnp.minimum(doubled, start + MOST_ROWS), rows)
+            coins = _coins(state.steps * rows + start, dtype)
+            n = draws_before + jnp.minimum(batch.count, stop * SLOTS).astype(dtype)
+
+            def one(bracket: Bracket, tail: Array) -> Bracket:
+                haul = scan_rows(
+                    losses, weights, start, stop, bracket.ends, bracket.unit, bracket.peaks
+                )
+                return jax.lax.cond(
+                    stop == doubled,
+                    lambda filled: filled.tightened(tail, n),
+                    lambda filled: filled,
+                    bracket.absorb(haul, coins),
+                )
+
+            return stop, self._for_each_level(one, brackets)
+
+        _, brackets = jax.lax.while_loop(
+            lambda carry: carry[0] < rows, advance, (jnp.int32(0), state.brackets)
+        )
+        lanes = np.arange(self._replicates, dtype=np.int32)
+        in_lane = jax.lax.div(batch.count + lanes[::-1], np.int32(len(lanes)))
+        return TailState(
+            state.alpha, state.steps + 1, state.draws.add(in_lane.astype(dtype)), brackets
+        )
+
+    def record(self, state: TailState) -> TailEstimate:
+        """The estimate so far."""
+        lane_draws = state.draws.value
+        figures = self._for_each_level(functools.partial(self._figures, lane_draws), state.brackets)
+        if self.level.alpha.ndim > 0:
+            figures = _in_order(figures, self.level.ravel().tail(lane_draws.dtype))
+        degrees_of_freedom = LANES - 1 if self.replicated else math.inf
+        return estimate_from(
+            figures, self.level, lane_draws.sum(), degrees_of_freedom=degrees_of_freedom
+        )
+
+    @property
+    def _replicates(self) -> int:
+        return LANES if self.replicated else 1
+
+    def _for_each_level(self, function: Callable[[Bracket, Array], T], brackets: Bracket) -> T:
+        tails = self.level.tail(brackets.unit.dtype)
+        return (
+            jax.vmap(function)(brackets, tails.ravel()) if tails.ndim else function(brackets, tails)
+        )
+
+    def _figures(self, lane_draws: Array, bracket: Bracket, tail: Array) -> Figures:
+        n = lane_draws.sum()
+        tail_mass = n * tail
+        weight = bracket.typical_weight(tail_mass)
+        error = window = _MERGE_NOISE * mass_stderr(tail_mass, weight * tail_mass, n)
+        if self.replicated:
+            lanes, _ = bracket.split_at(bracket.quantiles(tail_mass[None])[0])
+            error = _lane_stderr(lanes.mass, lane_draws)
+            window = jnp.maximum(error, jnp.minimum(window, _LEAST_PROBE_DRAWS * weight))
+
+        allowed = probe_masses(tail_mass, window)
+        probes = bracket.quantiles(allowed if self.weighted else jnp.minimum(allowed, n - 1))
+        lanes, on_var = bracket.split_at(probes[2])
+        above = lanes.summed()
+        if self.replicated:
+            spread, skewness = _lane_stderr(lanes.excess, lane_draws), jnp.zeros_like(n)
+        else:
+            spread, skewness = mass_stderr(above.excess, above.square, n), above.skewness(n)
+
+        tail_draws = jnp.minimum(tail_mass / weight, n - tail_mass)
+        # If the quantile has left the bracket, the mass beyond the VaR is not the tail's.
+        miss = jnp.maximum(above.mass - tail_mass, tail_mass - above.mass - on_var[0])
+        status = first_fault(
+            (jnp.isnan(above.excess), Status.NAN_LOSS),
+            ((miss > 1e-5 * tail_mass) & (probes[2] > -jnp.inf), Status.NOT_CONVERGED),
+            (few_draws(tail_draws, above.effective_draws), Status.FEW_TAIL_DRAWS),
+            (looks_heavy(bracket.peaks, n), Status.HEAVY_TAIL),
+        )
+        scale = bracket.unit / tail_mass
+        mass_error = error / tail_mass
+        figures = figures_from(
+            probes, above.excess * scale, spread * scale, skewness, mass_error, status,
+            ratio(error, window),
+        )  # fmt: skip
+        # ES is a minimum over the threshold, so noise in the VaR always lowers it. Give that back.
+        near = figures.var_reach[1:3].sum() / (2 * 1.96)
+        shortfall = jnp.where((mass_error < 1) & jnp.isfinite(near), near * mass_error / 2, 0)
+        return figures._replace(es=figures.es + shortfall)
+
+
+def _by_slot(x: Array, padding: float, batch: Batch) -> Array:
+    """A block as rows of slots. A block too short to fill a row takes the slots in turn."""
+    x = jnp.where(batch.valid, x, padding)
+    if len(x) < SLOTS:
+        start = (batch.index % (SLOTS // len(x))) * len(x)
+        x = jax.lax.dynamic_update_slice(jnp.full(SLOTS, padding, x.dtype), x, (start,))
+    return x.reshape(-1, SLOTS)
+
+
+def _coins(step: Array, dtype: jnp.dtype) -> Array:
+    """Uniform numbers for the slots. They need only be even, and unrelated to the losses."""
+    slot = jnp.arange(SLOTS, dtype=jnp.uint32)
+    golden, silver = np.uint32(0x9E3779B9), np.uint32(0x6A09E667)
+    words = slot * silver + step.astype(jnp.uint32) * golden
+    return (words >> 8).astype(dtype) * 2.0**-24
+
+
+def _lane_stderr(sums: Array, lane_draws: Array) -> Array:
+    """The standard error of a total, from the spread of the lanes' sums."""
+    gaps = sums - sums.sum() * (lane_draws / lane_draws.sum())
+    return jnp.sqrt(jnp.sum(gaps**2) * (LANES / (LANES - 1)))
+
+
+def _in_order(figures: Figures, tails: Array) -> Figures:
+    """Levels closer than the slots can tell apart must still give figures that rise with them."""
+    lower = (tails[None, :] >= tails[:, None]) & (figures.status == int(Status.OK))[None, :]
+
+    def raised(x: Array) -> Array:
+        return jnp.maximum(x, jnp.max(jnp.where(lower, x[None, :], -jnp.inf), axis=1))
+
+    return figures._replace(var=raised(figures.var), es=raised(figures.es))

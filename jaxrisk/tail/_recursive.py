@@ -1,0 +1,92 @@
+"""`recursive_var_es`: the published schemes, with every knob."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrisk._checks import as_floats, as_key
+from jaxrisk._compile import compiled
+from jaxrisk._model import Model, check_model, loss_dtype, traced_model
+from jaxrisk.sa import History
+from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._driver import drive, resumed_key, small_batch_budget, steps_ahead
+from jaxrisk.sa._history import check_history
+from jaxrisk.tail._estimate import TailEstimate
+from jaxrisk.tail._recursion import Recursion, RecursionState
+
+
+def recursive_var_es(
+    model: Model,
+    alpha: Any,
+    *,
+    key: PRNGKeyArray,
+    n: int | float,
+    step_size: optax.ScalarOrSchedule | None = None,
+    es_step_size: optax.ScalarOrSchedule | None = None,
+    start: Any = (0.0, 0.0),
+    average: str = "both",
+    burn_in: int = 0,
+    psi: Callable[[Array], Array] | None = None,
+    batch_size: int = 1,
+    state: RecursionState | None = None,
+    history: History | None = None,
+) -> TailEstimate:
+    """VaR and ES at one level by the published `Recursion`, for research and comparison.
+
+    The step size and the start must suit the loss. If they do not, the status is `NOT_CONVERGED`.
+    `var_es` needs neither.
+
+    Args:
+        step_size: A number or an Optax schedule; by default 1 / (1000 + k)^0.75 at step k.
+        es_step_size: The step of the ES, for two time scales. By default it is `step_size`.
+        start: The first iterate (VaR, ES).
+        average: Report the Polyak-Ruppert average of "both" iterates, of the "var" alone, or
+            "none".
+        burn_in: The number of first steps left out of the averages and the error bars.
+        psi: Estimate E[psi(L) | L >= VaR] in place of the ES.
+        batch_size: Draws a step.
+        state: The `state` of an earlier result, to go on from.
+
+    >>> estimate = tail.recursive_var_es(
+    ...     Model(lambda x: x, noise.Normal()), 0.975, key=jax.random.key(0), n=1e6, start=(2, 2)
+    ... )
+    >>> print(f"{estimate.var:.1f} {estimate.es:.1f}")
+    2.0 2.3
+    """
+    check_model(model)
+    check_history(history)
+    if not isinstance(state, RecursionState | None):
+        raise TypeError(f"`state` must come from `recursive_var_es`, got {type(state).__name__}.")
+    kernel = Recursion(
+        alpha, step_size, es_step_size=es_step_size, average=average, burn_in=burn_in, psi=psi
+    )
+    budget = small_batch_budget(n, batch_size)
+    if state is None and burn_in * batch_size >= n:
+        raise ValueError(
+            f"`burn_in` of {burn_in} steps leaves no draw of `n` to average. Lower it."
+        )
+    start = as_floats("start", start)
+    return _recursive(model, kernel, as_key(key), budget, start, state, history)
+
+
+@compiled
+def _recursive(
+    model: Model,
+    kernel: Recursion,
+    key: PRNGKeyArray,
+    budget: Budget,
+    start: Array,
+    state: RecursionState | None,
+    history: History | None,
+) -> TailEstimate:
+    model = traced_model(model, key)
+    if state is None:
+        state = kernel.init(start, loss_dtype(model, key))
+    else:
+        key = resumed_key(key, state.chain.steps)
+    ahead = steps_ahead(model, key, budget.batch_size)
+    end = drive(kernel, state, model, key, budget, history, ahead=ahead)
+    return dataclasses.replace(kernel.record(end.state), state=end.state, history=end.history)

@@ -1,0 +1,90 @@
+"""The pass over a block's losses, where nearly all of an estimator's own time goes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+# Four counts share one int32, so each must fit in a byte.
+MOST_ROWS = 128
+
+
+class Haul(NamedTuple):
+    """What some rows of losses bring to each slot, given a bracket [low, high].
+
+    With weights w and excess e = (loss - high)+ / unit:
+    """
+
+    masses: Array  # sums of w, then of w^2 if weighted; on low, inside, on high, and above
+    arrival: Array  # the last loss inside
+    peak: Array  # the largest loss, or if weighted the largest w e, so far
+    excess: Array  # the sum of w e
+    square: Array  # the sum of (w e)^2
+    cross: Array  # the sum of w^2 e
+
+
+def scan_rows(
+    losses: Array,
+    weights: Array | None,
+    start: Array,
+    stop: Array,
+    ends: Array,
+    unit: Array,
+    peaks: Array,
+) -> Haul:
+    """Reduce a range of rows of arrays that have one column for each slot.
+
+    On a CPU, XLA makes one slow pass for each `sum` or `max` over an axis. A loop of elementwise
+    updates stays in the cache and is vectorised, and costs a tenth as much.
+    """
+    low, high = ends
+    at_once = min(len(losses), 4 if jax.default_backend() == "cpu" else 32)
+    zero = jnp.zeros(losses.shape[1], losses.dtype)
+    nothing = jnp.full_like(zero, -jnp.inf)
+
+    def add_row(haul: Haul, row: Array) -> Haul:
+        def read(block: Array, padding: Array) -> Array:
+            line = lax.dynamic_index_in_dim(block, row, 0, False, allow_negative_indices=False)
+            return line if at_once == 1 else lax.select(row < stop, line, padding)
+
+        x = read(losses, nothing)
+        # Written so that a NaN loss makes the excess NaN.
+        excess = lax.select(x <= high, zero, (x - high) * (1 / unit))
+        if weights is None:
+            code = 0
+            for region, reached in enumerate([x >= low, x > low, x >= high, x > high]):
+                code = jnp.where(reached, jnp.int32(1 << (8 * region)), code)
+            masses, height, cross = code, x, haul.cross
+        else:
+            w = read(weights, zero)
+            regions = [(x == low) & (low < high), (x > low) & (x < high), x == high, x > high]
+            masses = jnp.where(jnp.stack(regions)[None], jnp.stack([w, w * w])[:, None], 0)
+            height = excess = w * excess
+            cross = haul.cross + w * excess
+        return Haul(
+            masses=haul.masses + masses,
+            arrival=lax.select((x > low) & (x < high), x, haul.arrival),
+            peak=lax.max(haul.peak, height),
+            excess=haul.excess + excess,
+            square=haul.square + excess * excess,
+            cross=cross,
+        )
+
+    def add_rows(carry: tuple[Array, Haul]) -> tuple[Array, Haul]:
+        row, haul = carry
+        for offset in range(at_once):
+            haul = add_row(haul, row + offset)
+        return row + at_once, haul
+
+    if weights is None:
+        masses = jnp.zeros(zero.shape, jnp.int32)
+    else:
+        masses = jnp.zeros((2, 4, *zero.shape), zero.dtype)
+    empty = Haul(masses, nothing, peaks, zero, zero, zero)
+    _, haul = lax.while_loop(lambda carry: carry[0] < stop, add_rows, (start, empty))
+    if weights is not None:
+        return haul
+    counts = jnp.stack([(haul.masses >> (8 * region)) & 0xFF for region in range(4)])
+    return haul._replace(masses=counts[None].astype(zero.dtype), cross=haul.excess)

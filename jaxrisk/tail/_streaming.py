@@ -1,0 +1,180 @@
+"""`var_es`: the default estimator."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._checks import as_key, as_positive, is_traced
+from jaxrisk._compile import compiled
+from jaxrisk._model import Model, check_model, loss_dtype, traced_model
+from jaxrisk._result import Status
+from jaxrisk.sa import History
+from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._driver import drive, resumed_key
+from jaxrisk.sa._history import check_history
+from jaxrisk.tail._blocks import block_budget, fit_to_memory
+from jaxrisk.tail._errors import is_unusable
+from jaxrisk.tail._estimate import NEAR, TailEstimate
+from jaxrisk.tail._kernel import TailKernel, TailState
+from jaxrisk.tail._level import Level
+
+
+class Tolerance(NamedTuple):
+    relative: Array
+    absolute: Array
+
+    def is_met(self, estimate: TailEstimate) -> Array:
+        def holds(figure: Array, stderr: Array) -> Array:
+            relative, absolute = (x.astype(figure.dtype) for x in self)
+            return NEAR * stderr <= absolute + relative * jnp.abs(figure)
+
+        return holds(estimate.var, estimate.var_stderr) & holds(estimate.es, estimate.es_stderr)
+
+    def ends_run(self, estimate: TailEstimate) -> Array:
+        """More draws cannot mend a NaN or an infinity, but may clear any other doubt."""
+        hopeless = is_unusable(estimate.status) | (estimate.status == int(Status.INFINITE_LOSS))
+        return jnp.all(hopeless | (estimate.ok & self.is_met(estimate)))
+
+
+class Request(NamedTuple):
+    """The checked arguments that the streaming estimators share."""
+
+    level: Level
+    budget: Budget
+    fixed_block: bool
+    tolerance: Tolerance | None
+    history: History | None
+
+    @classmethod
+    def of(
+        cls, alpha: Any, n: Any, rtol: Any, atol: Any, history: Any, block_size: Any
+    ) -> "Request":
+        tolerance = None
+        if rtol is not None or atol is not None:
+            tolerance = Tolerance(_tolerance("rtol", rtol), _tolerance("atol", atol))
+        if n is None:
+            n = 2**20 if tolerance is None else 2**30
+        check_history(history)
+        budget = block_budget(n, block_size, may_stop=tolerance is not None)
+        return cls(Level.of(alpha), budget, block_size is not None, tolerance, history)
+
+
+def var_es(
+    model: Model,
+    alpha: Any,
+    *,
+    key: PRNGKeyArray,
+    n: int | float | None = None,
+    rtol: float | Array | None = None,
+    atol: float | Array | None = None,
+    state: TailState | None = None,
+    history: History | None = None,
+    block_size: int | None = None,
+) -> TailEstimate:
+    """VaR and ES of a model's loss, with error bars, in one pass and constant memory.
+
+        VaR = inf{x : P(L <= x) >= alpha},    ES = VaR + E[(L - VaR)+] / (1 - alpha)
+
+    There is nothing to tune: the error is that of storing and sorting all `n` losses. The call is
+    compiled and cached, and works under `jit`, `vmap` and `grad`.
+
+    Args:
+        alpha: A confidence level such as 0.975, or an array of them.
+        n: The number of draws; 2^20 by default, or up to 2^30 with a tolerance.
+        rtol: With `atol`, stop once the result is `ok` and each VaR and ES has
+            1.96 stderr <= atol + rtol |figure|.
+        state: The `state` of an earlier result for the same model and levels. `n` more draws are
+            added to it, and they are new even if the key is the same.
+        history: Keep the estimate along the run.
+        block_size: Draws taken at once, a power of two. By default it follows `n`, the backend and
+            the width of one draw.
+
+    >>> estimate = var_es(Model(lambda x: x, noise.Normal()), 0.975, key=jax.random.key(0))
+    >>> print(f"{estimate.var:.1f} {estimate.es:.1f}")
+    2.0 2.3
+    """
+    check_model(model)
+    request = Request.of(alpha, n, rtol, atol, history, block_size)
+    check_state(state, request.level)
+    return _var_es(model, request, as_key(key), state)
+
+
+def run_model(
+    model: Model, request: Request, key: PRNGKeyArray, state: TailState | None
+) -> TailEstimate:
+    """`var_es` on checked arguments, inside a compiled call."""
+    model = traced_model(model, key)
+    if not request.fixed_block:
+        request = request._replace(budget=fit_to_memory(request.budget, model, key))
+    kernel = TailKernel(request.level)
+    return stream(kernel, model, loss_dtype(model, key), request, key, state)
+
+
+_var_es = compiled(run_model)
+
+
+def stream(
+    kernel: TailKernel,
+    source: PyTree,
+    dtype: jnp.dtype,
+    request: Request,
+    key: PRNGKeyArray,
+    state: TailState | None,
+) -> TailEstimate:
+    if state is None:
+        state = kernel.init(dtype)
+    else:
+        _check_fits(state, kernel, dtype)
+        # A traced level could not be compared with the state's before the run.
+        alpha = jnp.where(kernel.level.alpha == state.alpha, state.alpha, jnp.nan)
+        kernel = eqx.tree_at(lambda kernel: kernel.level.alpha, kernel, alpha)
+        key = resumed_key(key, state.steps)
+    tolerance = request.tolerance
+    until = None if tolerance is None else lambda state: tolerance.ends_run(kernel.record(state))
+    end = drive(kernel, state, source, key, request.budget, request.history, until)
+    estimate = kernel.record(end.state)
+    status = estimate.status
+    if tolerance is not None:
+        short = estimate.ok & ~tolerance.is_met(estimate)
+        status = jnp.where(short, jnp.int32(Status.TOLERANCE_NOT_REACHED), status)
+    return dataclasses.replace(estimate, status=status, state=end.state, history=end.history)
+
+
+def check_state(state: Any, level: Level) -> None:
+    if state is None:
+        return
+    if not isinstance(state, TailState):
+        raise TypeError(
+            f"`state` must be the `.state` of an earlier result, got {type(state).__name__}."
+        )
+    if is_traced((state.alpha, level.alpha)):
+        return
+    old, new = np.asarray(state.alpha), np.asarray(level.alpha)
+    if old.shape[state.steps.ndim :] != new.shape or np.any(old != new):
+        raise ValueError(
+            f"`state` was made for other levels than `alpha` {new}. "
+            "Pass the same levels, or start again without `state`."
+        )
+
+
+def _check_fits(state: TailState, kernel: TailKernel, dtype: jnp.dtype) -> None:
+    wanted = jax.eval_shape(lambda: kernel.init(dtype))
+    for have, want in zip(jax.tree.leaves(state), jax.tree.leaves(wanted), strict=True):
+        if (have.shape, have.dtype) != (want.shape, want.dtype):
+            raise ValueError(
+                f"`state` does not fit this call: it holds {have.dtype}{list(have.shape)} where "
+                f"{want.dtype}{list(want.shape)} is needed. It must come from the same estimator, "
+                "levels and dtype."
+            )
+
+
+def _tolerance(name: str, value: Any) -> Array:
+    tolerance = as_positive(name, 0.0 if value is None else value, or_zero=True)
+    if tolerance.ndim != 0:
+        raise ValueError(f"`{name}` must be one number, got shape {tolerance.shape}.")
+    return tolerance

@@ -1,0 +1,115 @@
+"""What every estimator promises."""
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrisk
+from jaxrisk import Model, Status, noise, tail
+from tests.truth import assert_within_errors, normal_var_es
+
+N = 2**14
+
+
+def conditional(model, alpha, key):
+    both = jaxrisk.conditional_var_es(lambda _: model, [0, 1], alpha, key=key, n=N)
+    return jax.tree.map(lambda x: x[1], both)
+
+
+def empirical(model, alpha, key):
+    return jaxrisk.empirical_var_es(model.sample(key, (N,)), alpha)
+
+
+def recursive(model, alpha, key):
+    return tail.recursive_var_es(model, alpha, key=key, n=4 * N, start=(1.3, 1.7), burn_in=N)
+
+
+ESTIMATORS = {
+    "var_es": lambda model, alpha, key: jaxrisk.var_es(model, alpha, key=key, n=N),
+    "conditional": conditional,
+    "empirical": empirical,
+    "recursive": recursive,
+}
+pytestmark = pytest.mark.parametrize("estimator", ESTIMATORS.values(), ids=ESTIMATORS)
+
+
+class Linear(eqx.Module):
+    scale: float = 1.0
+    nan_above: float = np.inf
+
+    def __call__(self, x):
+        return jnp.where(x > self.nan_above, jnp.nan, self.scale * x)
+
+
+def model_of(loss=None, dtype=None):
+    return Model(loss or Linear(), noise.Normal(dtype=dtype))
+
+
+def assert_right(estimate, alpha=0.9):
+    var, es = normal_var_es(alpha)
+    assert estimate.check() is estimate
+    assert_within_errors(estimate.var, var, estimate.var_stderr)
+    assert_within_errors(estimate.es, es, estimate.es_stderr)
+    assert 0 < estimate.es_stderr < 0.05
+
+
+def test_plain_calls_are_right_repeatable_and_traced_once(estimator, key):
+    traces = []
+
+    def counted(scale):
+        def loss(x):
+            traces.append(None)
+            return scale * x
+
+        return model_of(loss)
+
+    first = estimator(counted(1.0), 0.9, key)
+    assert_right(first)
+    assert first.var.dtype == first.es_stderr.dtype == jnp.float32
+    chex.assert_trees_all_equal(first, estimator(counted(1.0), 0.9, key))
+    chex.assert_trees_all_equal(first, estimator(counted(1.0), 0.9, jax.random.PRNGKey(0)))
+    assert estimator(counted(1.0), 0.9, jax.random.key(1)).es != first.es
+    assert estimator(counted(1.5), 0.8, key).es != first.es
+    # Drawing the stored sample is not part of the empirical estimator.
+    assert len(traces) == 1 or estimator is empirical
+    assert "ES 95% interval" in str(first)
+
+
+def test_under_jit_and_vmap_a_fault_stays_in_its_scenario(estimator, key):
+    @jax.jit
+    @jax.vmap
+    def run(nan_above, alpha):
+        return estimator(model_of(Linear(1.0, nan_above)), alpha, key)
+
+    result = run(jnp.array([np.inf, 3.0, np.inf, np.inf]), jnp.array([0.9, 0.9, 97.5, 0.0]))
+    assert result.status.tolist() == [Status.OK, Status.NAN_LOSS, *2 * [Status.BAD_LEVEL]]
+    assert_right(jax.tree.map(lambda x: x[0], result))
+    assert np.isnan([result.var[1:], result.es[1:], result.es_stderr[1:]]).all()
+    with pytest.raises(jaxrisk.EstimateError, match=r"NAN_LOSS \(1 of 4, first at \[1\]\)"):
+        result.check()
+
+
+def test_the_dtype_follows_the_model(estimator, key):
+    with jax.enable_x64():
+        estimate = estimator(model_of(), 0.9, key)
+        assert_right(estimate)
+        assert estimate.var.dtype == estimate.es_stderr.dtype == jnp.float64
+        narrow = jax.eval_shape(lambda: estimator(model_of(dtype=jnp.float32), 0.9, key))
+        assert narrow.var.dtype == narrow.es.dtype == narrow.es_stderr.dtype == jnp.float32
+
+
+@pytest.mark.parametrize(
+    ("alpha", "message"),
+    [(97.5, "`alpha`.*97.5.*0.975"), (1, "`alpha`"), (0.0, "`alpha`"), (np.nan, "`alpha`")],
+)
+def test_a_bad_level_is_refused(estimator, key, alpha, message):
+    with pytest.raises(ValueError, match=message):
+        estimator(model_of(), alpha, key)
+
+
+def test_a_seed_is_not_a_key(estimator):
+    with pytest.raises(TypeError, match=r"`key`.*jax.random.key"):
+        estimator(model_of(), 0.9, 0)
