@@ -4,7 +4,16 @@ from jaxrisk import noise, sa, tail
 from jaxrisk._model import Model
 from jaxrisk._result import EstimateError, Status
 from jaxrisk.sa import History
-from jaxrisk.tail import TailEstimate, conditional_var_es, empirical_var_es, var_es
+from jaxrisk.tail import (
+    TailEstimate,
+    conditional_var_es,
+    contributions,
+    empirical_var_es,
+    es_objective,
+    minimize_es,
+    sensitivities,
+    var_es,
+)
 
 __all__ = [
     "EstimateError",
@@ -13,9 +22,13 @@ __all__ = [
     "Status",
     "TailEstimate",
     "conditional_var_es",
+    "contributions",
     "empirical_var_es",
+    "es_objective",
+    "minimize_es",
     "noise",
     "sa",
+    "sensitivities",
     "tail",
     "var_es",
 ]

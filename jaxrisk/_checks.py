@@ -3,10 +3,11 @@
 import numbers
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 MAX_DRAWS = 2**40
 
@@ -99,6 +100,26 @@ def as_positive(name: str, value: Any, *, or_zero: bool = False) -> Array:
             wanted = "zero or positive" if or_zero else "positive"
             raise ValueError(f"`{name}` must be {wanted}, but its least value is {host.min()}.")
     return array
+
+
+def as_parameters(params: PyTree) -> PyTree:
+    """Numbers and lists of them as float arrays. In a module, integers stay what they are."""
+
+    def is_whole(x: Any) -> bool:
+        is_numbers = isinstance(x, list) and all(
+            isinstance(n, numbers.Real) for n in jax.tree.leaves(x)
+        )
+        return is_numbers or isinstance(x, eqx.Module)
+
+    def convert(x: Any) -> Any:
+        if isinstance(x, eqx.Module):
+            return jax.tree.map(lambda f: jnp.asarray(f) if eqx.is_inexact_array_like(f) else f, x)
+        return as_floats("params", x)
+
+    converted = jax.tree.map(convert, params, is_leaf=is_whole)
+    if not any(eqx.is_inexact_array(x) and x.size for x in jax.tree.leaves(converted)):
+        raise ValueError(f"`params` must hold at least one float, got {params!r}.")
+    return converted
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

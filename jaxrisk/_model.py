@@ -63,6 +63,14 @@ def check_model(model: Any, name: str = "model") -> None:
         )
 
 
+def check_model_at(model_at: Any) -> None:
+    if not callable(model_at):
+        raise TypeError(
+            f"`model_at` must be a function that returns a model, got {type(model_at).__name__}. "
+            "Write `lambda p: Model(...)`."
+        )
+
+
 def one_draw(noise: PyTree, key: PRNGKeyArray) -> PyTree:
     """The shapes and dtypes of one draw."""
     batch = jax.eval_shape(lambda: sample(noise, key, (2,)))
@@ -92,7 +100,3 @@ def traced_model(model: Model, key: PRNGKeyArray) -> Model:
         return to_float(jnp.asarray(loss))
 
     return Model(trace("loss", scalar_loss, one_draw(model.noise, key)), model.noise)
-
-
-def loss_dtype(model: Model, key: PRNGKeyArray) -> jnp.dtype:
-    return jax.eval_shape(lambda x: model.loss(x), one_draw(model.noise, key)).dtype

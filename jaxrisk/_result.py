@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     HEAVY_TAIL = 6
     NOT_CONVERGED = 7
     TOLERANCE_NOT_REACHED = 8
+    NAN_DERIVATIVE = 9
+    LOSS_JUMPS = 10
 
     @property
     def message(self) -> str:
@@ -67,6 +69,15 @@ _MESSAGES = {
     Status.TOLERANCE_NOT_REACHED: (
         "The budget ran out before the tolerance was reached; the error bars still hold. "
         "Raise `n`, or go on with `state=`."
+    ),
+    Status.NAN_DERIVATIVE: (
+        "The loss has a NaN or infinite derivative at a draw in the tail. Look for a root or a "
+        "log at zero, also in the unused branch of a `jnp.where`. In a search, lower the step size."
+    ),
+    Status.LOSS_JUMPS: (
+        "The loss jumps as a parameter moves, so the pathwise derivative misses part of the "
+        "change. Move that parameter into the noise and wrap it in `noise.LikelihoodRatio`, or "
+        "smooth the jump."
     ),
 }
 
@@ -108,6 +119,9 @@ class Result(eqx.Module):
         """The printed table: for each heading, the cells of the rows that `shown` keeps."""
         raise NotImplementedError
 
+    def _row_status(self) -> Array:
+        return self.status
+
     def _faults(self) -> list[str]:
         status = np.asarray(self.status)
         lines = []
@@ -121,17 +135,18 @@ class Result(eqx.Module):
         if is_traced(self):
             return eqx.tree_pformat(self)
         columns = self._columns()
-        columns["status"] = [Status(code).name.lower() for code in shown(self.status)]
-        if self.status.ndim > 1:
-            places = np.unravel_index(range(len(columns["status"])), self.status.shape)
+        status = self._row_status()
+        columns["status"] = [Status(code).name.lower() for code in shown(status)]
+        if status.ndim > 1:
+            places = np.unravel_index(range(len(columns["status"])), status.shape)
             columns = {"index": [str(row) for row in np.transpose(places).tolist()]} | columns
         padded = [
             [cell.rjust(max(map(len, [heading, *cells]))) for cell in [heading, *cells]]
             for heading, cells in columns.items()
         ]
         lines = ["  ".join(row) for row in zip(*padded, strict=True)]
-        if self.status.size > _MOST_ROWS:
-            lines.append(f"... and {self.status.size - _MOST_ROWS:,} more rows")
+        if status.size > _MOST_ROWS:
+            lines.append(f"... and {status.size - _MOST_ROWS:,} more rows")
         return "\n".join(lines + self._faults())
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:

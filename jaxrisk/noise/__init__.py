@@ -7,12 +7,14 @@ A tuple or dict of noises is a noise.
 from jaxrisk.noise._continuous import Exponential, Gamma, Normal, StudentT, Uniform
 from jaxrisk.noise._discrete import Bernoulli, Poisson, Resample
 from jaxrisk.noise._protocol import Keys, Noise, sample
+from jaxrisk.noise._score import LikelihoodRatio
 
 __all__ = [
     "Bernoulli",
     "Exponential",
     "Gamma",
     "Keys",
+    "LikelihoodRatio",
     "Noise",
     "Normal",
     "Poisson",

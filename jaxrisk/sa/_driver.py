@@ -121,7 +121,11 @@ def drive(
 
     def step(loop: _Loop, draws: PyTree) -> _Loop:
         steps = loop.steps + 1
-        batch = Batch(draws, jnp.where(steps == budget.steps, budget.last, size), loop.steps)
+        # Under `vmap`, a scenario with a shorter budget than the others gets empty batches.
+        count = jnp.where(
+            steps < budget.steps, size, jnp.where(steps == budget.steps, budget.last, 0)
+        )
+        batch = Batch(draws, count, loop.steps)
         state, stopped_at = kernel.step(loop.state, batch), loop.stopped_at
         if until is not None:
             # Under `vmap` the loop runs on for other scenarios, so a stopped one is held still.

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrisk._checks import as_count, as_floats
 from jaxrisk.sa._kernel import Batch
-from jaxrisk.sa._sums import RunningSum
+from jaxrisk.sa._sums import RunningSum, map_sums
 
 
 class PowerDecay(eqx.Module):
@@ -40,7 +40,7 @@ class RobbinsMonroState(eqx.Module):
 
     @property
     def params(self) -> PyTree:
-        return _map_sums(lambda x: x.value, self.iterate)
+        return map_sums(lambda x: x.value, self.iterate)
 
     @property
     def average(self) -> PyTree:
@@ -51,7 +51,7 @@ class RobbinsMonroState(eqx.Module):
             count = jnp.expand_dims(count, range(count.ndim, total.value.ndim))
             return jnp.where(count > 0, total.value / jnp.maximum(count, 1), last.value)
 
-        return _map_sums(mean, self.total, self.iterate)
+        return map_sums(mean, self.total, self.iterate)
 
 
 class RobbinsMonro(eqx.Module):
@@ -118,12 +118,12 @@ class RobbinsMonro(eqx.Module):
         else:
             updates, optimizer = self.optimizer.update(mean_field, state.optimizer, state.params)
         # Late steps are smaller than the spacing of float32, so the iterate is a running sum too.
-        iterate = _map_sums(lambda x, d: x.add(d.astype(x.value.dtype)), state.iterate, updates)
+        iterate = map_sums(lambda x, d: x.add(d.astype(x.value.dtype)), state.iterate, updates)
         if self.projection is not None:
-            projected = self.projection(_map_sums(lambda x: x.value, iterate))
-            iterate = _map_sums(lambda x, p: x.replace(p != x.value, p), iterate, projected)
+            projected = self.projection(map_sums(lambda x: x.value, iterate))
+            iterate = map_sums(lambda x, p: x.replace(p != x.value, p), iterate, projected)
         counts = state.steps >= self.burn_in
-        total = _map_sums(lambda t, x: t.add(jnp.where(counts, x.value, 0)), state.total, iterate)
+        total = map_sums(lambda t, x: t.add(jnp.where(counts, x.value, 0)), state.total, iterate)
         averaged_steps = state.averaged_steps + counts.astype(jnp.int32)
         return RobbinsMonroState(state.steps + 1, iterate, total, averaged_steps, optimizer)
 
@@ -153,7 +153,3 @@ class RobbinsMonro(eqx.Module):
             return jax.tree.map(lambda x: -size.astype(x.dtype) * x, part)
 
         return jax.tree.map(scale, self.step_size, mean_field, is_leaf=callable)
-
-
-def _map_sums(function: Callable[..., Any], sums: PyTree, *rest: PyTree) -> PyTree:
-    return jax.tree.map(function, sums, *rest, is_leaf=lambda x: isinstance(x, RunningSum))

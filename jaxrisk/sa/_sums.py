@@ -1,10 +1,12 @@
 """Sums that keep growing where plain float32 would stall."""
 
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 
 class RunningSum(eqx.Module):
@@ -36,3 +38,8 @@ class RunningSum(eqx.Module):
     def replace(self, where: Array, value: Array) -> Self:
         """Start again from `value` where the mask holds."""
         return type(self)(jnp.where(where, value, self.high), jnp.where(where, 0, self.low))
+
+
+def map_sums(function: Callable[..., Any], sums: PyTree, *rest: PyTree) -> PyTree:
+    """`jax.tree.map`, with each running sum as one leaf."""
+    return jax.tree.map(function, sums, *rest, is_leaf=lambda x: isinstance(x, RunningSum))

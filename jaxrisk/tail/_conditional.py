@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._checks import as_array, as_count, as_key
 from jaxrisk._compile import bytes_per_item, compiled, trace
-from jaxrisk._model import Model, check_model
+from jaxrisk._model import Model, check_model, check_model_at
 from jaxrisk.sa import History
 from jaxrisk.tail._blocks import block_bytes
 from jaxrisk.tail._estimate import TailEstimate
@@ -52,11 +52,7 @@ def conditional_var_es(
     >>> [round(float(es), 1) for es in estimate.es]
     [2.3, 4.7]
     """
-    if not callable(model_at):
-        raise TypeError(
-            f"`model_at` must be a function from a scenario to a model, got {type(model_at)}. "
-            "For a single model use `var_es`."
-        )
+    check_model_at(model_at)
     states, count = _as_scenarios(states)
     request = Request.of(alpha, n, rtol, atol, history, block_size)
     check_state(state, request.level)

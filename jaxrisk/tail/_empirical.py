@@ -1,5 +1,6 @@
 """`empirical_var_es`: the exact figures of a stored sample."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -11,10 +12,12 @@ from jaxtyping import Array
 from jaxrisk._checks import as_count, as_floats, as_positive, check_choice, is_traced
 from jaxrisk._compile import compiled
 from jaxrisk._result import Status, first_fault
+from jaxrisk.tail._derivative import held
 from jaxrisk.tail._errors import Figures, estimate_from, few_draws, figures_from, probe_masses
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._heavy import looks_heavy, peaks_of
 from jaxrisk.tail._level import Level
+from jaxrisk.tail._sample_derivative import sample_figures
 from jaxrisk.tail._select import select, total
 from jaxrisk.tail._tally import Tally, ratio, unit_for
 
@@ -27,6 +30,8 @@ def empirical_var_es(
     weights: Any = None,
     axis: int | None = 0,
     nan_policy: str = "propagate",
+    *,
+    smooth_derivative: bool | None = None,
 ) -> TailEstimate:
     """The exact VaR and ES of the law that puts mass `weights` on `losses`.
 
@@ -39,6 +44,9 @@ def empirical_var_es(
         axis: The axis of the draws, of at most 2^30. None takes all of `losses` as one sample.
         nan_policy: For a NaN loss, "propagate" gives NaN figures, "omit" leaves it out, and
             "raise" raises. A loss of weight zero is always left out.
+        smooth_derivative: The exact derivative of the VaR is that of one draw. If True, it is
+            fitted to the draws round the VaR, which estimates that of the law. By default it is
+            fitted once 1,000 draws lie on each side. The ES's is exact either way.
 
     >>> estimate = empirical_var_es([1, 2, 3, 10], 0.6)
     >>> print(f"{estimate.var:.3f} {estimate.es:.3f}")
@@ -57,7 +65,9 @@ def empirical_var_es(
         weights = _checked_weights(weights, losses.shape, length)
     if nan_policy == "raise":
         _refuse_nan(losses)
-    return _empirical(losses, Level.of(alpha), weights, axis, nan_policy == "omit")
+    return _empirical(
+        losses, Level.of(alpha), weights, axis, nan_policy == "omit", smooth_derivative
+    )
 
 
 def _checked_weights(given: Any, shape: tuple[int, ...], length: int) -> Array:
@@ -81,7 +91,12 @@ def _refuse_nan(losses: Array) -> None:
 
 @compiled
 def _empirical(
-    losses: Array, level: Level, weights: Array | None, axis: int | None, omit_nan: bool
+    losses: Array,
+    level: Level,
+    weights: Array | None,
+    axis: int | None,
+    omit_nan: bool,
+    smooth: bool | None,
 ) -> TailEstimate:
     def draws_last(x: Array) -> Array:
         return x.ravel() if axis is None or x.ndim == 1 else jnp.moveaxis(x, axis, -1)
@@ -89,10 +104,30 @@ def _empirical(
     losses = draws_last(losses)
     if weights is not None:
         weights = jnp.broadcast_to(draws_last(weights).astype(losses.dtype), losses.shape)
-    estimate = functools.partial(_of_sample, level, omit_nan)
+    estimate = functools.partial(_differentiable, level, omit_nan, smooth)
     for _ in range(losses.ndim - 1):
         estimate = jax.vmap(estimate)
     return estimate(losses, weights)
+
+
+def _differentiable(
+    level: Level, omit_nan: bool, smooth: bool | None, losses: Array, weights: Array | None
+) -> TailEstimate:
+    estimate = _of_sample(held(level), omit_nan, *held((losses, weights)))
+    weights = jnp.ones_like(losses) if weights is None else weights
+    weights = jnp.where(jnp.isnan(losses), 0, weights / unit_for(held(jnp.max(weights))))
+    var, es = sample_figures(
+        (losses, weights, level.alpha.ravel()),
+        estimate.var.ravel(),
+        estimate.es.ravel(),
+        held(level).ravel().tail(losses.dtype),
+        estimate.var_stderr.ravel() == 0,
+        smooth,
+    )
+    shape = level.alpha.shape
+    return dataclasses.replace(
+        estimate, alpha=level.alpha, var=var.reshape(shape), es=es.reshape(shape)
+    )
 
 
 def _of_sample(level: Level, omit_nan: bool, losses: Array, weights: Array | None) -> TailEstimate:

@@ -41,6 +41,11 @@ class Level(eqx.Module):
         residual = exact - exact.astype(array.dtype)
         return cls(array, jnp.asarray(residual.astype(array.dtype)))
 
+    @classmethod
+    def of_tail(cls, tail: Array) -> Self:
+        alpha = 1 - tail
+        return cls(alpha, (1 - jax.lax.optimization_barrier(alpha)) - tail)
+
     def ravel(self) -> Self:
         return jax.tree.map(jnp.ravel, self)
 

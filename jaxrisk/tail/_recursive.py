@@ -9,13 +9,18 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_floats, as_key
 from jaxrisk._compile import compiled
-from jaxrisk._model import Model, check_model, loss_dtype, traced_model
+from jaxrisk._model import Model, check_model, traced_model
 from jaxrisk.sa import History
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive, resumed_key, small_batch_budget, steps_ahead
 from jaxrisk.sa._history import check_history
+from jaxrisk.tail._blocks import block_budget, fit_to_memory
+from jaxrisk.tail._derivative import Found, held, with_derivatives, without_derivative
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._recursion import Recursion, RecursionState
+from jaxrisk.tail._simulator import Simulator
+
+NO_PSI_DERIVATIVE = "An estimate with `psi` has no derivative. Differentiate VaR or ES instead."
 
 
 def recursive_var_es(
@@ -69,7 +74,9 @@ def recursive_var_es(
             f"`burn_in` of {burn_in} steps leaves no draw of `n` to average. Lower it."
         )
     start = as_floats("start", start)
-    return _recursive(model, kernel, as_key(key), budget, start, state, history)
+    return _recursive(
+        model, kernel, as_key(key), budget, block_budget(n, None), start, state, history
+    )
 
 
 @compiled
@@ -78,15 +85,25 @@ def _recursive(
     kernel: Recursion,
     key: PRNGKeyArray,
     budget: Budget,
+    blocks: Budget,
     start: Array,
     state: RecursionState | None,
     history: History | None,
 ) -> TailEstimate:
     model = traced_model(model, key)
+    blocks = fit_to_memory(blocks, model, key)
+    simulator, level = Simulator.of(model, key, blocks.batch_size), kernel.level
+    if kernel.psi is not None:
+        simulator, kernel = without_derivative((simulator, kernel), NO_PSI_DERIVATIVE)
+        level = kernel.level
+    model, kernel, start, state = held((model, kernel, start, state))
     if state is None:
-        state = kernel.init(start, loss_dtype(model, key))
+        state = kernel.init(start, simulator.dtype)
     else:
         key = resumed_key(key, state.chain.steps)
     ahead = steps_ahead(model, key, budget.batch_size)
     end = drive(kernel, state, model, key, budget, history, ahead=ahead)
-    return dataclasses.replace(kernel.record(end.state), state=end.state, history=end.history)
+    estimate = dataclasses.replace(kernel.record(end.state), state=end.state, history=end.history)
+    return with_derivatives(
+        estimate, simulator, level.alpha, Found.of(estimate, level, key, blocks)
+    )

@@ -7,21 +7,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_key, as_positive, is_traced
 from jaxrisk._compile import compiled
-from jaxrisk._model import Model, check_model, loss_dtype, traced_model
+from jaxrisk._model import Model, check_model, traced_model
 from jaxrisk._result import Status
 from jaxrisk.sa import History
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive, resumed_key
 from jaxrisk.sa._history import check_history
 from jaxrisk.tail._blocks import block_budget, fit_to_memory
+from jaxrisk.tail._derivative import Found, held, with_derivatives
 from jaxrisk.tail._errors import is_unusable
 from jaxrisk.tail._estimate import NEAR, TailEstimate
 from jaxrisk.tail._kernel import TailKernel, TailState
 from jaxrisk.tail._level import Level
+from jaxrisk.tail._simulator import Simulator
 
 
 class Tolerance(NamedTuple):
@@ -52,7 +54,13 @@ class Request(NamedTuple):
 
     @classmethod
     def of(
-        cls, alpha: Any, n: Any, rtol: Any, atol: Any, history: Any, block_size: Any
+        cls,
+        alpha: Any,
+        n: Any,
+        rtol: Any = None,
+        atol: Any = None,
+        history: Any = None,
+        block_size: Any = None,
     ) -> "Request":
         tolerance = None
         if rtol is not None or atol is not None:
@@ -62,6 +70,11 @@ class Request(NamedTuple):
         check_history(history)
         budget = block_budget(n, block_size, may_stop=tolerance is not None)
         return cls(Level.of(alpha), budget, block_size is not None, tolerance, history)
+
+    def fitted_to(self, model: Model, key: PRNGKeyArray) -> "Request":
+        if self.fixed_block:
+            return self
+        return self._replace(budget=fit_to_memory(self.budget, model, key))
 
 
 def var_es(
@@ -108,41 +121,45 @@ def run_model(
     model: Model, request: Request, key: PRNGKeyArray, state: TailState | None
 ) -> TailEstimate:
     """`var_es` on checked arguments, inside a compiled call."""
-    model = traced_model(model, key)
-    if not request.fixed_block:
-        request = request._replace(budget=fit_to_memory(request.budget, model, key))
-    kernel = TailKernel(request.level)
-    return stream(kernel, model, loss_dtype(model, key), request, key, state)
+    simulator, request = simulator_for(model, request, key)
+    estimate, found = stream(simulator, request, key, state)
+    return with_derivatives(estimate, simulator, request.level.alpha, found)
 
 
 _var_es = compiled(run_model)
 
 
+def simulator_for(model: Model, request: Request, key: PRNGKeyArray) -> tuple[Simulator, Request]:
+    """The model's simulator, and the request with blocks that suit it."""
+    model = traced_model(model, key)
+    request = request.fitted_to(model, key)
+    return Simulator.of(model, key, request.budget.batch_size), request
+
+
 def stream(
-    kernel: TailKernel,
-    source: PyTree,
-    dtype: jnp.dtype,
-    request: Request,
-    key: PRNGKeyArray,
-    state: TailState | None,
-) -> TailEstimate:
+    simulator: Simulator, request: Request, key: PRNGKeyArray, state: TailState | None
+) -> tuple[TailEstimate, Found]:
+    """An estimate that has no derivatives yet, and what is needed to give it them."""
+    simulator, request, state = held((simulator, request, state))
+    kernel = TailKernel(request.level, simulator.weighted, simulator.replicated)
     if state is None:
-        state = kernel.init(dtype)
+        state = kernel.init(simulator.dtype)
     else:
-        _check_fits(state, kernel, dtype)
+        _check_fits(state, kernel, simulator.dtype)
         # A traced level could not be compared with the state's before the run.
         alpha = jnp.where(kernel.level.alpha == state.alpha, state.alpha, jnp.nan)
         kernel = eqx.tree_at(lambda kernel: kernel.level.alpha, kernel, alpha)
         key = resumed_key(key, state.steps)
     tolerance = request.tolerance
     until = None if tolerance is None else lambda state: tolerance.ends_run(kernel.record(state))
-    end = drive(kernel, state, source, key, request.budget, request.history, until)
+    end = drive(kernel, state, simulator, key, request.budget, request.history, until)
     estimate = kernel.record(end.state)
     status = estimate.status
     if tolerance is not None:
         short = estimate.ok & ~tolerance.is_met(estimate)
         status = jnp.where(short, jnp.int32(Status.TOLERANCE_NOT_REACHED), status)
-    return dataclasses.replace(estimate, status=status, state=end.state, history=end.history)
+    estimate = dataclasses.replace(estimate, status=status, state=end.state, history=end.history)
+    return estimate, Found.of(estimate, request.level, key, end.spent)
 
 
 def check_state(state: Any, level: Level) -> None:

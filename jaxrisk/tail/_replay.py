@@ -1,0 +1,164 @@
+"""A second pass over a run's draws, which sums their derivatives and keeps no tape."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._compile import bytes_per_item
+from jaxrisk.noise._lanes import LANES
+from jaxrisk.sa import Batch, RunningSum
+from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._driver import drive
+from jaxrisk.sa._sums import map_sums
+from jaxrisk.tail._blocks import block_bytes
+from jaxrisk.tail._simulator import Simulator
+from jaxrisk.tail._window import HIGHEST, Moments, Window
+
+
+def replay(
+    moving: Simulator,
+    fixed: Simulator,
+    windows: Window,
+    key: PRNGKeyArray,
+    budget: Budget,
+    *,
+    by_lane: bool,
+) -> tuple[Moments, Simulator]:
+    """The moments and the sums of `Window.rows`, by the constants in `moving`.
+
+    `moving` and `fixed` are the two halves of a partitioned simulator. Both results have the
+    leading axes (level, group of lanes); the sums then have one for their row.
+    """
+    lanes = jnp.arange(LANES, dtype=jnp.int32).reshape(LANES if by_lane else 1, -1)
+    kernel = _Replay(moving, fixed, windows, key, lanes)
+    rows = (len(windows.var), len(lanes))
+    scalar = jnp.zeros(rows, windows.var.dtype)
+    start = (
+        Moments(scalar, scalar, scalar, scalar, jnp.zeros((*rows, 5), scalar.dtype)),
+        jax.tree.map(lambda x: jnp.zeros((*rows, 5, *x.shape), x.dtype), moving),
+    )
+    end = drive(kernel, jax.tree.map(RunningSum.of, start), kernel, key, budget)
+    return map_sums(lambda total: total.value, end.state)
+
+
+class _Replay(eqx.Module):
+    """Both kernel and source: it draws for itself, to differentiate the drawing."""
+
+    moving: Simulator
+    fixed: Simulator
+    windows: Window
+    key: PRNGKeyArray
+    lanes: Array
+
+    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
+        return self.lanes
+
+    def step(self, state: PyTree, batch: Batch) -> PyTree:
+        terms = jax.vmap(lambda lanes: self._of_group(lanes, batch), out_axes=1)(batch.draws)
+        return map_sums(RunningSum.add, state, terms)
+
+    def record(self, state: PyTree) -> PyTree:
+        return state
+
+    def _of_group(self, lanes: Array, batch: Batch) -> tuple[Moments, Simulator]:
+        simulator = eqx.combine(self.moving, self.fixed)
+
+        def draw(moving_draw: PyTree) -> tuple[PyTree, PyTree]:
+            moved = eqx.tree_at(
+                lambda s: s.draw, simulator, eqx.combine(moving_draw, simulator.draw)
+            )
+            return eqx.partition(
+                moved.draw_lanes(self.key, batch.index, lanes), eqx.is_inexact_array
+            )
+
+        (smooth, weights), pull_back, (rigid, _) = jax.vjp(draw, self.moving.draw, has_aux=True)
+        valid = simulator.places(lanes) < batch.count
+        losses = jnp.where(valid, jax.vmap(simulator.loss)(eqx.combine(smooth, rigid)), jnp.nan)
+        mass = jnp.ones_like(losses) if weights is None else weights
+        noise_moves = bool(jax.tree.leaves(self.moving.draw))
+
+        def gradient(x: PyTree) -> tuple[PyTree, PyTree]:
+            def loss(moving: tuple[PyTree, PyTree]) -> Array:
+                return eqx.combine(moving[0], simulator.loss)(eqx.combine(moving[1], x))
+
+            moving_x = eqx.filter(x, eqx.is_inexact_array if noise_moves else False)
+            return _gradient(loss, (self.moving.loss, moving_x))
+
+        def of_level(window: Window) -> tuple[Moments, Simulator]:
+            on_loss, on_weight = window.rows(losses, mass)
+            by_loss, by_draw = self._sum_gradients(
+                gradient, eqx.combine(smooth, rigid), on_loss, losses > window.var,
+                (losses > window.var) | window.holds(losses),
+            )  # fmt: skip
+
+            def through_noise(on_loss: Array, on_weight: Array) -> PyTree:
+                scaled = jax.tree.map(lambda g: g * _against(on_loss, g).astype(g.dtype), by_draw)
+                return pull_back((scaled, None if weights is None else on_weight))[0]
+
+            by_noise = (
+                jax.vmap(through_noise)(on_loss, on_weight) if noise_moves else self.moving.draw
+            )
+            sums = eqx.tree_at(lambda s: (s.draw, s.loss), self.moving, (by_noise, by_loss))
+            return window.moments(losses, mass, jnp.sum(valid.astype(losses.dtype))), sums
+
+        return jax.vmap(of_level)(self.windows)
+
+    def _sum_gradients(
+        self,
+        gradient: Callable[[PyTree], tuple[PyTree, PyTree]],
+        draws: PyTree,
+        rows: Array,
+        in_tail: Array,
+        wanted: Array,
+    ) -> tuple[PyTree, PyTree]:
+        """`rows` @ the gradients by the loss's constants, and each gradient by the draw itself.
+
+        Only the `wanted` draws, a few in a hundred, are differentiated, a chunk at a time.
+        """
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
+        fits = block_bytes() // (bytes_per_item(gradient, one) * len(self.lanes))
+        size = max(1, min(fits, len(wanted) // 32))
+        ranks = jnp.cumsum(wanted.astype(jnp.int32))
+
+        def add_chunk(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
+            done, by_loss, by_draw = carry
+            rank = done + jnp.arange(1, size + 1, dtype=jnp.int32)
+            place, real = jnp.searchsorted(ranks, rank), rank <= ranks[-1]
+
+            def cleaned(g: Array) -> Array:
+                # Only a draw in the tail may pass on a NaN or an infinity.
+                trusted = _against(in_tail[place], g) | jnp.isfinite(g)
+                return jnp.where(_against(real, g) & trusted, g, 0)
+
+            chunk = jax.tree.map(lambda x: x[place], draws)
+            of_loss, of_draw = jax.tree.map(cleaned, jax.vmap(gradient)(chunk))
+
+            def add(total: Array, g: Array) -> Array:
+                return total + jnp.tensordot(
+                    rows[:, place].astype(g.dtype), g, 1, precision=HIGHEST
+                )
+
+            by_draw = jax.tree.map(lambda all, g: all.at[place].set(g), by_draw, of_draw)
+            return done + size, jax.tree.map(add, by_loss, of_loss), by_draw
+
+        shapes = jax.eval_shape(gradient, one)
+        by_loss, by_draw = (
+            jax.tree.map(lambda x, n=n: jnp.zeros((n, *x.shape), x.dtype), part)
+            for part, n in zip(shapes, (len(rows), len(wanted)), strict=True)
+        )
+        start = (jnp.int32(0), by_loss, by_draw)
+        return jax.lax.while_loop(lambda carry: carry[0] < ranks[-1], add_chunk, start)[1:]
+
+
+def _gradient(function: Callable[[PyTree], Array], at: PyTree) -> PyTree:
+    try:
+        return jax.grad(function)(at)
+    except ValueError:  # a `while_loop` has no reverse mode
+        return jax.jacfwd(function)(at)
+
+
+def _against(per_draw: Array, array: Array) -> Array:
+    return jnp.expand_dims(per_draw, range(1, array.ndim))

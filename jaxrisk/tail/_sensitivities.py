@@ -1,0 +1,204 @@
+"""Derivatives of VaR and ES together with their standard errors."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._checks import as_key, as_parameters, to_float
+from jaxrisk._compile import compiled, trace
+from jaxrisk._model import Model, check_model, check_model_at, one_draw
+from jaxrisk._result import Result, Status, critical_value, figure_columns, first_fault, shown
+from jaxrisk.noise._lanes import LANES
+from jaxrisk.tail._derivative import Found, figures
+from jaxrisk.tail._estimate import TailEstimate, TailInterval
+from jaxrisk.tail._jumps import jumps
+from jaxrisk.tail._simulator import Simulator
+from jaxrisk.tail._streaming import Request, simulator_for, stream
+from jaxrisk.tail._tally import ratio
+
+
+class Sensitivities(Result):
+    """Derivatives of VaR and ES, each a pytree like the parameters.
+
+    Every leaf has the axes of `alpha`, then those of its parameter. `status` has those of `alpha`.
+
+    Attributes:
+        estimate: The VaR and ES themselves.
+    """
+
+    var: PyTree
+    es: PyTree
+    var_stderr: PyTree
+    es_stderr: PyTree
+    estimate: TailEstimate
+
+    def interval(self, confidence: float = 0.95) -> TailInterval:
+        """Confidence intervals; `low` and `high` are pytrees too."""
+        z = critical_value(confidence, LANES - 1)
+
+        def ends(values: PyTree, stderrs: PyTree) -> tuple[PyTree, PyTree]:
+            low = jax.tree.map(lambda value, stderr: value - z * stderr, values, stderrs)
+            return low, jax.tree.map(lambda value, stderr: value + z * stderr, values, stderrs)
+
+        return TailInterval(ends(self.var, self.var_stderr), ends(self.es, self.es_stderr))
+
+    def _row_status(self) -> Array:
+        per_level = sum(x.size for x in jax.tree.leaves(self.es)) // self.status.size
+        return jnp.repeat(self.status.ravel(), per_level)
+
+    def _columns(self) -> dict[str, list[str]]:
+        def flat(tree: PyTree) -> Any:
+            return np.hstack([np.reshape(x, (self.status.size, -1)) for x in jax.tree.leaves(tree)])
+
+        names = [
+            jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(i)) if i else "")
+            for path, leaf in jax.tree.leaves_with_path(self.es)
+            for i in np.ndindex(leaf.shape[self.status.ndim :])
+        ]
+        interval, alpha = self.interval(), np.repeat(self.estimate.alpha, len(names))
+        columns = {"alpha": [f"{a:.7g}" for a in shown(alpha)]}
+        columns["by"] = shown(np.tile(names, self.status.size)).tolist()
+        for name, value, stderr, ends in (
+            ("dVaR", self.var, self.var_stderr, interval.var),
+            ("dES", self.es, self.es_stderr, interval.es),
+        ):
+            columns |= figure_columns(name, flat(value), flat(stderr), [flat(end) for end in ends])
+        return columns
+
+
+def sensitivities(
+    model_at: Callable[[Any], Model],
+    params: PyTree,
+    alpha: Any,
+    *,
+    key: PRNGKeyArray,
+    n: int | float | None = None,
+    block_size: int | None = None,
+) -> Sensitivities:
+    """The derivatives of `var_es(model_at(params), ...)` by `params`, with standard errors.
+
+    The figures are those of `jax.grad`. Their errors come from a jackknife over 32 parts of the
+    run. If the loss jumps as a parameter moves, the status is `LOSS_JUMPS`.
+
+    Args:
+        params: A number, an array, or a pytree of them. In a module, only floats count.
+
+    >>> model_at = lambda p: Model(lambda x: p["mean"] + p["sd"] * x, noise.Normal())
+    >>> greeks = sensitivities(model_at, {"mean": 0, "sd": 2}, 0.975, key=jax.random.key(0))
+    >>> print(f"{greeks.es['mean']:.1f} {greeks.es['sd']:.1f}")
+    1.0 2.3
+    """
+    check_model_at(model_at)
+    request = Request.of(alpha, n, block_size=block_size)
+    return _sensitivities(model_at, as_parameters(params), request, as_key(key))
+
+
+def contributions(
+    model: Model,
+    alpha: Any,
+    *,
+    key: PRNGKeyArray,
+    n: int | float | None = None,
+    block_size: int | None = None,
+) -> Sensitivities:
+    """Euler contributions to VaR and ES, where `model.loss(x)` gives the loss of each position.
+
+        VaR contribution = E[L_i | L = VaR],    ES contribution = E[L_i | L in the tail]
+
+    These are the derivatives by the size of each position. They sum to `.estimate.var` and
+    `.estimate.es`, the figures of the total loss L. The positions may be any pytree of arrays.
+
+    >>> model = Model(lambda x: jnp.array([3.0, 4.0]) * x, noise.Normal(2))
+    >>> parts = contributions(model, 0.975, key=jax.random.key(0))
+    >>> [round(float(share), 1) for share in parts.es / parts.estimate.es]
+    [0.4, 0.6]
+    """
+    check_model(model)
+    return _contributions(model, Request.of(alpha, n, block_size=block_size), as_key(key))
+
+
+def _differentiate(
+    model_at: Callable[[Any], Model],
+    params: PyTree,
+    request: Request,
+    key: PRNGKeyArray,
+    may_jump: bool = True,
+) -> Sensitivities:
+    params, rest = eqx.partition(params, eqx.is_inexact_array)
+
+    def prepared(params: PyTree) -> tuple[Simulator, Request]:
+        model = model_at(eqx.combine(params, rest))
+        check_model(model, "model_at(params)")
+        return simulator_for(model, request, key)
+
+    def run(params: PyTree) -> tuple[tuple[Array, Array], tuple[TailEstimate, Found]]:
+        simulator, fitted = prepared(params)
+        estimate, found = stream(simulator, fitted, key, None)
+        return figures((simulator, request.level.alpha), found, True), (estimate, found)
+
+    (d_var, d_es), (estimate, found) = jax.jacrev(run, has_aux=True)(params)
+
+    def stderr(rows: Array) -> Array:
+        return math.sqrt(LANES - 1) * jnp.std(rows[1:] - rows[:1], axis=0)
+
+    levels = estimate.status.ndim
+    leaves = jax.tree.leaves((d_var, d_es))
+    finite = [jnp.isfinite(x[0]).all(tuple(range(levels, x.ndim - 1))) for x in leaves]
+    doubt = first_fault(
+        (~functools.reduce(jnp.logical_and, finite), Status.NAN_DERIVATIVE),
+        (may_jump and jumps(lambda p: prepared(p)[0], params, found), Status.LOSS_JUMPS),
+    )
+    return Sensitivities(
+        status=jnp.where(estimate.ok, doubt, estimate.status),
+        var=jax.tree.map(lambda rows: rows[0], d_var),
+        es=jax.tree.map(lambda rows: rows[0], d_es),
+        var_stderr=jax.tree.map(stderr, d_var),
+        es_stderr=jax.tree.map(stderr, d_es),
+        estimate=estimate,
+    )
+
+
+_sensitivities = compiled(_differentiate)
+
+
+@compiled
+def _contributions(model: Model, request: Request, key: PRNGKeyArray) -> Sensitivities:
+    def float_losses(x: PyTree) -> PyTree:
+        return jax.tree.map(lambda loss: to_float(jnp.asarray(loss)), model.loss(x))
+
+    draw = one_draw(model.noise, key)
+    positions = trace("loss", float_losses, draw)
+
+    def model_at(sizes: PyTree) -> Model:
+        def total(x: PyTree) -> Any:
+            return sum(
+                jax.tree.leaves(jax.tree.map(lambda s, p: jnp.sum(s * p), sizes, positions(x)))
+            )
+
+        return Model(total, model.noise)
+
+    sizes = jax.tree.map(jnp.ones_like, jax.eval_shape(lambda x: positions(x), draw))
+    parts = _differentiate(model_at, sizes, request, key, may_jump=False)
+    var, es = _summing_to(parts.estimate.var, parts.var), _summing_to(parts.estimate.es, parts.es)
+    return dataclasses.replace(parts, var=var, es=es)
+
+
+def _summing_to(total: Array, parts: PyTree) -> PyTree:
+    """Share out the gap, far inside the error bars, between the summary of a run and its replay."""
+
+    def over_positions(tree: PyTree) -> Array:
+        sums = (x.reshape(*total.shape, -1).sum(-1) for x in jax.tree.leaves(tree))
+        return functools.reduce(jnp.add, sums)
+
+    rate = ratio(total - over_positions(parts), over_positions(jax.tree.map(jnp.abs, parts)))
+    return jax.tree.map(
+        lambda x: x + jnp.abs(x) * jnp.expand_dims(rate, range(total.ndim, x.ndim)), parts
+    )

@@ -1,0 +1,76 @@
+"""A model, traced and cut into blocks, in the form that the kernels and their derivatives read."""
+
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._compile import Traced, trace
+from jaxrisk._model import Model
+from jaxrisk.noise._lanes import LANES, draw_lane
+from jaxrisk.noise._score import with_scores
+
+DrawLane = Callable[[PRNGKeyArray, Array, Array], tuple[PyTree, Array | None]]
+
+
+class Simulator(eqx.Module):
+    """`draw(key, block, lane)` gives a lane's noise, and its weights or None.
+
+    Attributes:
+        weighted: The weights are likelihood ratios. Else they are 1, and matter only by their
+            derivative.
+        replicated: Draws in a lane are not independent, so blocks must interleave their lanes.
+    """
+
+    draw: Traced
+    loss: Traced
+    block_size: int = eqx.field(static=True)
+    weighted: bool = eqx.field(static=True)
+    replicated: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, model: Model, key: PRNGKeyArray, block_size: int, weighted_draw: DrawLane | None = None
+    ) -> Self:
+        """From a model with a traced loss. `weighted_draw` stands in for its noise."""
+
+        def draw(key: PRNGKeyArray, block: Array, lane: Array) -> tuple[PyTree, Array | None]:
+            draws = draw_lane(model.noise, key, block, lane, block_size // LANES)
+            return with_scores(model.noise, draws)
+
+        assert isinstance(model.loss, Traced)
+        traced = trace("noise", weighted_draw or draw, key, jnp.int32(0), jnp.int32(0))
+        return cls(traced, model.loss, block_size, weighted_draw is not None, False)
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.loss.jaxpr.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
+
+    def draw_lanes(
+        self, key: PRNGKeyArray, block: Array, lanes: Array
+    ) -> tuple[PyTree, Array | None]:
+        """The noise and weights of some lanes, end to end."""
+        by_lane = jax.vmap(lambda lane: self.draw(key, block, lane))(lanes)
+        draws, weights = jax.tree.map(
+            lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), by_lane
+        )
+        return draws, None if weights is None else weights.astype(self.dtype)
+
+    def places(self, lanes: Array) -> Array:
+        """Where the draws of `draw_lanes` stand in their block."""
+        within = jnp.arange(self.block_size // LANES, dtype=jnp.int32)[None]
+        if self.replicated:
+            return (within * LANES + lanes[:, None]).ravel()
+        return (lanes[:, None] * within.size + within).ravel()
+
+    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array | tuple[Array, Array]:
+        """A block's losses, with their weights if it is `weighted`."""
+        draws, weights = self.draw_lanes(key, block, jnp.arange(LANES, dtype=jnp.int32))
+        losses = jax.vmap(self.loss)(draws)
+        batch = (losses, weights) if self.weighted else losses
+        if self.replicated:
+            return jax.tree.map(lambda x: x.reshape(LANES, -1).T.reshape(size), batch)
+        return batch  # pyright: ignore[reportReturnType]

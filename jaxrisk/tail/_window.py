@@ -1,0 +1,123 @@
+"""The one rule for derivatives of VaR and ES, as weights on the derivatives of the draws.
+
+With dL a draw's derivative, w its weight, e = (L - VaR)+ and f the density at the VaR:
+
+    dVaR = E[dL | L = VaR] + E[dw 1{L > VaR}] / f
+    dES  = a + (E[w (dL - a) 1{L > VaR}] + E[dw e]) / (1 - alpha),    a = E[dL | L = VaR]
+
+The second line is the derivative of the Rockafellar-Uryasev formula, so it holds on atoms too. The
+conditional mean comes from a quadratic fitted to the draws in a window round the VaR.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrisk.tail._tally import ratio
+
+HIGHEST = jax.lax.Precision.HIGHEST
+
+
+class Moments(NamedTuple):
+    """Sums of weights: of all draws, of those above the VaR and each edge, and of w u^0 to w u^4."""
+
+    draws: Array
+    above: Array
+    above_low: Array
+    from_high: Array
+    powers: Array
+
+
+class Rule(NamedTuple):
+    """dVaR = `var` @ sums + `var_by_alpha` dalpha, for the sums of `Window.rows`; likewise dES."""
+
+    var: Array
+    es: Array
+    var_by_alpha: Array
+
+
+def half_width(tail: Array, n: Array) -> Array:
+    """Half the window, in log odds. It shrinks fast enough for the fit's bias to stay hidden."""
+    return jnp.minimum(5 * (n * tail * (1 - tail)) ** -0.2, 1)
+
+
+def edge_tails(tail: Array, n: Array) -> Array:
+    """The tail probabilities at the low and the high edge, on a new last axis."""
+    odds = tail / (1 - tail)
+    stretch = jnp.exp(half_width(tail, n))
+    edges = jnp.stack([odds * stretch, odds / stretch], axis=-1)
+    return edges / (1 + edges)
+
+
+class Window(NamedTuple):
+    """The losses strictly between two quantiles, and those on the VaR. Atoms on an edge stay out."""
+
+    low: Array
+    var: Array
+    high: Array
+    tail: Array
+    on_atom: Array
+
+    def holds(self, losses: Array) -> Array:
+        # A loss worked out again may differ in its last bits.
+        ties = jnp.abs(losses - self.var) <= 2 * jnp.finfo(losses.dtype).eps * jnp.abs(self.var)
+        return ties | ((losses > self.low) & (losses < self.high) & ~self.on_atom)
+
+    def position(self, losses: Array) -> Array:
+        """u: the distance from the VaR, over that of the farther edge."""
+        reach = jnp.maximum(self.high - self.var, self.var - self.low)
+        return ratio(losses - self.var, jnp.where(self.on_atom, 0, reach))
+
+    def moments(self, losses: Array, weights: Array, draws: Array) -> Moments:
+        u = jnp.where(self.holds(losses), self.position(losses), 0)
+        inside = jnp.where(self.holds(losses), weights, 0)
+        masses = (losses > self.var, losses > self.low, losses >= self.high)
+        terms = [jnp.where(mask, weights, 0) for mask in masses] + [inside * u**k for k in range(5)]
+        sums = jnp.stack(terms).sum(1)
+        return Moments(draws, sums[0], sums[1], sums[2], sums[3:])
+
+    def rows(self, losses: Array, weights: Array) -> tuple[Array, Array]:
+        """Five sums over the draws, as their factors on dL and on dw."""
+        above, zero = losses > self.var, jnp.zeros_like(losses)
+        u = jnp.where(self.holds(losses), self.position(losses), 0)
+        inside = jnp.where(self.holds(losses), weights, 0)
+        on_loss = [jnp.where(above, weights, 0), inside, inside * u, inside * u * u, zero]
+        on_weight = [
+            jnp.where(above, losses - self.var, 0),
+            zero,
+            zero,
+            zero,
+            above.astype(u.dtype),
+        ]
+        return jnp.stack(on_loss), jnp.stack(on_weight)
+
+    def rule(self, moments: Moments, follow_var: Array | bool = False) -> Rule:
+        """`follow_var` reads the fit where these moments alone would put the VaR."""
+        n, tail = moments.draws, self.tail
+
+        def log_odds(mass: Array) -> Array:
+            return jnp.log(jnp.maximum(mass, tail / 2)) - jnp.log(jnp.maximum(n - mass, 0.5))
+
+        # Quantiles are nearly linear in the log odds, in both tails.
+        slope = ratio(
+            self.high - self.low, log_odds(moments.above_low) - log_odds(moments.from_high)
+        )
+        by_alpha = jnp.where(self.on_atom, 0, slope / (tail * (1 - tail)))
+        unfilled = 1 - moments.above / (n * tail)
+        at = jnp.where(follow_var, self.position(self.var - unfilled * tail * by_alpha), 0)
+
+        # A slight ridge leaves the plain mean where the window holds one value.
+        m1, m2, m3, m4 = ratio(moments.powers[1:], moments.powers[:1])
+        ridge = 1e-5
+        a, b, c = m2 - m1 * m1 + ridge, m3 - m1 * m2, m4 - m2 * m2 + ridge
+        first, second = at - m1, at * at - m2
+        linear = (c * first - b * second) / (a * c - b * b)
+        square = (a * second - b * first) / (a * c - b * b)
+        zero = jnp.zeros_like(tail)
+        fit = jnp.stack([zero, 1 - linear * m1 - square * m2, linear, square, zero])
+        fit = ratio(fit, moments.powers[:1])
+        return Rule(
+            fit.at[4].set(by_alpha / n), (fit * unfilled).at[0].set(1 / (n * tail)), by_alpha
+        )

@@ -1,0 +1,119 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxrisk import Model, Status, contributions, noise, sensitivities
+from jaxrisk.cases import ShortPut
+from tests.truth import assert_rate, assert_within_errors, covered, normal_var_es
+
+KEY = jax.random.key(0)
+MIXING = np.linalg.cholesky([[1.0, 0.5, 0.2], [0.5, 2.0, -0.3], [0.2, -0.3, 1.5]])
+
+
+def test_the_greeks_of_the_put():
+    def model_at(p):
+        return ShortPut(spot=p["spot"], volatility=p["volatility"]).model()
+
+    params, alpha = {"spot": 100, "volatility": 0.2}, np.array([0.95, 0.995])
+    greeks = sensitivities(model_at, params, alpha, key=KEY, n=2**22).check()
+    exact = jax.jacfwd(lambda put: put.exact(alpha))(ShortPut())
+    np.testing.assert_allclose(exact[0].spot, [-0.74158, -0.61560], rtol=2e-5)
+    np.testing.assert_allclose(exact[1].volatility, [152.967, 178.027], rtol=2e-5)
+    for name in params:
+        assert_within_errors(greeks.var[name], getattr(exact[0], name), greeks.var_stderr[name])
+        assert_within_errors(greeks.es[name], getattr(exact[1], name), greeks.es_stderr[name])
+        assert np.all(greeks.var_stderr[name] < 0.002 * np.abs(greeks.var[name]))
+    assert "volatility" in str(greeks)
+
+
+def test_error_bars_cover_and_smooth_losses_are_not_flagged():
+    weights = np.array([1.0, 0.5, 2.0])
+
+    def model_at(p):
+        return Model(lambda x: p["weights"] @ (MIXING @ x), noise.Normal(loc=p["loc"]))
+
+    params = {"weights": weights, "loc": [0, 0, 0]}
+    runs = [
+        sensitivities(model_at, params, 0.95, key=key, n=2**16)
+        for key in jax.random.split(KEY, 200)
+    ]
+    runs = jax.tree.map(lambda *x: np.stack(x), *runs)
+    assert np.all(runs.ok)
+    exposure = MIXING @ MIXING.T @ weights / np.linalg.norm(weights @ MIXING)
+    for (low, high), unit in zip(runs.interval(), normal_var_es(0.95), strict=True):
+        assert_rate(covered((low["weights"], high["weights"]), unit * exposure), 0.95, 0.95)
+    np.testing.assert_allclose(runs.es["loc"] / (weights @ MIXING), 1, rtol=1e-4)
+
+
+def test_jumps_are_flagged_and_kinks_are_not():
+    def model_at(p, jump):
+        def loss(x):
+            spot = p * jnp.exp(0.01 * x[0])
+            return jnp.maximum(spot - 101, 0) + x[1] + jump * (spot > 102).astype(float)
+
+        return Model(loss, noise.Normal(2))
+
+    def status(jump):
+        return sensitivities(lambda p: model_at(p, jump), 100, 0.95, key=KEY, n=2**18).status
+
+    assert [status(jump) for jump in (0.0, 0.3, 50.0)] == [Status.OK, *2 * [Status.LOSS_JUMPS]]
+
+
+def test_likelihood_ratios_differentiate_digitals_and_defaults():
+    def model_at(p):
+        trigger = noise.LikelihoodRatio(noise.Normal(loc=p["mean"]))
+        default = noise.Bernoulli(probability=p["default"])
+        return Model(
+            lambda x: p["size"] * (jnp.where(x[0] > 2, 1.0, 0.0) + x[1]) + x[2],
+            (trigger, default, noise.Normal()),
+        )
+
+    def exact(mean, default, size):
+        digital = stats.norm.sf(2 - mean)
+        counts = np.convolve([1 - digital, digital], [1 - default, default])
+        centres = size * np.arange(3)
+        var = stats.Mixture([stats.Normal(mu=c) for c in centres], weights=counts).icdf(0.95)
+        gap = var - centres
+        return np.array(
+            [var, var + counts @ (stats.norm.pdf(gap) - gap * stats.norm.sf(gap)) / 0.05]
+        )
+
+    params = {"mean": 0.0, "default": 0.03, "size": 2.0}
+    greeks = sensitivities(model_at, params, 0.95, key=KEY, n=2**21).check()
+    for name, value in params.items():
+        up, down = (exact(**params | {name: value + step}) for step in (1e-4, -1e-4))
+        ours = greeks.var[name], greeks.es[name]
+        assert_within_errors(
+            ours, (up - down) / 2e-4, (greeks.var_stderr[name], greeks.es_stderr[name])
+        )
+        assert greeks.es_stderr[name] < 0.02 * greeks.es[name]
+
+
+def test_contributions_match_the_gaussian_formula_and_sum_to_the_total():
+    def positions(x):
+        losses = MIXING @ x
+        return {"rates": losses[:2], "credit": losses[2]}
+
+    alpha = np.array([0.9, 0.99])
+    parts = contributions(Model(positions, noise.Normal(3)), alpha, key=KEY, n=2**22).check()
+    shares = (MIXING @ MIXING.T).sum(1) / np.linalg.norm(MIXING.sum(0))
+
+    def table(tree):
+        return np.column_stack([tree["rates"], tree["credit"]])
+
+    for name, unit in zip(("var", "es"), normal_var_es(alpha), strict=True):
+        ours, stderr = table(getattr(parts, name)), table(getattr(parts, f"{name}_stderr"))
+        assert_within_errors(ours, np.outer(unit, shares), stderr)
+        assert np.all(stderr < (0.01 if name == "var" else 0.004) * ours)
+        np.testing.assert_allclose(ours.sum(1), getattr(parts.estimate, name), rtol=1e-6)
+
+
+def test_bad_input_is_named():
+    with pytest.raises(ValueError, match="`params` must hold at least one float"):
+        sensitivities(lambda p: ShortPut().model(), {}, 0.9, key=KEY)
+    with pytest.raises(TypeError, match="`model_at` must be a function"):
+        sensitivities(ShortPut().model(), 1.0, 0.9, key=KEY)
+    with pytest.raises(TypeError, match="`noise` must have `log_prob`"):
+        noise.LikelihoodRatio(noise.Keys())
