@@ -13,7 +13,7 @@ from jaxrisk._checks import to_float
 from jaxrisk._compile import trace
 from jaxrisk.noise import Keys, sample
 from jaxrisk.noise._lanes import draw_block
-from jaxrisk.noise._protocol import check_noise
+from jaxrisk.noise._protocol import check_noise, one_draw
 
 
 class Model(eqx.Module):
@@ -69,18 +69,6 @@ def check_model_at(model_at: Any) -> None:
             f"`model_at` must be a function that returns a model, got {type(model_at).__name__}. "
             "Write `lambda p: Model(...)`."
         )
-
-
-def one_draw(noise: PyTree, key: PRNGKeyArray) -> PyTree:
-    """The shapes and dtypes of one draw."""
-    batch = jax.eval_shape(lambda: sample(noise, key, (2,)))
-    for leaf in jax.tree.leaves(batch):
-        if leaf.shape[:1] != (2,):
-            raise ValueError(
-                f"`noise.sample(key, (2,))` gave shape {leaf.shape}. "
-                "It must put `sample_shape` in front of the shape of one draw."
-            )
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
 
 
 def traced_model(model: Model, key: PRNGKeyArray) -> Model:

@@ -1,5 +1,6 @@
 """The papers' models, with their exact figures where those are known."""
 
+from jaxrisk.cases._portfolios import NigCall, OptionBook, SparkSpread
 from jaxrisk.cases._put import ShortPut
 
-__all__ = ["ShortPut"]
+__all__ = ["NigCall", "OptionBook", "ShortPut", "SparkSpread"]

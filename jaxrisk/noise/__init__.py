@@ -6,8 +6,10 @@ A tuple or dict of noises is a noise.
 
 from jaxrisk.noise._continuous import Exponential, Gamma, Normal, StudentT, Uniform
 from jaxrisk.noise._discrete import Bernoulli, Poisson, Resample
+from jaxrisk.noise._nig import NormalInverseGaussian
 from jaxrisk.noise._protocol import Keys, Noise, sample
 from jaxrisk.noise._score import LikelihoodRatio
+from jaxrisk.noise._sobol import Sobol
 
 __all__ = [
     "Bernoulli",
@@ -17,8 +19,10 @@ __all__ = [
     "LikelihoodRatio",
     "Noise",
     "Normal",
+    "NormalInverseGaussian",
     "Poisson",
     "Resample",
+    "Sobol",
     "StudentT",
     "Uniform",
     "sample",

@@ -1,7 +1,7 @@
 """What the built-in noises share: a shape, a dtype and parameters that broadcast."""
 
 import numbers
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,19 +10,31 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_key
+from jaxrisk.noise._threefry import random_words
 
 
 class Elementwise(eqx.Module):
     """An array of independent entries from one family."""
 
     shape: tuple[int, ...] = eqx.field(static=True)
+    _fills_the_line: ClassVar[bool] = False
+    # A family with `_from_words` takes this many random words for each entry.
+    _words: ClassVar[int] = 1
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draws of shape `sample_shape + self.shape`."""
         return self._draw(as_key(key), (*sample_shape, *self.shape))
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        raise NotImplementedError
+        return self._from_words(*random_words(key, (self._words, *shape)))  # pyright: ignore[reportAttributeAccessIssue]
+
+    def _with(self, **parameters: Array) -> Self:
+        """The same family with some other parameters, which may be batched."""
+
+        def replaced(noise: Self) -> list[Array]:
+            return [getattr(noise, name) for name in parameters]
+
+        return eqx.tree_at(replaced, self, list(parameters.values()))
 
     def _set(self, shape: Any, dtype: DTypeLike | None, **parameters: Array) -> None:
         """Store the parameters in one dtype, and the shape that they broadcast to."""

@@ -1,6 +1,6 @@
 """Continuous noises. Draws are differentiable in the parameters."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_floats, as_positive
 from jaxrisk.noise._base import Elementwise, against
-from jaxrisk.noise._bits import normal_from_words, random_uniform
+from jaxrisk.noise._bits import normal_from_words, random_uniform, uniform_from_words
 from jaxrisk.noise._threefry import random_words
 
 
@@ -19,6 +19,7 @@ class Normal(Elementwise):
 
     loc: Array
     scale: Array
+    _fills_the_line: ClassVar[bool] = True
 
     def __init__(
         self, shape: Any = (), *, loc: Any = 0.0, scale: Any = 1.0, dtype: DTypeLike | None = None
@@ -44,6 +45,14 @@ class Normal(Elementwise):
     def icdf(self, u: Array) -> Array:
         return self._place(special.ndtri(u))
 
+    def cumulant(self, theta: Array) -> Array:
+        loc, scale = against(theta, self.loc, self.scale)
+        return loc * theta + (scale * theta) ** 2 / 2
+
+    def tilt(self, theta: Array) -> "Normal":
+        loc, scale = against(theta, self.loc, self.scale)
+        return self._with(loc=loc + scale**2 * theta)
+
 
 class Uniform(Elementwise):
     """Independent uniforms between `low` and `high`."""
@@ -58,6 +67,9 @@ class Uniform(Elementwise):
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self.icdf(random_uniform(key, shape, self.low.dtype))
+
+    def _from_words(self, words: Array) -> Array:
+        return self.icdf(uniform_from_words(words, self.low.dtype))
 
     def log_prob(self, x: Array) -> Array:
         low, high = against(x, self.low, self.high)
@@ -94,6 +106,15 @@ class Exponential(Elementwise):
     def icdf(self, u: Array) -> Array:
         return -jnp.log1p(-u) / against(u, self.rate)[0]
 
+    def cumulant(self, theta: Array) -> Array:
+        return _gamma_cumulant(theta, self.rate)
+
+    def tilt(self, theta: Array) -> "Exponential":
+        return self._with(rate=against(theta, self.rate)[0] - theta)
+
+    def _tilt_for_mean(self, mean: Array) -> Array:
+        return _gamma_tilt(mean, self.rate)
+
 
 class Gamma(Elementwise):
     """Independent gammas with mean `concentration` / `rate`."""
@@ -120,22 +141,42 @@ class Gamma(Elementwise):
         concentration, rate = against(x, self.concentration, self.rate)
         return stats.gamma.logpdf(x, concentration, scale=1 / rate)
 
+    def cumulant(self, theta: Array) -> Array:
+        return against(theta, self.concentration)[0] * _gamma_cumulant(theta, self.rate)
+
+    def tilt(self, theta: Array) -> "Gamma":
+        return self._with(rate=against(theta, self.rate)[0] - theta)
+
+    def _tilt_for_mean(self, mean: Array) -> Array:
+        return _gamma_tilt(mean / against(mean, self.concentration)[0], self.rate)
+
+
+def _gamma_cumulant(theta: Array, rate: Array) -> Array:
+    (rate,) = against(theta, rate)
+    return jnp.where(theta < rate, -jnp.log1p(-theta / rate), jnp.inf)
+
+
+def _gamma_tilt(mean: Array, rate: Array) -> Array:
+    (rate,) = against(mean, rate)
+    return rate - 1 / jnp.clip(mean, 0.01 / rate, 1000 / rate)
+
 
 class StudentT(Elementwise):
     """Independent Student-t draws with `df` degrees of freedom."""
 
     df: Array
+    _fills_the_line: ClassVar[bool] = True
+    _words: ClassVar[int] = 2
 
     def __init__(self, shape: Any = (), *, df: Any, dtype: DTypeLike | None = None) -> None:
         self._set(shape, dtype, df=as_positive("df", df))
 
-    def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    def _from_words(self, radius_words: Array, angle_words: Array) -> Array:
         # Bailey's (1994) polar formula needs no rejection loop, unlike a normal over a gamma.
-        radial_key, angle_key = jax.random.split(key)
-        exponential = Exponential(shape, dtype=self.df.dtype).sample(radial_key)
+        exponential = Exponential(dtype=self.df.dtype)._from_words(radius_words)
         (df,) = against(exponential, self.df)
-        angle = jnp.pi * random_uniform(angle_key, shape, df.dtype)
-        return jnp.sqrt(df * jnp.expm1(2 * exponential / df)) * jnp.cos(angle)
+        angle = jnp.pi * uniform_from_words(angle_words, df.dtype)
+        return -jnp.sqrt(df * jnp.expm1(2 * exponential / df)) * jnp.cos(angle)
 
     def log_prob(self, x: Array) -> Array:
         return stats.t.logpdf(x, *against(x, self.df))

@@ -24,6 +24,10 @@ def lanes_in(block_size: int) -> int:
     return math.gcd(block_size, LANES)
 
 
+def lane_key(key: PRNGKeyArray, block: Array, lane: Array) -> PRNGKeyArray:
+    return fold_in(key, block.astype(jnp.uint32) * LANES + lane.astype(jnp.uint32))
+
+
 def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size: int) -> PyTree:
     """The `size` draws of one lane of one block.
 
@@ -34,8 +38,7 @@ def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size:
     def draw(part: Any, part_key: PRNGKeyArray) -> PyTree:
         if hasattr(part, "draw_lane"):
             return part.draw_lane(part_key, block, lane, size)
-        place = block.astype(jnp.uint32) * LANES + lane.astype(jnp.uint32)
-        return part.sample(fold_in(part_key, place), (size,))
+        return part.sample(lane_key(part_key, block, lane), (size,))
 
     return structure.unflatten(list(map(draw, parts, keys_for(parts, key))))
 

@@ -53,3 +53,15 @@ def sample(noise: PyTree, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ())
     parts, structure = parts_of(noise)
     pairs = zip(parts, keys_for(parts, as_key(key)), strict=True)
     return structure.unflatten([part.sample(part_key, sample_shape) for part, part_key in pairs])
+
+
+def one_draw(noise: PyTree, key: PRNGKeyArray) -> PyTree:
+    """The shapes and dtypes of one draw."""
+    batch = jax.eval_shape(lambda: sample(noise, key, (2,)))
+    for leaf in jax.tree.leaves(batch):
+        if leaf.shape[:1] != (2,):
+            raise ValueError(
+                f"`noise.sample(key, (2,))` gave shape {leaf.shape}. "
+                "It must put `sample_shape` in front of the shape of one draw."
+            )
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)

@@ -38,6 +38,11 @@ class Budget(eqx.Module):
         steps = (self.steps - 1) * (self.batch_size // batch_size) + extra + 1
         return type(self)(steps, self.last - extra * batch_size, batch_size)
 
+    def less(self, draws: Array) -> Self:
+        """What is left after `draws`, which must be fewer than all."""
+        fewer, last = jnp.divmod(self.last - 1 - draws, self.batch_size)
+        return type(self)(self.steps + fewer, last + 1, self.batch_size)
+
     def up_to(self, steps: Array) -> Self:
         last = jnp.where(steps < self.steps, self.batch_size, self.last)
         return type(self)(jnp.minimum(steps, self.steps), last, self.batch_size)

@@ -12,9 +12,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._checks import as_count, as_key
 from jaxrisk._compile import compiled
-from jaxrisk._model import one_draw
 from jaxrisk.noise._lanes import draw_block
-from jaxrisk.noise._protocol import check_noise
+from jaxrisk.noise._protocol import check_noise, one_draw
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._history import History, Recorder, Trace, check_history
 from jaxrisk.sa._kernel import Batch, Kernel

@@ -3,14 +3,17 @@
 from jaxrisk.tail._conditional import conditional_var_es
 from jaxrisk.tail._empirical import empirical_var_es
 from jaxrisk.tail._estimate import TailEstimate, TailInterval
+from jaxrisk.tail._importance import ImportanceEstimate, importance_var_es
 from jaxrisk.tail._kernel import TailState
 from jaxrisk.tail._minimize import Minimum, es_objective, minimize_es
 from jaxrisk.tail._recursion import Recursion, RecursionState
 from jaxrisk.tail._recursive import recursive_var_es
+from jaxrisk.tail._recursive_importance import recursive_importance_var_es
 from jaxrisk.tail._sensitivities import Sensitivities, contributions, sensitivities
 from jaxrisk.tail._streaming import var_es
 
 __all__ = [
+    "ImportanceEstimate",
     "Minimum",
     "Recursion",
     "RecursionState",
@@ -22,7 +25,9 @@ __all__ = [
     "contributions",
     "empirical_var_es",
     "es_objective",
+    "importance_var_es",
     "minimize_es",
+    "recursive_importance_var_es",
     "recursive_var_es",
     "sensitivities",
     "var_es",

@@ -7,8 +7,9 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrisk._checks import as_count
 from jaxrisk._compile import bytes_per_item
-from jaxrisk._model import Model, one_draw
+from jaxrisk._model import Model
 from jaxrisk.noise._lanes import LANES
+from jaxrisk.noise._protocol import one_draw
 from jaxrisk.sa._budget import Budget
 
 LARGEST_BLOCK = 2**22

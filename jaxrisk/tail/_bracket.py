@@ -69,7 +69,9 @@ class Bracket(eqx.Module):
         values = jnp.where(coins * masses[0] < inside[0], haul.arrival, self.values)
         # A slot seldom gets two large draws at once, so its cubes follow from these sums.
         cube = haul.square * ratio(haul.square, haul.excess)
-        tally = Tally(above[0], haul.excess, above[-1], haul.cross, haul.square, cube)
+        tally = Tally(
+            above[0], haul.excess, above[-1], haul.cross, haul.square, cube, haul.plain_square
+        )
         sums = self.sums.add(self._by_replicate(jnp.stack([*tally, *on_low, *on_high])))
         return dataclasses.replace(self, values=values, masses=masses, sums=sums, peaks=haul.peak)
 

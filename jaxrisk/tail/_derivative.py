@@ -1,13 +1,14 @@
 """Give an estimate its true derivatives. Those of the recursion that found it would be zero."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
+from jaxrisk._autodiff import held, without_derivative
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive
@@ -17,6 +18,8 @@ from jaxrisk.tail._level import Level
 from jaxrisk.tail._replay import replay
 from jaxrisk.tail._simulator import Simulator
 from jaxrisk.tail._window import HIGHEST, Moments, Window, edge_tails, half_width
+
+E = TypeVar("E", bound=TailEstimate)
 
 SECOND_ORDER = (
     "jaxrisk has no second derivatives of VaR or ES: those of the draws miss a term from the edge "
@@ -39,14 +42,7 @@ class Found(NamedTuple):
         return held(cls(level, estimate.var, estimate.es, estimate.var_stderr == 0, key, budget))
 
 
-def held(tree: PyTree) -> PyTree:
-    """`tree` with no derivative."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
-
-
-def with_derivatives(
-    estimate: TailEstimate, simulator: Simulator, alpha: Array, found: Found
-) -> TailEstimate:
+def with_derivatives(estimate: E, simulator: Simulator, alpha: Array, found: Found) -> E:
     """`estimate`, whose VaR and ES now vary with the simulator's constants and with `alpha`.
 
     The draws are made again only if a derivative is taken.
@@ -119,19 +115,3 @@ def _windows(simulator: Simulator, found: Found) -> Window:
 def _all_then_all_but_one(by_lane: Array) -> Array:
     total = by_lane.sum(1, keepdims=True)
     return jnp.concatenate([total, total - by_lane], axis=1)
-
-
-def without_derivative(tree: PyTree, message: str) -> PyTree:
-    """`tree`; but to differentiate it raises `message`."""
-    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(_refusing(floats, message), rest)
-
-
-@eqx.filter_custom_jvp
-def _refusing(floats: PyTree, message: str) -> PyTree:
-    return floats
-
-
-@_refusing.def_jvp
-def _(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(primals[1])

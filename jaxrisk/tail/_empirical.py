@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrisk._autodiff import held
 from jaxrisk._checks import as_count, as_floats, as_positive, check_choice, is_traced
 from jaxrisk._compile import compiled
 from jaxrisk._result import Status, first_fault
-from jaxrisk.tail._derivative import held
 from jaxrisk.tail._errors import Figures, estimate_from, few_draws, figures_from, probe_masses
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._heavy import looks_heavy, peaks_of

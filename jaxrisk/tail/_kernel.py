@@ -106,15 +106,35 @@ class TailKernel(eqx.Module):
             figures, self.level, lane_draws.sum(), degrees_of_freedom=degrees_of_freedom
         )
 
+    def gains(self, state: TailState, estimate: TailEstimate) -> tuple[Array, Array, Array]:
+        """The effective draws beyond the VaR, and how many times lower each figure's variance is."""
+        lane_draws = state.draws.value
+        n = lane_draws.sum()
+
+        def one(bracket: Bracket, tail: Array, var: Array, es_stderr: Array) -> tuple[Array, ...]:
+            lanes, _ = bracket.split_at(var)
+            above = lanes.summed()
+            error = mass_stderr(above.mass, above.square_mass, n)
+            if self.replicated:
+                error = _lane_stderr(lanes.mass, lane_draws)
+            plain_es_stderr = (
+                mass_stderr(above.excess, above.plain_square, n) * bracket.unit / (n * tail)
+            )
+            pairs = (mass_stderr(above.mass, above.mass, n), error), (plain_es_stderr, es_stderr)
+            return above.effective_draws, *(jnp.where(a == b, 1, a / b) ** 2 for a, b in pairs)
+
+        gains = self._for_each_level(one, state.brackets, estimate.var, estimate.es_stderr)
+        return jax.tree.map(lambda x: x.reshape(estimate.var.shape), gains)
+
     @property
     def _replicates(self) -> int:
         return LANES if self.replicated else 1
 
-    def _for_each_level(self, function: Callable[[Bracket, Array], T], brackets: Bracket) -> T:
-        tails = self.level.tail(brackets.unit.dtype)
-        return (
-            jax.vmap(function)(brackets, tails.ravel()) if tails.ndim else function(brackets, tails)
-        )
+    def _for_each_level(self, function: Callable[..., T], brackets: Bracket, *figures: Array) -> T:
+        per_level = self.level.tail(brackets.unit.dtype), *figures
+        if self.level.alpha.ndim == 0:
+            return function(brackets, *per_level)
+        return jax.vmap(function)(brackets, *map(jnp.ravel, per_level))
 
     def _figures(self, lane_draws: Array, bracket: Bracket, tail: Array) -> Figures:
         n = lane_draws.sum()

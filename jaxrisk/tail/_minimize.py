@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxrisk._autodiff import without_derivative
 from jaxrisk._checks import as_count, as_floats, as_key, as_parameters, is_traced
 from jaxrisk._compile import compiled
 from jaxrisk._model import Model, check_model, check_model_at, traced_model
@@ -20,7 +21,6 @@ from jaxrisk.sa import Batch, History, RobbinsMonro, RobbinsMonroState, Trace
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive
 from jaxrisk.sa._history import check_history
-from jaxrisk.tail._derivative import without_derivative
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._level import Level
 from jaxrisk.tail._streaming import Request, run_model

@@ -38,6 +38,7 @@ class _Sums(NamedTuple):
     square_mass: Array
     excess: Array
     square: Array
+    plain_square: Array
     target: Array
     gap: Array
     in_window: Array
@@ -114,7 +115,7 @@ class Recursion(eqx.Module):
 
         # Written so that a NaN loss reaches the iterates.
         hit = jnp.where(jnp.isnan(losses), losses, (losses > var).astype(var.dtype))
-        rise = self._psi(es_losses) - self._psi(var)
+        rise = self.apply_psi(es_losses) - self.apply_psi(var)
         excess = jnp.where(es_losses <= var, 0, es_weights * rise)
         # The density at the VaR is counted in a window that shrinks as the tail fills.
         window = ratio(before.gap, before.mass) * jnp.minimum(before.hits ** (-1 / 3), 0.5)
@@ -127,7 +128,8 @@ class Recursion(eqx.Module):
             square_mass=(weights * hit) ** 2,
             excess=excess,
             square=excess**2,
-            target=self._psi(var) + excess / tail,
+            plain_square=jnp.where(es_losses <= var, 0, excess * rise),
+            target=self.apply_psi(var) + excess / tail,
             gap=jnp.where(losses > var, weights * (losses - var), 0),
             in_window=weights * near,
             window=2 * window * one,
@@ -188,7 +190,20 @@ class Recursion(eqx.Module):
         figures = Figures(var, es, var_stderr, es_stderr, reach, jnp.zeros_like(var), status)
         return estimate_from(figures, self.level, state.draws.value)
 
-    def _psi(self, losses: Array) -> Array:
+    def gains(self, state: RecursionState) -> tuple[Array, Array, Array]:
+        """The effective draws beyond the VaR, and how many times lower each figure's variance is."""
+        sums = _Sums(*state.sums.value)
+
+        def gain(total: Array, plain_square: Array, square: Array) -> Array:
+            return (plain_square - total**2 / sums.draws) / (square - total**2 / sums.draws)
+
+        return (
+            sums.mass**2 / sums.square_mass,
+            gain(sums.mass, sums.mass, sums.square_mass),
+            gain(sums.excess, sums.plain_square, sums.square),
+        )
+
+    def apply_psi(self, losses: Array) -> Array:
         if self.psi is None:
             return losses
         return jax.vmap(self.psi)(losses.ravel()).reshape(losses.shape).astype(losses.dtype)

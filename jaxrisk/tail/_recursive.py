@@ -7,6 +7,7 @@ from typing import Any
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrisk._autodiff import held, without_derivative
 from jaxrisk._checks import as_floats, as_key
 from jaxrisk._compile import compiled
 from jaxrisk._model import Model, check_model, traced_model
@@ -15,7 +16,7 @@ from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive, resumed_key, small_batch_budget, steps_ahead
 from jaxrisk.sa._history import check_history
 from jaxrisk.tail._blocks import block_budget, fit_to_memory
-from jaxrisk.tail._derivative import Found, held, with_derivatives, without_derivative
+from jaxrisk.tail._derivative import Found, with_derivatives
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._recursion import Recursion, RecursionState
 from jaxrisk.tail._simulator import Simulator
@@ -69,14 +70,17 @@ def recursive_var_es(
         alpha, step_size, es_step_size=es_step_size, average=average, burn_in=burn_in, psi=psi
     )
     budget = small_batch_budget(n, batch_size)
-    if state is None and burn_in * batch_size >= n:
-        raise ValueError(
-            f"`burn_in` of {burn_in} steps leaves no draw of `n` to average. Lower it."
-        )
+    if state is None:
+        check_burn_in(burn_in, batch_size, n)
     start = as_floats("start", start)
     return _recursive(
         model, kernel, as_key(key), budget, block_budget(n, None), start, state, history
     )
+
+
+def check_burn_in(burn_in: int, batch_size: int, n: int | float) -> None:
+    if burn_in * batch_size >= n:
+        raise ValueError(f"`burn_in` of {burn_in} steps leaves no draw to average. Lower it.")
 
 
 @compiled

@@ -23,6 +23,7 @@ class Haul(NamedTuple):
     excess: Array  # the sum of w e
     square: Array  # the sum of (w e)^2
     cross: Array  # the sum of w^2 e
+    plain_square: Array  # the sum of w e^2
 
 
 def scan_rows(
@@ -56,11 +57,12 @@ def scan_rows(
             code = 0
             for region, reached in enumerate([x >= low, x > low, x >= high, x > high]):
                 code = jnp.where(reached, jnp.int32(1 << (8 * region)), code)
-            masses, height, cross = code, x, haul.cross
+            masses, height, cross, plain_square = code, x, haul.cross, haul.plain_square
         else:
             w = read(weights, zero)
             regions = [(x == low) & (low < high), (x > low) & (x < high), x == high, x > high]
             masses = jnp.where(jnp.stack(regions)[None], jnp.stack([w, w * w])[:, None], 0)
+            plain_square = haul.plain_square + w * excess * excess
             height = excess = w * excess
             cross = haul.cross + w * excess
         return Haul(
@@ -70,6 +72,7 @@ def scan_rows(
             excess=haul.excess + excess,
             square=haul.square + excess * excess,
             cross=cross,
+            plain_square=plain_square,
         )
 
     def add_rows(carry: tuple[Array, Haul]) -> tuple[Array, Haul]:
@@ -82,9 +85,11 @@ def scan_rows(
         masses = jnp.zeros(zero.shape, jnp.int32)
     else:
         masses = jnp.zeros((2, 4, *zero.shape), zero.dtype)
-    empty = Haul(masses, nothing, peaks, zero, zero, zero)
+    empty = Haul(masses, nothing, peaks, zero, zero, zero, zero)
     _, haul = lax.while_loop(lambda carry: carry[0] < stop, add_rows, (start, empty))
     if weights is not None:
         return haul
     counts = jnp.stack([(haul.masses >> (8 * region)) & 0xFF for region in range(4)])
-    return haul._replace(masses=counts[None].astype(zero.dtype), cross=haul.excess)
+    return haul._replace(
+        masses=counts[None].astype(zero.dtype), cross=haul.excess, plain_square=haul.square
+    )

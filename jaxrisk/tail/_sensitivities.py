@@ -14,9 +14,10 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._checks import as_key, as_parameters, to_float
 from jaxrisk._compile import compiled, trace
-from jaxrisk._model import Model, check_model, check_model_at, one_draw
+from jaxrisk._model import Model, check_model, check_model_at
 from jaxrisk._result import Result, Status, critical_value, figure_columns, first_fault, shown
 from jaxrisk.noise._lanes import LANES
+from jaxrisk.noise._protocol import one_draw
 from jaxrisk.tail._derivative import Found, figures
 from jaxrisk.tail._estimate import TailEstimate, TailInterval
 from jaxrisk.tail._jumps import jumps

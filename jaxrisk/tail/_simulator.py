@@ -1,7 +1,7 @@
 """A model, traced and cut into blocks, in the form that the kernels and their derivatives read."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxrisk._compile import Traced, trace
 from jaxrisk._model import Model
 from jaxrisk.noise._lanes import LANES, draw_lane
 from jaxrisk.noise._score import with_scores
+from jaxrisk.noise._sobol import uses_sobol
 
 DrawLane = Callable[[PRNGKeyArray, Array, Array], tuple[PyTree, Array | None]]
 
@@ -43,11 +44,17 @@ class Simulator(eqx.Module):
 
         assert isinstance(model.loss, Traced)
         traced = trace("noise", weighted_draw or draw, key, jnp.int32(0), jnp.int32(0))
-        return cls(traced, model.loss, block_size, weighted_draw is not None, False)
+        return cls(
+            traced, model.loss, block_size, weighted_draw is not None, uses_sobol(model.noise)
+        )
 
     @property
     def dtype(self) -> jnp.dtype:
-        return self.loss.jaxpr.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
+        return self.dtype_of(self.loss)
+
+    @staticmethod
+    def dtype_of(traced_loss: Any) -> jnp.dtype:
+        return traced_loss.jaxpr.outvars[0].aval.dtype
 
     def draw_lanes(
         self, key: PRNGKeyArray, block: Array, lanes: Array
@@ -70,7 +77,8 @@ class Simulator(eqx.Module):
         """A block's losses, with their weights if it is `weighted`."""
         draws, weights = self.draw_lanes(key, block, jnp.arange(LANES, dtype=jnp.int32))
         losses = jax.vmap(self.loss)(draws)
-        batch = (losses, weights) if self.weighted else losses
+        # A translated draw may leave the support, where its loss means nothing.
+        batch = (jnp.where(weights < 1e-25, -jnp.inf, losses), weights) if self.weighted else losses  # pyright: ignore[reportOptionalOperand]
         if self.replicated:
             return jax.tree.map(lambda x: x.reshape(LANES, -1).T.reshape(size), batch)
         return batch  # pyright: ignore[reportReturnType]

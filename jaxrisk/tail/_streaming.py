@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrisk._autodiff import held
 from jaxrisk._checks import as_key, as_positive, is_traced
 from jaxrisk._compile import compiled
 from jaxrisk._model import Model, check_model, traced_model
@@ -18,7 +19,7 @@ from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive, resumed_key
 from jaxrisk.sa._history import check_history
 from jaxrisk.tail._blocks import block_budget, fit_to_memory
-from jaxrisk.tail._derivative import Found, held, with_derivatives
+from jaxrisk.tail._derivative import Found, with_derivatives
 from jaxrisk.tail._errors import is_unusable
 from jaxrisk.tail._estimate import NEAR, TailEstimate
 from jaxrisk.tail._kernel import TailKernel, TailState
@@ -137,7 +138,11 @@ def simulator_for(model: Model, request: Request, key: PRNGKeyArray) -> tuple[Si
 
 
 def stream(
-    simulator: Simulator, request: Request, key: PRNGKeyArray, state: TailState | None
+    simulator: Simulator,
+    request: Request,
+    key: PRNGKeyArray,
+    state: TailState | None,
+    met_nan: Array | None = None,
 ) -> tuple[TailEstimate, Found]:
     """An estimate that has no derivatives yet, and what is needed to give it them."""
     simulator, request, state = held((simulator, request, state))
@@ -150,6 +155,10 @@ def stream(
         alpha = jnp.where(kernel.level.alpha == state.alpha, state.alpha, jnp.nan)
         kernel = eqx.tree_at(lambda kernel: kernel.level.alpha, kernel, alpha)
         key = resumed_key(key, state.steps)
+    if met_nan is not None:
+        # A NaN loss that a pilot met counts as one in the run.
+        sums = state.brackets.sums.add(jnp.where(met_nan, jnp.nan, 0))
+        state = eqx.tree_at(lambda state: state.brackets.sums, state, sums)
     tolerance = request.tolerance
     until = None if tolerance is None else lambda state: tolerance.ends_run(kernel.record(state))
     end = drive(kernel, state, simulator, key, request.budget, request.history, until)

@@ -16,6 +16,7 @@ class Tally(NamedTuple):
     cross: Array  # w^2 e
     square: Array  # (w e)^2
     cube: Array  # (w e)^3
+    plain_square: Array  # w e^2
 
     @classmethod
     def of_points(
@@ -25,7 +26,7 @@ class Tally(NamedTuple):
         above = (values > at) & (mass > 0)
         mass, square_mass = jnp.where(above, mass, 0), jnp.where(above, square_mass, 0)
         zero = jnp.zeros_like(mass)
-        return cls(mass, zero, square_mass, zero, zero, zero).lowered((values - at) / unit)
+        return cls(mass, zero, square_mass, zero, zero, zero, zero).lowered((values - at) / unit)
 
     def lowered(self, by: Array) -> Self:
         """The tally of the same draws over a lower threshold. `cube` is exact for equal weights."""
@@ -34,9 +35,9 @@ class Tally(NamedTuple):
         square = self.square + by * (self.cross + cross)
         weight = ratio(self.square_mass, self.mass)
         cube = self.cube + weight * by * (3 * self.square + by * (2 * self.cross + cross))
-        return type(self)(
-            self.mass, self.excess + by * self.mass, self.square_mass, cross, square, cube
-        )
+        excess = self.excess + by * self.mass
+        plain_square = self.plain_square + by * (self.excess + excess)
+        return type(self)(self.mass, excess, self.square_mass, cross, square, cube, plain_square)
 
     def summed(self) -> Self:
         """The total over the last axis."""

@@ -8,6 +8,8 @@ from jaxrisk import History, Model, Status, es_objective, minimize_es, noise
 from tests.truth import assert_within_errors, normal_var_es
 
 KEY = jax.random.key(0)
+# Optax's own code mixes integers and floats.
+pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
 def test_the_objective_is_least_at_the_var():
@@ -35,7 +37,7 @@ def test_the_default_finds_the_least_es_on_a_simplex_in_any_units(unit):
     assert reached - least < best.estimate.es_stderr / 4
 
 
-def test_a_users_optimiser_moves_noise_parameters_and_faults_are_reported(standard_promotion):
+def test_a_users_optimiser_moves_noise_parameters_and_faults_are_reported():
     def search(floor):
         def model_at(p):
             # ES = (centre - 1)^2 + constant. Below `floor` the loss is NaN.

@@ -1,0 +1,125 @@
+"""Randomised quasi-Monte Carlo."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._checks import as_key, check_choice
+from jaxrisk.noise._bits import normal_from_words, uniform_from_words
+from jaxrisk.noise._continuous import Normal
+from jaxrisk.noise._paths import ORDERINGS, rotation
+from jaxrisk.noise._protocol import check_noise, one_draw, parts_of
+from jaxrisk.noise._score import unwrapped
+from jaxrisk.noise._sobol_points import MOST_DIMENSIONS, sobol_words
+from jaxrisk.noise._threefry import fold_in
+
+
+class Sobol(eqx.Module):
+    """The law of `noise`, drawn at scrambled Sobol points, which fill it more evenly than chance.
+
+    A run uses 32 independent scramblings, and takes its error bars from their spread. The first
+    entries of a draw are the most even, so put the factors that matter most first.
+
+    Args:
+        noise: A noise with an inverse CDF, `icdf`, or a tuple or dict of such. Every built-in noise
+            will do but `Gamma`, `Poisson` and `Keys`. A draw may have up to 21,200 entries.
+        ordering: For paths: "bridge" (Brownian bridge) or "pca". The first axis of each `Normal`
+            is then time, in equal steps. The loss still gets independent increments.
+
+    >>> model = Model(jnp.sum, noise.Sobol(noise.Normal(64), ordering="bridge"))
+    >>> print(f"{var_es(model, 0.975, key=jax.random.key(0), n=2**16).es / 8:.2f}")
+    2.34
+    """
+
+    noise: PyTree
+    ordering: str | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        check_noise("noise", self.noise)
+        parts = [unwrapped(part) for part in parts_of(self.noise)[0]]
+        for part in parts:
+            if not (hasattr(part, "_from_words") or hasattr(part, "icdf")):
+                raise TypeError(
+                    f"`Sobol` needs a noise with an inverse CDF, `icdf`, and {type(part).__name__} "
+                    "has none. Keep that part outside: `(Sobol(...), other_noise)`."
+                )
+        if self.ordering is not None:
+            check_choice("ordering", self.ordering, ORDERINGS)
+            if not any(isinstance(part, Normal) and part.shape for part in parts):
+                raise ValueError("`ordering` needs a `Normal` whose first axis is time.")
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> PyTree:
+        """The first points of one scrambling. They are not independent."""
+        zero = jnp.int32(0)
+        draws = self.draw_lane(as_key(key), zero, zero, math.prod(sample_shape))
+        return jax.tree.map(lambda x: x.reshape((*sample_shape, *x.shape[1:])), draws)
+
+    def draw_lane(self, key: PRNGKeyArray, block: Array, lane: Array, size: int) -> PyTree:
+        parts, structure = parts_of(self.noise)
+        _, words = self.lane_words(key, block, lane, size, spare=0)
+        return structure.unflatten(list(map(self.from_words, parts, words)))
+
+    def lane_words(
+        self, key: PRNGKeyArray, block: Array, lane: Array, size: int, spare: int
+    ) -> tuple[Array, list[list[Array]]]:
+        """The words of `spare` first dimensions, and those that each part needs."""
+        parts = [unwrapped(part) for part in parts_of(self.noise)[0]]
+        shapes = [
+            [() if hasattr(part, "_by_row") else one_draw(part, key).shape]
+            * getattr(part, "_words", 1)
+            for part in parts
+        ]
+        dimensions = sum(math.prod(shape) for part in shapes for shape in part)
+        if dimensions > MOST_DIMENSIONS:
+            raise ValueError(
+                f"`Sobol` has {MOST_DIMENSIONS:,} dimensions, and this noise needs {dimensions:,}. "
+                "Keep the least important part outside: `(Sobol(...), other_noise)`."
+            )
+        # The sequence ends at 2^32 points; a lane that gets so far goes on in a new scrambling.
+        blocks_a_lap = min(2**32 // size, 2**30)
+        lane_key = fold_in(key, (block // blocks_a_lap) * 2**16 + lane)
+        first = (block % blocks_a_lap).astype(jnp.uint32) * size
+        words = sobol_words(lane_key, first, size, spare + dimensions)
+        start = spare
+
+        def take(shape: tuple[int, ...]) -> Array:
+            nonlocal start
+            start += math.prod(shape)
+            return words[:, start - math.prod(shape) : start].reshape(size, *shape)
+
+        return words[:, :spare], [[take(shape) for shape in part] for part in shapes]
+
+    def from_words(self, part: Any, words: list[Array]) -> Array:
+        """Draws of one part, or of a tilt of it."""
+        part = unwrapped(part)
+        if self.ordering is not None and isinstance(part, Normal) and part.shape:
+            standard = normal_from_words(words[0], part.loc.dtype)
+            rows = jnp.asarray(rotation(self.ordering, standard.shape[1]), standard.dtype)
+            return part._place(jnp.einsum("nk...,kt->nt...", standard, rows, precision="highest"))
+        if hasattr(part, "_from_words"):
+            return part._from_words(*words)
+        dtype = one_draw(part, jax.random.key(0)).dtype
+        uniform = uniform_from_words(
+            words[0], dtype if dtype.kind == "f" else jnp.result_type(float)
+        )
+        try:
+            return part.icdf(uniform)
+        except NotImplementedError as error:
+            raise TypeError(
+                f"`Sobol` needs an inverse CDF, and {type(part).__name__} does not implement "
+                "`icdf`. Draw a `Normal` or a `Uniform`, and transform it in the loss."
+            ) from error
+
+
+def uses_sobol(noise: PyTree) -> bool:
+    count = sum(isinstance(part, Sobol) for part in parts_of(noise)[0])
+    if count > 1:
+        raise ValueError(
+            "`noise` holds several `Sobol` noises, whose points would move together. "
+            "Wrap the whole in one: `Sobol((first, second))`."
+        )
+    return count == 1

@@ -1,0 +1,67 @@
+"""Scrambled Sobol points, as 32-bit words."""
+
+import functools
+import importlib.resources
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrisk.noise._threefry import random_words
+
+# One of the 21,201 dimensions is kept for importance sampling's choice of shift.
+MOST_DIMENSIONS = 21_200
+
+
+def sobol_words(key: PRNGKeyArray, first: Array, count: int, dimensions: int) -> Array:
+    """Points `first` to `first + count` of the scrambling that `key` names: (count, dimensions)."""
+    index = first.astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
+    # The low bits of the index fix where a point lies, so a tail's points would all come at one
+    # place in each run of 64, and meet in one slot of an estimator. Reorder within those runs.
+    index ^= ((index >> 6) * np.uint32(0x9E3779B9)) >> 26
+    chosen = (index[:, None] >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
+    terms = chosen.T[:, :, None] * jnp.asarray(_mirrored_directions(dimensions))[:, None, :]
+    # All scramblings share these points, and XLA should not work them out again for each.
+    mirrored = jax.lax.optimization_barrier(functools.reduce(jnp.bitwise_xor, terms))
+    seeds = jax.lax.optimization_barrier(random_words(key, (4, 1, dimensions)))
+    return _mirror(_scramble(mirrored, seeds))
+
+
+def _scramble(words: Array, seeds: Array) -> Array:
+    """Flip each bit by a hash of those below it.
+
+    On mirrored words this is Owen's nested scrambling, in the manner of Laine and Karras. Sums, odd
+    multiples, and xors with even multiples all carry information upward only.
+    """
+    words = (words + seeds[0]) * (seeds[1] | 1)
+    words ^= words * np.uint32(0x9E3779BA)
+    words = (words + seeds[2]) * np.uint32(0x6A09E667)
+    words ^= words * (seeds[3] << 1)
+    return words ^ (words * np.uint32(0xBB67AE86))
+
+
+def _mirror(words):  # noqa: ANN001, ANN202
+    """Reverse the bits of NumPy or JAX words."""
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        words = ((words >> shift) & mask) | ((words & mask) << shift)
+    return (words >> 16) | (words << 16)
+
+
+@functools.lru_cache(maxsize=16)
+def _mirrored_directions(dimensions: int) -> np.ndarray:
+    """The direction numbers of Joe and Kuo (2008), from the table that SciPy ships."""
+    source = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    with source.open("rb") as file, np.load(file) as table:
+        polynomials = table["poly"][:dimensions].astype(np.int64)
+        initial = table["vinit"][:dimensions].astype(np.int64)
+    degrees, each = np.log2(polynomials).astype(np.int64), np.arange(dimensions)
+    odd = np.zeros((32, dimensions), np.int64)
+    for bit in range(32):
+        recurred = odd[np.maximum(bit - degrees, 0), each]
+        for back in range(1, min(bit, degrees.max()) + 1):
+            tap = (back <= degrees) & (polynomials >> np.maximum(degrees - back, 0))
+            recurred = recurred ^ (tap * odd[bit - back] << back)
+        odd[bit] = np.where(bit < degrees, initial[:, min(bit, initial.shape[1] - 1)], recurred)
+        odd[bit, 0] = 1
+    return _mirror((odd << (31 - np.arange(32))[:, None]).astype(np.uint32))
