@@ -55,16 +55,19 @@ _MESSAGES = {
         "Cap the loss, change its units, or use float64."
     ),
     Status.FEW_TAIL_DRAWS: (
-        "Too few draws fell beyond the VaR for the error bars to hold. Use more draws."
+        "Too few draws fell beyond the VaR for the error bars to hold. Use more draws, or "
+        "`importance_var_es`."
     ),
     Status.HEAVY_TAIL: (
         "The tail looks too heavy to have a finite variance, so the ES error bar is void. "
-        "The VaR and its error bar still hold. Cap the loss if it has a limit."
+        "On plain draws the VaR and its error bar still hold; try `importance_var_es`, or cap the "
+        "loss. Under importance sampling, the shifts may have missed part of the tail: raise `n`."
     ),
     Status.NOT_CONVERGED: (
         "The run has not settled, so its error may exceed its error bar. For a published "
         "recursion, change the start, the step size or the burn-in. For a resumed run, check "
-        "that the model is the one that the state came from."
+        "that the model is the one that the state came from. Under importance sampling, the shifts "
+        "have missed part of the tail: raise `n`."
     ),
     Status.TOLERANCE_NOT_REACHED: (
         "The budget ran out before the tolerance was reached; the error bars still hold. "

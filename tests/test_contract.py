@@ -1,5 +1,7 @@
 """What every estimator promises."""
 
+import functools
+
 import chex
 import equinox as eqx
 import jax
@@ -23,8 +25,8 @@ def empirical(model, alpha, key):
     return jaxrisk.empirical_var_es(model.sample(key, (N,)), alpha)
 
 
-def recursive(model, alpha, key):
-    return tail.recursive_var_es(model, alpha, key=key, n=4 * N, start=(1.3, 1.7), burn_in=N)
+def recursive(model, alpha, key, scheme=tail.recursive_var_es):
+    return scheme(model, alpha, key=key, n=4 * N, start=(1.3, 1.7), burn_in=N)
 
 
 ESTIMATORS = {
@@ -32,6 +34,8 @@ ESTIMATORS = {
     "conditional": conditional,
     "empirical": empirical,
     "recursive": recursive,
+    "importance": lambda model, alpha, key: jaxrisk.importance_var_es(model, alpha, key=key, n=N),
+    "recursive_importance": functools.partial(recursive, scheme=tail.recursive_importance_var_es),
 }
 pytestmark = pytest.mark.parametrize("estimator", ESTIMATORS.values(), ids=ESTIMATORS)
 

@@ -82,14 +82,22 @@ class Shiftable(eqx.Module):
         solve = getattr(self.noise, "_tilt_for_mean", self._search_tilt)
         return jnp.where(moves & (shift != 0), solve(mean), 0)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the log ratio is linear in u."""
+        return self.tilted or isinstance(self.noise, Normal)
+
+    def slope_and_offset(self, parameter: Array) -> tuple[Array, Array]:
+        if self.tilted:
+            return parameter * self.spread, parameter * self.centre - self.noise.cumulant(parameter)
+        return parameter, -(parameter**2) / 2
+
     def log_ratios(self, parameter: Array, u: Array) -> Array:
         """log(shifted density / density) for each row of `u`: entry by entry, if it factorises."""
+        if self.is_linear:
+            slope, offset = self.slope_and_offset(parameter)
+            return slope[None] * u + offset[None]
         centre, spread, theta = against(u, self.centre, self.spread, parameter)
-        if self.tilted:
-            offset = parameter * self.centre - self.noise.cumulant(parameter)
-            return theta * spread * u + offset[None]
-        if isinstance(self.noise, Normal):
-            return theta * (u - theta / 2)
         x = centre + spread * u
         moved, plain = self.noise.log_prob(x - spread * theta), self.noise.log_prob(x)
         return jnp.where(plain == -jnp.inf, jnp.inf, moved - plain)

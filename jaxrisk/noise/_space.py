@@ -1,5 +1,6 @@
 """All the shiftable entries of a model's noise, as one vector."""
 
+import functools
 from typing import Any, Self
 
 import equinox as eqx
@@ -62,15 +63,21 @@ class ShiftSpace(eqx.Module):
 
     def log_ratio(self, parameters: Array, u: Array) -> Array:
         """log(shifted density / density) at each row of `u`."""
-        if all(isinstance(part.noise, Normal) for part in self.moving):
-            return jnp.dot(u, parameters, precision="highest") - jnp.sum(parameters**2) / 2
-        return jnp.stack(
-            [per_draw(x).astype(u.dtype) for x in self._log_ratios(parameters, u)]
-        ).sum(0)
+
+        def of_part(part: Shiftable, theta: Array, entries: Array) -> Array:
+            if not part.is_linear:
+                return per_draw(part.log_ratios(theta, entries))
+            slope, offset = part.slope_and_offset(theta)
+            return jnp.tensordot(entries, slope, slope.ndim, precision="highest") + offset.sum()
+
+        terms = map(of_part, self.moving, self._split(parameters), self._split(u))
+        return functools.reduce(jnp.add, (x.astype(u.dtype) for x in terms))
 
     def entry_log_ratios(self, parameters: Array, u: Array) -> Array:
         """Like `log_ratio`, but for each entry. `parameters` must be 0 where not `factorises`."""
-        pairs = zip(self._log_ratios(parameters, u), self._split(u), strict=True)
+        entries = self._split(u)
+        ratios = map(Shiftable.log_ratios, self.moving, self._split(parameters), entries)
+        pairs = zip(ratios, entries, strict=True)
         terms = [x if x.shape == part.shape else jnp.zeros_like(part) for x, part in pairs]
         return jnp.hstack([x.reshape(len(u), -1).astype(u.dtype) for x in terms])
 
@@ -153,10 +160,6 @@ class ShiftSpace(eqx.Module):
         if self.sobol is not None and isinstance(source, list):
             return self.sobol.from_words(part, source)
         return part.sample(source, (size,))
-
-    def _log_ratios(self, parameters: Array, u: Array) -> list[Array]:
-        triples = zip(self.moving, self._split(parameters), self._split(u), strict=True)
-        return [part.log_ratios(theta, entries) for part, theta, entries in triples]
 
     def _split(self, vectors: Array) -> list[Array]:
         """The last axis, cut into the shapes of the parts."""

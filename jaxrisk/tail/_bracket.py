@@ -16,11 +16,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk.sa import RunningSum
-from jaxrisk.tail._scan import Haul
+from jaxrisk.tail._scan import SLOTS, Haul
 from jaxrisk.tail._select import select
 from jaxrisk.tail._tally import Tally, ratio, unit_for
 
-SLOTS = 2048
 # The quantile leaves a bracket this many standard errors wide about once in ten million runs.
 _STDERRS = 5.5
 # Extra width, in draws, for when the tail holds too few for a normal approximation.
@@ -89,19 +88,28 @@ class Bracket(eqx.Module):
         sums = self._sums_for(loss, loss, self.unit)
         return Tally(*sums[:_TALLY_ROWS]), sums[-len(self.masses) :].sum(-1)
 
-    def typical_weight(self, tail_mass: Array) -> Array:
-        """The sum of w^2 over the sum of w, from the quantile up."""
-        if len(self.masses) == 1:
-            return jnp.ones_like(tail_mass)
-        above, (mass, square_mass) = self.split_at(self.quantiles(tail_mass[None])[0])
-        mass, square_mass = mass + above.mass.sum(), square_mass + above.square_mass.sum()
-        return jnp.where(mass > 0, square_mass / mass, 1)
+    def mass_errors(self, tail: Array, n: Array) -> tuple[Array, Array]:
+        """The standard error of a mass of `n tail`, and the typical weight sum w^2 / sum w in it.
+
+        Each is a pair: for whether the quantile lies lower, and for whether it lies higher. They
+        differ on an atom, whose own draws bear only on the first.
+        """
+        weights = jnp.ones(2, n.dtype)
+        if len(self.masses) == 2:
+            above, (mass, square_mass) = self.split_at(self.quantiles((n * tail)[None])[0])
+            above = above.summed()
+            mass, square_mass = mass + above.mass, square_mass + above.square_mass
+            lower = jnp.where(mass > 0, square_mass / mass, 1)
+            weights = jnp.stack(
+                [lower, jnp.where(above.mass > 0, above.square_mass / above.mass, lower)]
+            )
+        return mass_stderr(n * tail, weights * n * tail, n), weights
 
     def tightened(self, tail: Array, n: Array) -> Self:
         """Close the bracket as far as `n` draws allow."""
-        weight = self.typical_weight(n * tail)
-        margin = _STDERRS * mass_stderr(n * tail, weight * n * tail, n) + _SPARE_DRAWS * weight
-        allowed = jnp.stack([n * tail + margin, n * tail - margin, jnp.zeros_like(n)])
+        errors, weights = self.mass_errors(tail, n)
+        down, up = _STDERRS * errors + _SPARE_DRAWS * weights
+        allowed = jnp.stack([n * tail + down, n * tail - up, jnp.zeros_like(n)])
         found = self.quantiles(allowed)
         low, high, top = found
         # The unit is free to change while there is nothing measured in it.

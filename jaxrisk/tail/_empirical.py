@@ -157,7 +157,9 @@ def _figures(losses: Array, weights: Array | None, n: Array, level: Level) -> Fi
     if weights is None:
         mass = square_mass = n.astype(losses.dtype)
         error = jnp.sqrt(mass * tail * (1 - tail))
-        allowed = probe_masses(mass * tail, error).astype(jnp.int32).at[2].set(n - level.rank(n))
+        allowed = (
+            probe_masses(mass * tail, error, error).astype(jnp.int32).at[2].set(n - level.rank(n))
+        )
         probes = select(losses, jnp.minimum(allowed, n - 1))
         weights = jnp.ones_like(losses)
     else:
@@ -168,7 +170,7 @@ def _figures(losses: Array, weights: Array | None, n: Array, level: Level) -> Fi
         var = jnp.maximum(select(losses, allowed[None], weights)[0], least)
         in_tail = jnp.sum(jnp.where(losses > var, weights**2, 0))
         error = jnp.sqrt(in_tail * (1 - 2 * tail) + tail**2 * square_mass)
-        probes = jnp.maximum(select(losses, probe_masses(allowed, error), weights), least)
+        probes = jnp.maximum(select(losses, probe_masses(allowed, error, error), weights), least)
 
     unit = unit_for(jnp.max(losses) - probes[2])
     above = Tally(*map(jnp.sum, Tally.of_points(losses, weights, weights**2, probes[2], unit)))

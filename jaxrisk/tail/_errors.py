@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._result import Status, first_fault
@@ -27,10 +28,10 @@ class Figures(NamedTuple):
     status: Array
 
 
-def probe_masses(tail_mass: Array, mass_stderr: Array) -> Array:
+def probe_masses(tail_mass: Array, stderr_below: Array, stderr_above: Array) -> Array:
     """The masses above five quantiles: two below the VaR, the VaR, and two above it."""
-    offsets = jnp.array([FAR, NEAR, 0, -NEAR, -FAR], tail_mass.dtype)
-    return jnp.maximum(tail_mass + offsets * mass_stderr, 0)
+    offsets = np.array([FAR, NEAR, 0, -NEAR, -FAR], tail_mass.dtype)
+    return jnp.maximum(tail_mass + offsets * jnp.where(offsets > 0, stderr_below, stderr_above), 0)
 
 
 def figures_from(

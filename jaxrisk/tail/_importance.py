@@ -90,7 +90,7 @@ def importance_var_es(
 ) -> ImportanceEstimate:
     """`var_es` for rare tails: it learns where the tail is, and draws mostly from there.
 
-    A short pilot fits a mixture of up to 16 shifts of the noise, enough for a tail with several
+    A short pilot fits a mixture of up to 32 shifts of the noise, enough for a tail with several
     modes. A share of the draws stays unshifted, which bounds the weights. The rest of `n` is drawn
     from that mixture, and each draw is weighted by its likelihood ratio. All levels share the draws.
 

@@ -15,6 +15,7 @@ from jaxrisk.noise._shifts import draw_tilted
 from jaxrisk.sa import Batch, RobbinsMonro, RobbinsMonroState, RunningSum
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._recursion import Draws, Recursion, RecursionState
+from jaxrisk.tail._simulator import without_weightless
 
 
 class Translation(eqx.Module):
@@ -50,13 +51,15 @@ class Translation(eqx.Module):
         return jax.vmap(one)(batch)
 
     def es_damping(self, loss: Callable[[PyTree], Array], theta: PyTree) -> Array:
-        """1 / (1 + F(-mu)^2), with the loss itself for its bound F."""
+        """1 / (1 + F(-mu)^2), with the loss for its bound F, in place of 1 / (1 + |mu|)."""
         parts, structure = parts_of(self.noise)
         pairs = zip(parts, structure.flatten_up_to(theta), strict=True)
         centre = [
             (p.loc if isinstance(p, Normal) else jnp.zeros((), t.dtype)) + t * 0 for p, t in pairs
         ]
-        return 1 / (1 + loss(self.moved(structure.unflatten(centre), theta, -1)) ** 2)
+        return (1 + norm(theta)) / (
+            1 + loss(self.moved(structure.unflatten(centre), theta, -1)) ** 2
+        )
 
     def moved(self, x: PyTree, theta: PyTree, sign: int) -> PyTree:
         def move(part: Any, x: Array, theta: Array) -> Array:
@@ -140,6 +143,7 @@ class ImportanceRecursion(eqx.Module):
     recursion: Recursion
     guide: RobbinsMonro
     moving_level: Callable[[Array], Array]
+    guide_start: Array
     basis: Array | None
     learn: bool = True
     estimate: bool = True
@@ -151,7 +155,7 @@ class ImportanceRecursion(eqx.Module):
 
         recursion = self.recursion.init(start, dtype)
         zero = jax.tree.map(no_shift, one_draw(self.model.noise, key))
-        guide = self.guide.init((recursion.chain.params[0], zero, zero))
+        guide = self.guide.init((self.guide_start.astype(dtype), zero, zero))
         return ImportanceRecursionState(recursion, guide, RunningSum.of(jnp.zeros((), dtype)))
 
     def shifts(self, state: ImportanceRecursionState) -> Shifts:
@@ -179,7 +183,7 @@ class ImportanceRecursion(eqx.Module):
     def _draws(self, batch: Batch, theta: PyTree) -> Draws:
         draws, weights = self.family.weighted(batch.draws, theta)
         losses = jax.vmap(self.model.loss)(draws)
-        return Draws(losses, weights.astype(losses.dtype))
+        return Draws(without_weightless(losses, weights), weights.astype(losses.dtype))
 
     def _guide_step(
         self, guide: RobbinsMonroState, shifts: Shifts, batch: Batch

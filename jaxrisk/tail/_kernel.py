@@ -14,12 +14,12 @@ from jaxtyping import Array
 from jaxrisk._result import Status, first_fault
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa import Batch, RunningSum
-from jaxrisk.tail._bracket import SLOTS, Bracket, mass_stderr
+from jaxrisk.tail._bracket import Bracket, mass_stderr
 from jaxrisk.tail._errors import Figures, estimate_from, few_draws, figures_from, probe_masses
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._heavy import looks_heavy
 from jaxrisk.tail._level import Level
-from jaxrisk.tail._scan import MOST_ROWS, scan_rows
+from jaxrisk.tail._scan import MOST_ROWS, SLOTS, coins_for, scan_rows
 from jaxrisk.tail._tally import ratio
 
 T = TypeVar("T")
@@ -28,6 +28,8 @@ T = TypeVar("T")
 _LEAST_PROBE_DRAWS = 8.0
 # Draws that merge in a slot raise the error of the tail's mass by about this factor.
 _MERGE_NOISE = 1.03
+# Of the variance of ES, owed to one draw.
+_LARGEST_HARMLESS_SHARE = 0.2
 
 
 class TailState(eqx.Module):
@@ -70,12 +72,13 @@ class TailKernel(eqx.Module):
             start, brackets = carry
             doubled = (1 << (32 - jax.lax.clz(rows_before + start))) - rows_before
             stop = jnp.minimum(jnp.minimum(doubled, start + MOST_ROWS), rows)
-            coins = _coins(state.steps * rows + start, dtype)
+            turn = state.steps * rows
+            coins = coins_for(~(turn + start), dtype)
             n = draws_before + jnp.minimum(batch.count, stop * SLOTS).astype(dtype)
 
             def one(bracket: Bracket, tail: Array) -> Bracket:
                 haul = scan_rows(
-                    losses, weights, start, stop, bracket.ends, bracket.unit, bracket.peaks
+                    losses, weights, start, stop, bracket.ends, bracket.unit, bracket.peaks, turn
                 )
                 return jax.lax.cond(
                     stop == doubled,
@@ -139,36 +142,42 @@ class TailKernel(eqx.Module):
     def _figures(self, lane_draws: Array, bracket: Bracket, tail: Array) -> Figures:
         n = lane_draws.sum()
         tail_mass = n * tail
-        weight = bracket.typical_weight(tail_mass)
-        error = window = _MERGE_NOISE * mass_stderr(tail_mass, weight * tail_mass, n)
+        errors, weights = bracket.mass_errors(tail, n)
+        windows = _MERGE_NOISE * errors
+        error, weight = windows[1], weights[1]
         if self.replicated:
             lanes, _ = bracket.split_at(bracket.quantiles(tail_mass[None])[0])
             error = _lane_stderr(lanes.mass, lane_draws)
-            window = jnp.maximum(error, jnp.minimum(window, _LEAST_PROBE_DRAWS * weight))
+            windows = jnp.maximum(error, jnp.minimum(windows, _LEAST_PROBE_DRAWS * weights))
 
-        allowed = probe_masses(tail_mass, window)
+        allowed = probe_masses(tail_mass, *windows)
         probes = bracket.quantiles(allowed if self.weighted else jnp.minimum(allowed, n - 1))
         lanes, on_var = bracket.split_at(probes[2])
         above = lanes.summed()
         if self.replicated:
-            spread, skewness = _lane_stderr(lanes.excess, lane_draws), jnp.zeros_like(n)
+            spread = _lane_stderr(lanes.excess, lane_draws)
+            skewness = jnp.sum(ratio(lanes.excess - lanes.excess.mean(), spread) ** 3)
         else:
             spread, skewness = mass_stderr(above.excess, above.square, n), above.skewness(n)
 
         tail_draws = jnp.minimum(tail_mass / weight, n - tail_mass)
         # If the quantile has left the bracket, the mass beyond the VaR is not the tail's.
         miss = jnp.maximum(above.mass - tail_mass, tail_mass - above.mass - on_var[0])
+        heavy = looks_heavy(bracket.peaks, n)
+        if self.weighted:
+            # Bounded weights can be skewed enough to look heavy, and yet do no harm.
+            heavy &= jnp.max(bracket.peaks) ** 2 > _LARGEST_HARMLESS_SHARE * above.square
         status = first_fault(
             (jnp.isnan(above.excess), Status.NAN_LOSS),
             ((miss > 1e-5 * tail_mass) & (probes[2] > -jnp.inf), Status.NOT_CONVERGED),
             (few_draws(tail_draws, above.effective_draws), Status.FEW_TAIL_DRAWS),
-            (looks_heavy(bracket.peaks, n), Status.HEAVY_TAIL),
+            (heavy, Status.HEAVY_TAIL),
         )
         scale = bracket.unit / tail_mass
         mass_error = error / tail_mass
         figures = figures_from(
             probes, above.excess * scale, spread * scale, skewness, mass_error, status,
-            ratio(error, window),
+            ratio(error, windows[1]),
         )  # fmt: skip
         # ES is a minimum over the threshold, so noise in the VaR always lowers it. Give that back.
         near = figures.var_reach[1:3].sum() / (2 * 1.96)
@@ -183,14 +192,6 @@ def _by_slot(x: Array, padding: float, batch: Batch) -> Array:
         start = (batch.index % (SLOTS // len(x))) * len(x)
         x = jax.lax.dynamic_update_slice(jnp.full(SLOTS, padding, x.dtype), x, (start,))
     return x.reshape(-1, SLOTS)
-
-
-def _coins(step: Array, dtype: jnp.dtype) -> Array:
-    """Uniform numbers for the slots. They need only be even, and unrelated to the losses."""
-    slot = jnp.arange(SLOTS, dtype=jnp.uint32)
-    golden, silver = np.uint32(0x9E3779B9), np.uint32(0x6A09E667)
-    words = slot * silver + step.astype(jnp.uint32) * golden
-    return (words >> 8).astype(dtype) * 2.0**-24
 
 
 def _lane_stderr(sums: Array, lane_draws: Array) -> Array:

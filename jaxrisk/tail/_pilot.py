@@ -5,7 +5,6 @@ mixture fitted so far. All rounds are pooled, weighted by the density of their s
 is fitted anew to a deeper tail. Scouts find the modes that a climb from the centre would miss.
 """
 
-import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,7 +24,7 @@ from jaxrisk.tail._tally import ratio
 MOST_ROUNDS = 8
 _FIRST_TAIL = 0.05
 _DEEPENING = 0.02
-# Rounds after the level is reached: one to refine the fit, one to judge it on new draws.
+# Least rounds after the level is reached: one to refine the fit, one to judge it on new draws.
 _EXTRA_ROUNDS = 2
 _PLAIN, _SCOUTS = 0.1, 0.3
 # The weight of the excess, against that of the mere event, in the law to be matched.
@@ -52,14 +51,10 @@ def run_pilot(
     space: ShiftSpace, loss: Traced, tails: Array, key: PRNGKeyArray, size: int, at_once: int
 ) -> tuple[Plan, Array]:
     """The plan, and the draws that it took. The loss is worked out `at_once` draws at a time."""
-    climb = jnp.log(jnp.min(tails) / _FIRST_TAIL) / math.log(_DEEPENING)
-    rounds = (
-        jnp.clip(jnp.ceil(climb - 0.01), 0, MOST_ROUNDS - 1 - _EXTRA_ROUNDS) + 1 + _EXTRA_ROUNDS
-    )
-    rounds = jnp.where(jnp.isnan(rounds), 1 + _EXTRA_ROUNDS, rounds).astype(jnp.int32)
-    kernel = _Pilot(space, loss, tails, key, rounds, size, min(size, at_once))
-    pool = drive(kernel, kernel.init(), kernel, key, Budget(rounds, jnp.int32(size), size)).state
-    return pool.plan, rounds * size
+    kernel = _Pilot(space, loss, tails, key, size, min(size, at_once))
+    budget = Budget.of(MOST_ROUNDS * size, size)
+    end = drive(kernel, kernel.init(), kernel, key, budget, until=lambda pool: pool.finished)
+    return end.state.plan, end.spent.steps * size
 
 
 class _Pool(NamedTuple):
@@ -70,6 +65,7 @@ class _Pool(NamedTuple):
     scout_ratio: Array
     mixtures: Mixture
     plan: Plan
+    finished: Array
 
 
 class _Pilot(eqx.Module):
@@ -79,7 +75,6 @@ class _Pilot(eqx.Module):
     loss: Traced
     tails: Array
     key: PRNGKeyArray
-    rounds: Array
     size: int
     at_once: int
 
@@ -93,6 +88,7 @@ class _Pilot(eqx.Module):
             scout_ratio=per_draw,
             mixtures=jax.tree.map(lambda x: jnp.zeros((MOST_ROUNDS, *x.shape), x.dtype), centred),
             plan=Plan(centred, jnp.ones((), dtype), jnp.asarray(False)),
+            finished=jnp.asarray(False),
         )
 
     def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> PRNGKeyArray:
@@ -106,7 +102,7 @@ class _Pilot(eqx.Module):
         mixture, done = pool.plan.mixture, batch.index + 1
         new = (*self._draw(mixture, choice_key, draw_key), mixture)
         pool = _Pool(
-            *jax.tree.map(lambda old, x: old.at[batch.index].set(x), pool[:4], new), pool.plan
+            *jax.tree.map(lambda old, x: old.at[batch.index].set(x), pool[:4], new), *pool[4:]
         )
 
         u, losses = pool.u.reshape(-1, pool.u.shape[-1]), pool.losses.ravel()
@@ -114,9 +110,7 @@ class _Pilot(eqx.Module):
         nan_mass = jnp.sum(jnp.where(jnp.isnan(losses), weights, 0))
         losses = jnp.where(jnp.isnan(losses), -jnp.inf, losses)
         depth = _FIRST_TAIL * _DEEPENING ** batch.index.astype(u.dtype)
-        tails = jnp.where(
-            done >= self.rounds - _EXTRA_ROUNDS, self.tails, jnp.maximum(self.tails, depth)
-        )
+        tails = jnp.maximum(self.tails, jnp.where(done >= MOST_ROUNDS - _EXTRA_ROUNDS, 0, depth))
         events, excesses = jax.vmap(_integrands, (None, None, 0))(
             losses, weights, select(losses, tails, weights)
         )
@@ -124,18 +118,22 @@ class _Pilot(eqx.Module):
         particles = self._resample(u, target, weights, resample_key)
         fitted = fit_mixture(self.space, particles, _radius(jnp.min(tails)), fit_key)
 
+        mass = target * weights
+        is_even = mass.sum() ** 2 > self.size / 4 * jnp.sum(mass**2)
+        is_deep = depth <= 1.01 * jnp.min(self.tails) * _DEEPENING**_EXTRA_ROUNDS
+        finished = (is_even & is_deep) | (done == MOST_ROUNDS)
         # The last round judges the mixture that it drew from, so it must not replace it.
-        keep = (done == self.rounds) | ~jnp.isfinite(fitted.shifts.sum() + fitted.shares.sum())
+        keep = finished | ~jnp.isfinite(fitted.shifts.sum() + fitted.shares.sum())
         mixture = jax.tree.map(lambda old, new: jnp.where(keep, old, new), mixture, fitted)
         integrands = jnp.concatenate([events, excesses]).reshape(-1, MOST_ROUNDS, self.size)
         plain = _best_plain_share(
             integrands[:, batch.index], by_mixture[batch.index], pool.scout_ratio[batch.index]
         )
+        # Many shifts, or uneven weights, suggest a tail that the mixture covers only in part.
+        plain = jnp.where(is_even & (mixture.count <= 4), plain, jnp.maximum(plain, 1 / 8))
         # Scouts may go where the loss is not defined. That matters only if the noise goes there.
         met_nan = nan_mass > 1e-4 * jnp.min(self.tails)
-        plan = Plan(mixture, plain, met_nan)
-        live = batch.count > 0
-        return pool._replace(plan=jax.tree.map(lambda a, b: jnp.where(live, a, b), plan, pool.plan))
+        return pool._replace(plan=Plan(mixture, plain, met_nan), finished=finished)
 
     def _draw(
         self, mixture: Mixture, choice_key: PRNGKeyArray, draw_key: PRNGKeyArray
@@ -177,10 +175,13 @@ class _Pilot(eqx.Module):
 
     def _resample(self, u: Array, target: Array, weights: Array, key: PRNGKeyArray) -> Particles:
         count = min(self.size, max(1024, 16 * u.shape[1]))
-        edges = jnp.cumsum(target * weights)
+        # A few large weights would leave too few distinct particles to fit to, so cap them.
+        hits = jnp.sum((target * weights > 0).astype(u.dtype))
+        mass = jnp.minimum(target * weights, jnp.maximum(3 / hits, 1 / (100 + 20 * u.shape[1])))
+        edges = jnp.cumsum(mass)
         comb = (jnp.arange(count, dtype=u.dtype) + jax.random.uniform(key, (), u.dtype)) / count
         picks = jnp.searchsorted(edges, comb * edges[-1])
-        share = (target * weights)[picks] / edges[-1]
+        share = mass[picks] / edges[-1]
         return Particles(u[picks], target[picks], jnp.maximum(share, 1 / count) / count)
 
 

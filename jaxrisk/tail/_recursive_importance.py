@@ -45,6 +45,7 @@ def recursive_importance_var_es(
     shift_step_size: optax.ScalarOrSchedule | None = None,
     es_shift_step_size: optax.ScalarOrSchedule | None = None,
     moving_level: optax.Schedule | None = None,
+    guide_start: float = 0.0,
     growth: tuple[float, float] | None = None,
     basis: Any = None,
     start: Any = (0.0, 0.0),
@@ -65,12 +66,13 @@ def recursive_importance_var_es(
 
     Args:
         method: "translation" of the noise, or its "esscher" transform.
-        n_pilot: Learn on this many of the draws, then freeze the shifts and start the VaR at the
-            guide's. By default the shifts adapt all along.
+        n_pilot: Learn on this many of the draws, then freeze the shifts.
+            By default they adapt all along.
         shift_step_size: The step of the VaR's shift; by default `step_size`.
         es_shift_step_size: The step of the ES's shift; by default `shift_step_size`.
         moving_level: The guide's level, as a function of the step. By default it is 0.5 for 5,000
             draws, then 0.8 for 5,000, then `alpha`.
+        guide_start: The first iterate of the guide: a VaR on plain draws that leads the shifts.
         growth: For translation, (rho, b) of assumption (B3). By default it is (0.5, 2) for normal
             noise and (1, 1) for any other.
         basis: For a path of `Normal` increments along the first axis: keep the Girsanov drift in
@@ -102,6 +104,7 @@ def recursive_importance_var_es(
         recursion,
         RobbinsMonro(None, tuple(steps)),
         moving_level or _rising_to(recursion.level.alpha, batch_size),
+        as_floats("guide_start", guide_start),
         None if basis is None else _orthonormal(basis, model.noise),
     )
     budget = small_batch_budget(n - n_pilot, batch_size)
@@ -126,9 +129,6 @@ def _run(
         pilot_key, key = jax.random.split(key)
         learner = dataclasses.replace(kernel, estimate=False)
         state = drive(learner, state, source, pilot_key, pilot, ahead=ahead).state
-        var = state.guide.params[0]
-        restart = kernel.recursion.init(jnp.stack([var, start[1].astype(var.dtype)]), var.dtype)
-        state = dataclasses.replace(state, recursion=restart)
         kernel = dataclasses.replace(kernel, learn=False)
     end = drive(kernel, state, source, key, budget, history, ahead=ahead)
     draws, var_ratio, es_ratio = kernel.recursion.gains(end.state.recursion)

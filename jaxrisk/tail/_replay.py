@@ -14,7 +14,7 @@ from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive
 from jaxrisk.sa._sums import map_sums
 from jaxrisk.tail._blocks import block_bytes
-from jaxrisk.tail._simulator import Simulator
+from jaxrisk.tail._simulator import Simulator, without_weightless
 from jaxrisk.tail._window import HIGHEST, Moments, Window
 
 
@@ -78,6 +78,7 @@ class _Replay(eqx.Module):
         valid = simulator.places(lanes) < batch.count
         losses = jnp.where(valid, jax.vmap(simulator.loss)(eqx.combine(smooth, rigid)), jnp.nan)
         mass = jnp.ones_like(losses) if weights is None else weights
+        losses = without_weightless(losses, mass)
         noise_moves = bool(jax.tree.leaves(self.moving.draw))
 
         def gradient(x: PyTree) -> tuple[PyTree, PyTree]:

@@ -1,12 +1,14 @@
 """The pass over a block's losses, where nearly all of an estimator's own time goes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+SLOTS = 2048
 # Four counts share one int32, so each must fit in a byte.
 MOST_ROWS = 128
 
@@ -17,8 +19,8 @@ class Haul(NamedTuple):
     With weights w and excess e = (loss - high)+ / unit:
     """
 
-    masses: Array  # sums of w, then of w^2 if weighted; on low, inside, on high, and above
-    arrival: Array  # the last loss inside
+    masses: Any  # sums of w, then of w^2 if weighted; on low, inside, on high, and above
+    arrival: Array  # a loss inside, picked in proportion to its weight
     peak: Array  # the largest loss, or if weighted the largest w e, so far
     excess: Array  # the sum of w e
     square: Array  # the sum of (w e)^2
@@ -34,6 +36,7 @@ def scan_rows(
     ends: Array,
     unit: Array,
     peaks: Array,
+    salt: Array,
 ) -> Haul:
     """Reduce a range of rows of arrays that have one column for each slot.
 
@@ -53,21 +56,28 @@ def scan_rows(
         x = read(losses, nothing)
         # Written so that a NaN loss makes the excess NaN.
         excess = lax.select(x <= high, zero, (x - high) * (1 / unit))
+        inside = (x > low) & (x < high)
         if weights is None:
             code = 0
             for region, reached in enumerate([x >= low, x > low, x >= high, x > high]):
                 code = jnp.where(reached, jnp.int32(1 << (8 * region)), code)
             masses, height, cross, plain_square = code, x, haul.cross, haul.plain_square
+            arrives = inside
         else:
             w = read(weights, zero)
-            regions = [(x == low) & (low < high), (x > low) & (x < high), x == high, x > high]
-            masses = jnp.where(jnp.stack(regions)[None], jnp.stack([w, w * w])[:, None], 0)
+            regions = [(x == low) & (low < high), inside, x == high, x > high]
+            masses = [
+                [lax.select(region, power, zero) for region in regions] for power in (w, w * w)
+            ]
+            # Weight and loss go together, so the last draw inside would not be a fair pick.
+            coin = coins_for(row + salt, x.dtype)
+            arrives = inside & (coin * (haul.masses[0][1] + w) < w)
             plain_square = haul.plain_square + w * excess * excess
             height = excess = w * excess
             cross = haul.cross + w * excess
         return Haul(
-            masses=haul.masses + masses,
-            arrival=lax.select((x > low) & (x < high), x, haul.arrival),
+            masses=jax.tree.map(lax.add, haul.masses, masses),
+            arrival=lax.select(arrives, x, haul.arrival),
             peak=lax.max(haul.peak, height),
             excess=haul.excess + excess,
             square=haul.square + excess * excess,
@@ -84,12 +94,20 @@ def scan_rows(
     if weights is None:
         masses = jnp.zeros(zero.shape, jnp.int32)
     else:
-        masses = jnp.zeros((2, 4, *zero.shape), zero.dtype)
+        masses = [[zero] * 4] * 2
     empty = Haul(masses, nothing, peaks, zero, zero, zero, zero)
     _, haul = lax.while_loop(lambda carry: carry[0] < stop, add_rows, (start, empty))
     if weights is not None:
-        return haul
+        return haul._replace(masses=jnp.array(haul.masses))
     counts = jnp.stack([(haul.masses >> (8 * region)) & 0xFF for region in range(4)])
     return haul._replace(
         masses=counts[None].astype(zero.dtype), cross=haul.excess, plain_square=haul.square
     )
+
+
+def coins_for(turn: Array, dtype: jnp.dtype) -> Array:
+    """A uniform number for each slot. It need only be unrelated to the losses and to other turns."""
+    words = jnp.arange(SLOTS, dtype=jnp.uint32) + turn.astype(jnp.uint32) * np.uint32(0x9E3779B9)
+    for multiplier in (0x6A09E667, 0xBB67AE85):
+        words = (words ^ (words >> 15)) * np.uint32(multiplier)
+    return (words >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24

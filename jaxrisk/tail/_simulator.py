@@ -77,8 +77,14 @@ class Simulator(eqx.Module):
         """A block's losses, with their weights if it is `weighted`."""
         draws, weights = self.draw_lanes(key, block, jnp.arange(LANES, dtype=jnp.int32))
         losses = jax.vmap(self.loss)(draws)
-        # A translated draw may leave the support, where its loss means nothing.
-        batch = (jnp.where(weights < 1e-25, -jnp.inf, losses), weights) if self.weighted else losses  # pyright: ignore[reportOptionalOperand]
+        batch = losses
+        if self.weighted and weights is not None:
+            batch = without_weightless(losses, weights), weights
         if self.replicated:
             return jax.tree.map(lambda x: x.reshape(LANES, -1).T.reshape(size), batch)
-        return batch  # pyright: ignore[reportReturnType]
+        return batch
+
+
+def without_weightless(losses: Array, weights: Array) -> Array:
+    """A shifted draw may land where the noise all but never goes, and its loss overflow there."""
+    return jnp.where(weights < 1e-23, -jnp.inf, losses)
