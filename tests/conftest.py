@@ -5,11 +5,30 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Compiling takes most of the suite's time, so it is done the quick way unless this is set. The
+# older code generator halves it, and tests with few draws also skip LLVM's optimisations.
+QUICK = not os.environ.get("JAXRISK_TEST_FULL_COMPILE")
+USER_XLA_FLAGS = os.environ.get("XLA_FLAGS", "").replace(" --xla_cpu_use_fusion_emitters=false", "")
+if QUICK and jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = USER_XLA_FLAGS + " --xla_cpu_use_fusion_emitters=false"
+
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def optimise_only_long_runs(request):
+    is_long = request.node.get_closest_marker("many_draws") is not None
+    jax.config.update("jax_disable_most_optimizations", QUICK and not is_long)
+
+
+@pytest.fixture
+def user_environment():
+    """For a subprocess that compiles as a user's would."""
+    return os.environ | {"XLA_FLAGS": USER_XLA_FLAGS}
 
 
 @pytest.fixture

@@ -149,7 +149,9 @@ class _Pilot(eqx.Module):
         # The draws of each kind come in fixed proportions, spread evenly over the round.
         place = (jnp.arange(self.size, dtype=dtype)[:, None] + 0.5) / self.size
         edges = _PLAIN + _SCOUTS + (1 - _PLAIN - _SCOUTS) * jnp.cumsum(mixture.shares)
-        which = jnp.minimum(jnp.sum(place > edges[None], axis=1), mixture.count - 1)
+        which = jnp.minimum(
+            jnp.sum(place > edges[None], axis=1, dtype=jnp.int32), mixture.count - 1
+        )
         fitted = jax.vmap(space.parameters)(mixture.shifts)[which]
         parameters = jnp.where(
             place < _PLAIN, 0, jnp.where(place < _PLAIN + _SCOUTS, scouts, fitted)

@@ -36,6 +36,8 @@ class _Sums(NamedTuple):
     hits: Array
     mass: Array
     square_mass: Array
+    es_mass: Array
+    es_square_mass: Array
     excess: Array
     square: Array
     plain_square: Array
@@ -115,6 +117,7 @@ class Recursion(eqx.Module):
 
         # Written so that a NaN loss reaches the iterates.
         hit = jnp.where(jnp.isnan(losses), losses, (losses > var).astype(var.dtype))
+        es_hit = es_weights * (es_losses > var).astype(var.dtype)
         rise = self.apply_psi(es_losses) - self.apply_psi(var)
         excess = jnp.where(es_losses <= var, 0, es_weights * rise)
         # The density at the VaR is counted in a window that shrinks as the tail fills.
@@ -126,6 +129,8 @@ class Recursion(eqx.Module):
             hits=hit,
             mass=weights * hit,
             square_mass=(weights * hit) ** 2,
+            es_mass=es_hit,
+            es_square_mass=es_hit**2,
             excess=excess,
             square=excess**2,
             plain_square=jnp.where(es_losses <= var, 0, excess * rise),
@@ -174,6 +179,11 @@ class Recursion(eqx.Module):
             es_stderr, es_gap = jnp.hypot(es_stderr, es_gap), wander_bias
         settled = (jnp.abs(var_gap) <= var_stderr) & (jnp.abs(es_gap) <= es_stderr)
         settled &= drift <= 3 * var_stderr
+        # A shift that has run past the tail gives a wrong ES with a tight error bar. Its draws
+        # then miss the tail's mass too.
+        es_mass_error = jnp.sqrt(sums.es_square_mass + sums.square_mass)
+        settled &= jnp.abs(sums.es_mass - sums.mass) <= 4 * es_mass_error
+        settled &= sums.es_mass**2 >= LEAST_TAIL_DRAWS * sums.es_square_mass
 
         status = first_fault(
             (jnp.isinf(state.largest), Status.INFINITE_LOSS),

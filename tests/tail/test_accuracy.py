@@ -11,6 +11,7 @@ from jaxrisk import Model, Status, noise
 from tests.truth import LAWS, assert_rate, covered, discrete_var_es, law_model
 
 N, RUNS = 2**17, 300
+pytestmark = pytest.mark.many_draws
 
 
 def many_runs(model, alpha, runs=RUNS):

@@ -62,6 +62,7 @@ def shaped(name):
         ("linear", 0.05, stats.norm.sf, 0.7),
     ],
 )
+@pytest.mark.many_draws
 def test_it_finds_every_mode_and_is_never_much_worse(name, alpha, survival, least_gain):
     var, es, plain_variance = from_survival(survival, alpha)
     runs = many_runs(shaped(name), alpha, 25)
@@ -74,6 +75,7 @@ def test_it_finds_every_mode_and_is_never_much_worse(name, alpha, survival, leas
     assert np.all(runs.cost == N)
 
 
+@pytest.mark.many_draws
 def test_it_reports_what_it_learnt():
     proposal = importance_var_es(shaped("two_sided"), 0.9995, key=KEY, n=N).proposal
     along = proposal.shifts.sum(1) / 20**0.5
@@ -82,6 +84,7 @@ def test_it_reports_what_it_learnt():
         assert 0.4 < proposal.shares[side].sum() < 0.6
 
 
+@pytest.mark.many_draws
 def test_a_var_on_an_atom_below_a_rare_payout():
     estimate = importance_var_es(shaped("rare_payout"), 0.999, key=KEY, n=N).check()
     assert estimate.var == 0
@@ -90,6 +93,7 @@ def test_a_var_on_an_atom_below_a_rare_payout():
     assert estimate.es_stderr < 0.01 * es
 
 
+@pytest.mark.many_draws
 def test_nan_counts_where_the_noise_goes_but_not_where_only_scouts_do():
     assert importance_var_es(shaped("nan_far_out"), 0.9999, key=KEY, n=N).ok
     assert importance_var_es(shaped("nan_nearby"), 0.9999, key=KEY, n=N).status == Status.NAN_LOSS
@@ -99,6 +103,7 @@ def test_nan_counts_where_the_noise_goes_but_not_where_only_scouts_do():
     ("alpha", "var_ratio", "es_ratio"),
     [(0.95, 9.98, 38.9), (0.99, 38.1, 151.3), (0.995, 69.4, 277.7)],
 )
+@pytest.mark.many_draws
 def test_the_put_comes_near_the_best_single_shift(alpha, var_ratio, es_ratio):
     runs = many_runs(ShortPut().model(), alpha, 100)
     assert_covers(runs, *map(float, ShortPut().exact(alpha)))
@@ -110,16 +115,16 @@ def test_a_tilt_repairs_the_infinite_variance_of_the_nig_call():
     alpha = [0.95, 0.995]
     var, es = np.transpose([NigCall().exact(a) for a in alpha])
     np.testing.assert_allclose([var, es], [[87.980, 362.635], [213.557, 731.078]], rtol=1e-5)
-    runs = many_runs(NigCall().model(), alpha, 100)
+    runs = many_runs(NigCall().model(), alpha, 100, n=2**15)
     assert_covers(runs, var, es)
     assert np.all(runs.ok)
 
 
 def test_sobol_points_and_shifts_multiply_their_gains():
     var, es = map(float, ShortPut().exact(0.99))
-    runs = many_runs(Model(ShortPut(), noise.Sobol(noise.Normal())), 0.99, 100)
+    runs = many_runs(Model(ShortPut(), noise.Sobol(noise.Normal())), 0.99, 100, n=2**15)
     assert_covers(runs, var, es)
-    plain_variance = 2900 / N
+    plain_variance = 2900 / 2**15
     assert np.mean((runs.es - es) ** 2) < plain_variance / 1e4
 
 

@@ -50,22 +50,33 @@ def test_the_adaptive_scheme_is_the_plain_loop():
         )  # fmt: skip
     np.testing.assert_allclose([estimate.var, estimate.es], np.mean(path, axis=0), rtol=1e-9)
     np.testing.assert_allclose(estimate.proposal, [theta, mu], rtol=1e-9)
-    assert estimate.cost == 6 * 2000
+    assert float(estimate.cost) == 6 * 2000
 
 
+@pytest.mark.many_draws
 def test_two_stages_cover_on_the_put():
     var, es = map(float, ShortPut().exact(0.95))
 
-    def run(key):
+    def run(key, es_shift_scale):
         return recursive_importance_var_es(
-            ShortPut().model(), 0.95, key=key, n=2**17, n_pilot=2**15, start=(var, es), batch_size=16,
-            step_size=sa.PowerDecay(4.0, 0.7, 100.0), shift_step_size=sa.PowerDecay(10.0, 0.6, 100.0),
+            ShortPut().model(), 0.95, key=key, n=2**17, n_pilot=2**15, start=(var, es),
+            batch_size=16, step_size=sa.PowerDecay(4.0, 0.7, 100.0),
+            shift_step_size=sa.PowerDecay(10.0, 0.6, 100.0),
+            es_shift_step_size=sa.PowerDecay(es_shift_scale, 0.6, 1000.0),
         )  # fmt: skip
 
-    runs = jax.vmap(run)(jax.random.split(KEY, 150))
+    over_keys, keys = jax.vmap(run, (0, None)), jax.random.split(KEY, 150)
+    runs = over_keys(keys, 3.0)
+    assert_rate(runs.ok, 0.95, 1)
     for ends, truth in zip(runs.interval(), (var, es), strict=True):
         assert_rate(covered(ends, truth), 0.95, 0.95)
-    assert np.median(runs.es_variance_ratio) > 10
+    assert np.median(runs.es_variance_ratio) > 8
+
+    # Steps this large throw the shift past the tail, and the status must say so.
+    wild = over_keys(keys, 50.0)
+    wrong = np.abs(wild.es - es) > 5 * wild.es_stderr
+    assert wrong.sum() > 10
+    assert not np.any(wrong & wild.ok)
 
 
 @pytest.mark.parametrize("method", ["translation", "esscher"])

@@ -1,0 +1,71 @@
+"""Every example and benchmark runs, at a small size. No time is checked here."""
+
+import pathlib
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from examples import deep_hedging, greeks, importance_tables, min_es_portfolio
+from examples.benchmarks import accuracy, gradient, memory, rare_tails, speed
+from tests.truth import assert_within_errors
+
+EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
+
+def test_the_quick_start_prints_a_table_and_saves_a_plot(tmp_path, user_environment):
+    command = [sys.executable, EXAMPLES / "quickstart.py"]
+    output = subprocess.check_output(command, cwd=tmp_path, env=user_environment, text=True)
+    assert output.count(" ok\n") == 3
+    assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_greeks():
+    with_errors, by_grad = greeks.main(n=2**16)
+    for name, slope in by_grad.items():
+        assert slope == pytest.approx(float(with_errors.es[name]), rel=1e-4)
+
+
+def test_the_portfolio_reaches_the_linear_programme():
+    reached, least = min_es_portfolio.main(n=2**21, days=500)
+    # A thousandth is far inside the error of an ES from 500 days.
+    assert least * (1 - 1e-5) <= reached <= least * 1.001
+
+
+def test_the_network_hedges_better_than_delta():
+    network, delta = deep_hedging.main(n=2**20)
+    assert network.es < delta.es - 4 * np.hypot(network.es_stderr, delta.es_stderr)
+
+
+def test_importance_tables():
+    for estimate, exact in importance_tables.main(n=20_000, portfolios=[0]):
+        assert_within_errors(estimate.es, exact, estimate.es_stderr)
+
+
+def test_the_speed_benchmark_and_its_peers(capsys):
+    speed.main(n=2**16, stored=2**10, rounds=1)
+    assert capsys.readouterr().out.count("target") == 6
+    for var, es in (
+        speed.numpy_partition(2**20),
+        speed.numba_recursion(np.random.default_rng(0), 2**20),
+    ):
+        assert_within_errors([var, es], [2.011943, 2.901128], np.array([5.7, 8.0]) / 2**10)
+
+
+def test_the_rare_tails_benchmark_and_its_peers(key):
+    assert rare_tails.main(n=2**12, seeds=3, names=["put"])["put"] > 0
+    x = np.random.default_rng(0).standard_normal((50_000, 60))
+    for case, loss, width, _ in rare_tails.PORTFOLIOS.values():
+        ours, theirs = np.asarray(case.model().sample(key, (50_000,))), loss(x[:, :width])
+        # The peers leave out a constant, so compare the chance of passing a shifted quantile.
+        edge = np.quantile(theirs, 0.95) - np.median(theirs) + np.median(ours)
+        assert_within_errors(np.mean(ours > edge), 0.05, np.sqrt(3 * 0.05 / 50_000))
+
+
+def test_the_other_benchmarks():
+    assert gradient.main(n=2**9, models=[gradient.scales_of_the_noise], rounds=1)[0] > 0
+    assert 0 < memory.main(runs=[("one normal", memory.one_normal, 2**12)])[0] < np.inf
+    errors = accuracy.main(n=2**15, runs=20, names=["uniform"])[:, 1:3]
+    assert_within_errors(errors, 1, np.sqrt(1 / 40))
