@@ -1,7 +1,8 @@
 """The peak memory that a call adds to a fresh process, compilation included. Linux only."""
 
 import multiprocessing
-import resource
+import pathlib
+import re
 import time
 
 import jax
@@ -46,11 +47,15 @@ RUNS = (
 )
 
 
+def kibibytes(field):
+    return int(re.search(rf"{field}:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+
+
 def measure(function, n):
     key = jax.block_until_ready(jax.random.key(0))
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    before, start = kibibytes("VmRSS"), time.perf_counter()
     jax.block_until_ready(function(key, n))
-    added = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    added = kibibytes("VmHWM") - before
     return added / 1024, time.perf_counter() - start
 
 

@@ -1,5 +1,6 @@
 """What a noise is, and how a tuple or dict of noises acts as one."""
 
+from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
@@ -65,3 +66,9 @@ def one_draw(noise: PyTree, key: PRNGKeyArray) -> PyTree:
                 "It must put `sample_shape` in front of the shape of one draw."
             )
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)
+
+
+def over_parts(function: Callable[..., Any], noise: PyTree, *trees: PyTree) -> PyTree:
+    """Map over the single noises, each with its share of `trees`."""
+    parts, structure = parts_of(noise)
+    return structure.unflatten(list(map(function, parts, *map(structure.flatten_up_to, trees))))

@@ -136,7 +136,7 @@ def drive(
         return _Loop(steps, state, stopped_at, recorder)
 
     def unfinished(loop: _Loop) -> Array:
-        return _in_any_scenario(loop.steps < loop.stopped_at)
+        return in_any_scenario(loop.steps < loop.stopped_at)
 
     def block(loop: _Loop) -> _Loop:
         first = loop.steps
@@ -173,11 +173,11 @@ def _is_milestone(steps: Array) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_scenario(flags: Array) -> Array:
+def in_any_scenario(flags: Array) -> Array:
     """`any`, across `vmap` too. It keeps the step index unbatched, and so each `cond` a branch."""
     return jnp.any(flags)
 
 
-@_in_any_scenario.def_vmap
+@in_any_scenario.def_vmap
 def _(axis_size: int, in_batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _in_any_scenario(flags), False
+    return in_any_scenario(flags), False

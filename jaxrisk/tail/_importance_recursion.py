@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._model import Model
 from jaxrisk.noise._continuous import Normal
-from jaxrisk.noise._protocol import keys_for, one_draw, parts_of
+from jaxrisk.noise._protocol import keys_for, one_draw, over_parts, parts_of
 from jaxrisk.noise._shifts import draw_tilted
 from jaxrisk.sa import Batch, RobbinsMonro, RobbinsMonroState, RunningSum
 from jaxrisk.tail._estimate import TailEstimate
@@ -217,11 +217,6 @@ class ImportanceRecursion(eqx.Module):
         return eqx.tree_at(
             lambda g: g.iterate, moved, (moved.iterate[0], *jax.tree.map(RunningSum.of, kept))
         )
-
-
-def over_parts(function: Callable[..., Any], noise: PyTree, *trees: PyTree) -> PyTree:
-    parts, structure = parts_of(noise)
-    return structure.unflatten(list(map(function, parts, *map(structure.flatten_up_to, trees))))
 
 
 def norm(tree: PyTree) -> Array:

@@ -1,5 +1,6 @@
 """Minimising ES over a model's parameters."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -121,10 +122,12 @@ def minimize_es(
     search = Budget.of(steps * batch_size, batch_size)
     request = Request.of(alpha, n - steps * batch_size)
     worst = min(batch_size, math.ceil(batch_size * tail))
-    return _minimize(
-        model_at, as_parameters(params), as_key(key), search, request, worst, optimizer, projection,
+    params = as_parameters(params)
+    found = _minimize(
+        model_at, params, as_key(key), search, request, worst, optimizer, projection,
         history,
     )  # fmt: skip
+    return dataclasses.replace(found, params=eqx.combine(found.params, params))
 
 
 @compiled
@@ -165,7 +168,7 @@ def _minimize(
     status = jnp.where(finite, estimate.status, jnp.int32(Status.NAN_DERIVATIVE))
     status = jnp.where(jnp.isnan(end.state[1]) & finite, jnp.int32(Status.NAN_LOSS), status)
     cost = search.draws + estimate.cost.astype(float)
-    return Minimum(status, eqx.combine(best, rest), estimate, cost, end.history)
+    return Minimum(status, best, estimate, cost, end.history)
 
 
 class _Descent(eqx.Module):

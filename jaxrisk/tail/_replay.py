@@ -11,7 +11,7 @@ from jaxrisk._compile import bytes_per_item
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa import Batch, RunningSum
 from jaxrisk.sa._budget import Budget
-from jaxrisk.sa._driver import drive
+from jaxrisk.sa._driver import drive, in_any_scenario
 from jaxrisk.sa._sums import map_sums
 from jaxrisk.tail._blocks import block_bytes
 from jaxrisk.tail._simulator import Simulator, without_weightless
@@ -57,7 +57,7 @@ class _Replay(eqx.Module):
         return self.lanes
 
     def step(self, state: PyTree, batch: Batch) -> PyTree:
-        terms = jax.vmap(lambda lanes: self._of_group(lanes, batch), out_axes=1)(batch.draws)
+        terms = _map_rows(lambda lanes: self._of_group(lanes, batch), batch.draws, axis=1)
         return map_sums(RunningSum.add, state, terms)
 
     def record(self, state: PyTree) -> PyTree:
@@ -75,6 +75,8 @@ class _Replay(eqx.Module):
             )
 
         (smooth, weights), pull_back, (rigid, _) = jax.vjp(draw, self.moving.draw, has_aux=True)
+        # Else XLA makes the draws once for the losses and again for the gradients.
+        smooth = jax.lax.optimization_barrier(smooth)
         valid = simulator.places(lanes) < batch.count
         losses = jnp.where(valid, jax.vmap(simulator.loss)(eqx.combine(smooth, rigid)), jnp.nan)
         mass = jnp.ones_like(losses) if weights is None else weights
@@ -105,7 +107,7 @@ class _Replay(eqx.Module):
             sums = eqx.tree_at(lambda s: (s.draw, s.loss), self.moving, (by_noise, by_loss))
             return window.moments(losses, mass, jnp.sum(valid.astype(losses.dtype))), sums
 
-        return jax.vmap(of_level)(self.windows)
+        return _map_rows(of_level, self.windows, axis=0)
 
     def _sum_gradients(
         self,
@@ -151,7 +153,16 @@ class _Replay(eqx.Module):
             for part, n in zip(shapes, (len(rows), len(wanted)), strict=True)
         )
         start = (jnp.int32(0), by_loss, by_draw)
-        return jax.lax.while_loop(lambda carry: carry[0] < ranks[-1], add_chunk, start)[1:]
+        # A chunk past the end changes nothing, so under `vmap` no carry need be held still.
+        return jax.lax.while_loop(lambda c: in_any_scenario(c[0] < ranks[-1]), add_chunk, start)[1:]
+
+
+def _map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, axis: int) -> PyTree:
+    """`vmap`, but not over a single row: an axis of length one slows XLA's sums severalfold."""
+    if len(jax.tree.leaves(rows)[0]) > 1:
+        return jax.vmap(function, out_axes=axis)(rows)
+    result = function(jax.tree.map(lambda x: x[0], rows))
+    return jax.tree.map(lambda x: jnp.expand_dims(x, axis), result)
 
 
 def _gradient(function: Callable[[PyTree], Array], at: PyTree) -> PyTree:

@@ -44,6 +44,8 @@ def scan_rows(
     updates stays in the cache and is vectorised, and costs a tenth as much.
     """
     low, high = ends
+    largest = float(jnp.finfo(losses.dtype).max)
+    finite_high = jnp.clip(high, -largest, largest)
     at_once = min(len(losses), 4 if jax.default_backend() == "cpu" else 32)
     zero = jnp.zeros(losses.shape[1], losses.dtype)
     nothing = jnp.full_like(zero, -jnp.inf)
@@ -55,7 +57,7 @@ def scan_rows(
 
         x = read(losses, nothing)
         # Written so that a NaN loss makes the excess NaN.
-        excess = lax.select(x <= high, zero, (x - high) * (1 / unit))
+        excess = lax.max(x - finite_high, zero) * (1 / unit)
         inside = (x > low) & (x < high)
         if weights is None:
             code = 0

@@ -10,7 +10,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._compile import Traced, trace
 from jaxrisk._model import Model
+from jaxrisk.noise import Normal
 from jaxrisk.noise._lanes import LANES, draw_lane
+from jaxrisk.noise._protocol import over_parts
 from jaxrisk.noise._score import with_scores
 from jaxrisk.noise._sobol import uses_sobol
 
@@ -88,3 +90,21 @@ class Simulator(eqx.Module):
 def without_weightless(losses: Array, weights: Array) -> Array:
     """A shifted draw may land where the noise all but never goes, and its loss overflow there."""
     return jnp.where(weights < 1e-23, -jnp.inf, losses)
+
+
+def on_standard_normals(model: Model) -> Model:
+    """The same model, with each `Normal`'s mean and scale applied inside the loss.
+
+    A loss is differentiated at the tail's draws alone, but a noise at all of them.
+    """
+
+    def standard(part: Any) -> Any:
+        return Normal(part.shape, dtype=part.loc.dtype) if type(part) is Normal else part
+
+    def placed(part: Any, x: PyTree) -> PyTree:
+        return part._place(x) if type(part) is Normal else x
+
+    def loss(x: PyTree) -> Any:
+        return model.loss(over_parts(placed, model.noise, x))
+
+    return Model(loss, over_parts(standard, model.noise))

@@ -24,7 +24,7 @@ from jaxrisk.tail._errors import is_unusable
 from jaxrisk.tail._estimate import NEAR, TailEstimate
 from jaxrisk.tail._kernel import TailKernel, TailState
 from jaxrisk.tail._level import Level
-from jaxrisk.tail._simulator import Simulator
+from jaxrisk.tail._simulator import Simulator, on_standard_normals
 
 
 class Tolerance(NamedTuple):
@@ -132,7 +132,7 @@ _var_es = compiled(run_model)
 
 def simulator_for(model: Model, request: Request, key: PRNGKeyArray) -> tuple[Simulator, Request]:
     """The model's simulator, and the request with blocks that suit it."""
-    model = traced_model(model, key)
+    model = traced_model(on_standard_normals(model), key)
     request = request.fitted_to(model, key)
     return Simulator.of(model, key, request.budget.batch_size), request
 

@@ -106,6 +106,7 @@ def test_axes_and_containers():
         assert empirical_var_es(losses, 0.5, nan_policy="omit").es == 3.5
 
 
+@pytest.mark.many_draws
 def test_intervals_cover():
     draws = np.random.default_rng(0).standard_normal((4000, 1000))
     var, es, _, _ = LAWS["lognormal"].figures(0.9)

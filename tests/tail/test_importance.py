@@ -111,6 +111,7 @@ def test_the_put_comes_near_the_best_single_shift(alpha, var_ratio, es_ratio):
     assert 0.8 < np.median(runs.es_variance_ratio) / es_ratio < 1
 
 
+@pytest.mark.many_draws
 def test_a_tilt_repairs_the_infinite_variance_of_the_nig_call():
     alpha = [0.95, 0.995]
     var, es = np.transpose([NigCall().exact(a) for a in alpha])

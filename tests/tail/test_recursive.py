@@ -48,6 +48,7 @@ def test_the_kernel_is_the_plain_loop(batch_size, two_scales):
         {"average": "none", "es_step_size": sa.PowerDecay(1.0, 1.0)},
     ],
 )
+@pytest.mark.many_draws
 def test_tuned_runs_cover(key, options):
     def run(key):
         return tail.recursive_var_es(

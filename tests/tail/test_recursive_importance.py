@@ -80,6 +80,7 @@ def test_two_stages_cover_on_the_put():
 
 
 @pytest.mark.parametrize("method", ["translation", "esscher"])
+@pytest.mark.many_draws
 def test_the_nig_call_with_psi(method):
     var, _ = NigCall().exact(0.95)
     estimate = recursive_importance_var_es(

@@ -28,6 +28,7 @@ def test_the_greeks_of_the_put():
     assert "volatility" in str(greeks)
 
 
+@pytest.mark.many_draws
 def test_error_bars_cover_and_smooth_losses_are_not_flagged():
     weights = np.array([1.0, 0.5, 2.0])
 
