@@ -67,9 +67,8 @@ def main(n=500_000, portfolios=range(4)):
             else:
                 plain = jaxrisk.var_es(case.model(), alpha, key=rough_key, n=20 * n)
                 var, es = plain.var, plain.es
-            print(
-                f"{alpha:<5} {cell(*row)} {cell_of(scheme)} {cell_of(default)} {var:9.2f} /{es:7.2f}"
-            )
+            cells = cell(*row), cell_of(scheme), cell_of(default)
+            print(f"{alpha:<5}", *cells, f"{var:9.2f} /{es:7.2f}")
             results.append((default, es))
     print("\n* not ok. The reference is exact for 1 and 4, and from 20 n plain draws for 2 and 3.")
     return results

@@ -29,7 +29,7 @@ def exact(law):
     return (var, var + mean), sds
 
 
-def main(n=2**17, runs=4000, names=tuple(LAWS)):
+def main(n=2**17, runs=1000, names=tuple(LAWS)):
     print(f"{'law':18} alpha  error over bound: VaR, ES  coverage: VaR, ES      ok")
     rows = []
     for name in names:

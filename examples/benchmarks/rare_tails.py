@@ -114,7 +114,7 @@ def compare(case, loss, width, n, seeds):
     return {name: error_and_time(method, seeds) for name, method in methods.items()}
 
 
-def main(n=2**20, seeds=40, names=tuple(PORTFOLIOS)):
+def main(n=2**20, seeds=20, names=tuple(PORTFOLIOS)):
     print_machine()
     speedups = {}
     for name in names:

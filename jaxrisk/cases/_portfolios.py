@@ -122,7 +122,7 @@ class NigCall(eqx.Module):
         def beyond(edge: float, power: int) -> float:
             """E[exp(power X); X > edge]."""
 
-            def integrand(x: float) -> float:
+            def integrand(x: float) -> np.ndarray:
                 return np.exp(
                     power * x + stats.norminvgauss.logpdf(x, *shapes, float(self.loc), scale)
                 )

@@ -97,7 +97,7 @@ def _rate(steepness: Array, asymmetry: Array) -> Array:
 
 
 def _scaled_bessel_k1(z: Array) -> Array:
-    """exp(z) K_1(z), the integral over t > 0 of exp(-z (cosh t - 1)) cosh t, by the midpoint rule."""
+    """exp(z) K_1(z), by the midpoint rule on exp(-z (cosh t - 1)) cosh t over t > 0."""
     step = (2 * jnp.arcsinh(jnp.sqrt(20 / z)) / _BESSEL_NODES)[..., None]
     (nodes,) = against(step, jnp.arange(_BESSEL_NODES, dtype=z.dtype) + 0.5)
     rise = 2 * jnp.sinh(step * nodes / 2) ** 2

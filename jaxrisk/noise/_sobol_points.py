@@ -2,6 +2,7 @@
 
 import functools
 import importlib.resources
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +17,26 @@ MOST_DIMENSIONS = 21_200
 
 def sobol_words(key: PRNGKeyArray, first: Array, count: int, dimensions: int) -> Array:
     """Points `first` to `first + count` of the scrambling that `key` names: (count, dimensions)."""
-    index = first.astype(jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
+    first = first.astype(jnp.uint32)
+    index = first + jnp.arange(count, dtype=jnp.uint32)
     # The low bits of the index fix where a point lies, so a tail's points would all come at one
     # place in each run of 64, and meet in one slot of an estimator. Reorder within those runs.
     index ^= ((index >> 6) * np.uint32(0x9E3779B9)) >> 26
     chosen = (index[:, None] >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
-    terms = chosen.T[:, :, None] * jnp.asarray(_mirrored_directions(dimensions))[:, None, :]
-    # All scramblings share these points, and XLA should not work them out again for each.
-    mirrored = jax.lax.optimization_barrier(functools.reduce(jnp.bitwise_xor, terms))
-    seeds = jax.lax.optimization_barrier(random_words(key, (4, 1, dimensions)))
-    return _mirror(_scramble(mirrored, seeds))
+    terms = chosen.T[:, None, :] * jnp.asarray(_mirrored_directions(dimensions))[:, :, None]
+    seeds = random_words(key, (4, dimensions, 1))
+
+    # XLA would fuse all this into the loss, once per scrambling and without vectorising it. Only a
+    # branch that it cannot decide stops that. The sequence ends before `first` reaches this value.
+    def stored(function: Callable[..., Array], *arrays: Array) -> Array:
+        def never(*arrays: Array) -> Array:
+            return jnp.zeros_like(function(*arrays))
+
+        return jax.lax.cond(first == np.uint32(2**32 - 1), never, function, *arrays)
+
+    mirrored = stored(lambda: functools.reduce(jnp.bitwise_xor, terms))
+    words = stored(lambda mirrored, seeds: _mirror(_scramble(mirrored, seeds)), mirrored, seeds)
+    return stored(jnp.transpose, words)
 
 
 def _scramble(words: Array, seeds: Array) -> Array:

@@ -92,7 +92,7 @@ def importance_var_es(
 
     A short pilot fits a mixture of up to 32 shifts of the noise, enough for a tail with several
     modes. A share of the draws stays unshifted, which bounds the weights. The rest of `n` is drawn
-    from that mixture, and each draw is weighted by its likelihood ratio. All levels share the draws.
+    from that mixture, and each draw is weighted by its likelihood ratio. Levels share the draws.
 
     The noise must have `cumulant` and `tilt`, or a `log_prob` on the whole real line. In a tuple or
     dict, parts with neither are drawn as they are. The arguments are those of `var_es`; `n` is at

@@ -142,7 +142,7 @@ class ImportanceRecursion(eqx.Module):
     family: Translation | Esscher
     recursion: Recursion
     guide: RobbinsMonro
-    moving_level: Callable[[Array], Array]
+    moving_level: Callable[[Array], Any]
     guide_start: Array
     basis: Array | None
     learn: bool = True

@@ -110,7 +110,7 @@ class TailKernel(eqx.Module):
         )
 
     def gains(self, state: TailState, estimate: TailEstimate) -> tuple[Array, Array, Array]:
-        """The effective draws beyond the VaR, and how many times lower each figure's variance is."""
+        """The effective draws beyond the VaR, and the factor by which each variance fell."""
         lane_draws = state.draws.value
         n = lane_draws.sum()
 

@@ -86,7 +86,7 @@ def minimize_es(
     """Search from `params` for the least ES of `model_at(params)`, on fresh draws at each step.
 
     Each step descends `es_objective` with the threshold at its best for the batch, so the threshold
-    needs no step size. Of the `n` draws, seven eighths go to the search and the rest to the figures.
+    needs no step size. Of the `n` draws, an eighth is kept for the final figures.
 
     Args:
         params: An array, or a pytree such as an Equinox network. In a module, only floats move.
@@ -195,7 +195,7 @@ class _Descent(eqx.Module):
             draws = draw_block(model.noise, self.key, batch.index, self.size)
             draws, weights = with_scores(model.noise, draws)
             losses = jax.lax.stop_gradient(jax.vmap(model.loss)(draws))
-            # Only the worst draws are differentiated: it is cheaper, and no NaN leaks from the rest.
+            # Only the worst draws are differentiated: it is cheaper, and no other NaN leaks in.
             _, places = jax.lax.top_k(losses, self.worst)
             worst = jax.vmap(model.loss)(jax.tree.map(lambda x: x[places], draws))
             excess = worst - worst[-1]
@@ -228,12 +228,12 @@ def _default_optimizer(
         # Adam's own guard against zero would stall it on losses in small units.
         return optax.adam(lambda count: 0.02 * jnp.maximum(typical, 1) * decay(count), eps=1e-30)
 
-    def update(gradient: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
+    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
         count, usual = state
-        usual += (norm(gradient) - usual) * jnp.maximum(1 / (count + 1).astype(float), 0.02)
+        usual += (norm(updates) - usual) * jnp.maximum(1 / (count + 1).astype(float), 0.02)
         step = (
             0.5 * jnp.where(size > 0, size, 1) * decay(count) ** 2 / jnp.where(usual > 0, usual, 1)
         )
-        return jax.tree.map(lambda g: -step.astype(g.dtype) * g, gradient), (count + 1, usual)
+        return jax.tree.map(lambda g: -step.astype(g.dtype) * g, updates), (count + 1, usual)
 
     return optax.GradientTransformation(lambda params: (jnp.int32(0), jnp.zeros((), float)), update)

@@ -19,11 +19,11 @@ _LARGEST_LOG = 60.0
 
 
 class Mixture(NamedTuple):
-    """The first `count` rows of `shifts`, in standard coordinates, with `shares` that sum to 1."""
+    """The first `used` rows of `shifts`, in standard coordinates, with `shares` that sum to 1."""
 
     shifts: Array
     shares: Array
-    count: Array
+    used: Array
 
     @classmethod
     def single(cls, shift: Array) -> Self:
@@ -38,13 +38,13 @@ class Mixture(NamedTuple):
         def add(k: Array, total: Array) -> Array:
             return total + self.shares[k] * capped_exp(space.log_ratio(parameters[k], u))
 
-        return jax.lax.fori_loop(0, self.count, add, jnp.zeros(len(u), u.dtype))
+        return jax.lax.fori_loop(0, self.used, add, jnp.zeros(len(u), u.dtype))
 
     def rounded(self, plain: Array) -> tuple[Self, Array]:
         """Shares in whole parts beside a `plain` share; and for each part its shift, or -1."""
         free = jnp.round((1 - plain) * PARTS)
         used = jnp.arange(1, len(self.shares) + 1, dtype=jnp.int32)
-        floor = jnp.where(free > 0, jnp.minimum(used, self.count), 0).astype(free.dtype)
+        floor = jnp.where(free > 0, jnp.minimum(used, self.used), 0).astype(free.dtype)
         # Every shift keeps at least one part.
         edges = floor + jnp.round(jnp.cumsum(self.shares) / self.shares.sum() * (free - floor[-1]))
         part = jnp.arange(PARTS, dtype=free.dtype)
@@ -82,11 +82,11 @@ def fit_mixture(
             burden,
             0,
         )
-        near = jnp.where((mixture.count == 0) | (near.sum() == 0), burden, near)
-        share = 1 / (mixture.count + 1).astype(u.dtype)
-        shifts = mixture.shifts.at[mixture.count].set(_dot(near, u) / near.sum())
-        shares = (mixture.shares * (1 - share)).at[mixture.count].set(share)
-        return fit._replace(mixture=Mixture(shifts, shares, mixture.count + 1))
+        near = jnp.where((mixture.used == 0) | (near.sum() == 0), burden, near)
+        share = 1 / (mixture.used + 1).astype(u.dtype)
+        shifts = mixture.shifts.at[mixture.used].set(_dot(near, u) / near.sum())
+        shares = (mixture.shares * (1 - share)).at[mixture.used].set(share)
+        return fit._replace(mixture=Mixture(shifts, shares, mixture.used + 1))
 
     def attempt(search: tuple[_Fit, Array, Array]) -> tuple[_Fit, Array, Array]:
         best, tries, failures = search
@@ -101,7 +101,7 @@ def fit_mixture(
 
     def goes_on(search: tuple[_Fit, Array, Array]) -> Array:
         mixture = search[0].mixture
-        return (search[2] < _PATIENCE) & (mixture.count < len(mixture.shares))
+        return (search[2] < _PATIENCE) & (mixture.used < len(mixture.shares))
 
     empty = jax.tree.map(jnp.zeros_like, Mixture.single(u[0]))
     start = _Fit(empty, jnp.ones_like(particles.target), jnp.asarray(-jnp.inf, u.dtype))
@@ -130,10 +130,10 @@ def _em_step(space: ShiftSpace, particles: Particles, mixture: Mixture) -> _Fit:
     spreads = _dot(claims, u * u) / (len(u) * shares[:, None]) - means**2
     spreads = jnp.maximum(jnp.maximum(spreads, 1), spreads.mean(1, keepdims=True))
     shifts, freedom = jax.vmap(_shrunk)(means, variances[:, None] * spreads)
-    used = jnp.arange(len(shares), dtype=jnp.int32) < mixture.count
+    used = jnp.arange(len(shares), dtype=jnp.int32) < mixture.used
     shares = jnp.where(used, shares, 0)
     return _Fit(
-        Mixture(jnp.where(used[:, None], shifts, 0), shares, mixture.count),
+        Mixture(jnp.where(used[:, None], shifts, 0), shares, mixture.used),
         particles.target / (LEAST_PLAIN + ratio),
         jnp.mean(jnp.log(LEAST_PLAIN + ratio)) - jnp.sum(shares * freedom * variances),
     )

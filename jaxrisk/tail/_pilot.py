@@ -5,6 +5,7 @@ mixture fitted so far. All rounds are pooled, weighted by the density of their s
 is fitted anew to a deeper tail. Scouts find the modes that a climb from the centre would miss.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._compile import Traced
 from jaxrisk.noise._space import ShiftSpace
 from jaxrisk.sa import Batch
 from jaxrisk.sa._budget import Budget
@@ -48,7 +48,12 @@ def round_size(most: int, dimension: int) -> int:
 
 
 def run_pilot(
-    space: ShiftSpace, loss: Traced, tails: Array, key: PRNGKeyArray, size: int, at_once: int
+    space: ShiftSpace,
+    loss: Callable[[PyTree], Array],
+    tails: Array,
+    key: PRNGKeyArray,
+    size: int,
+    at_once: int,
 ) -> tuple[Plan, Array]:
     """The plan, and the draws that it took. The loss is worked out `at_once` draws at a time."""
     kernel = _Pilot(space, loss, tails, key, size, min(size, at_once))
@@ -72,7 +77,7 @@ class _Pilot(eqx.Module):
     """Both kernel and source. One step is one round."""
 
     space: ShiftSpace
-    loss: Traced
+    loss: Callable[[PyTree], Array]
     tails: Array
     key: PRNGKeyArray
     size: int
@@ -101,9 +106,8 @@ class _Pilot(eqx.Module):
         choice_key, draw_key, resample_key, fit_key = batch.draws
         mixture, done = pool.plan.mixture, batch.index + 1
         new = (*self._draw(mixture, choice_key, draw_key), mixture)
-        pool = _Pool(
-            *jax.tree.map(lambda old, x: old.at[batch.index].set(x), pool[:4], new), *pool[4:]
-        )
+        kept = jax.tree.map(lambda old, x: old.at[batch.index].set(x), pool[:4], new)
+        pool = _Pool._make((*kept, pool.plan, pool.finished))
 
         u, losses = pool.u.reshape(-1, pool.u.shape[-1]), pool.losses.ravel()
         weights, by_mixture = self._weights(pool, done)
@@ -130,7 +134,7 @@ class _Pilot(eqx.Module):
             integrands[:, batch.index], by_mixture[batch.index], pool.scout_ratio[batch.index]
         )
         # Many shifts, or uneven weights, suggest a tail that the mixture covers only in part.
-        plain = jnp.where(is_even & (mixture.count <= 4), plain, jnp.maximum(plain, 1 / 8))
+        plain = jnp.where(is_even & (mixture.used <= 4), plain, jnp.maximum(plain, 1 / 8))
         # Scouts may go where the loss is not defined. That matters only if the noise goes there.
         met_nan = nan_mass > 1e-4 * jnp.min(self.tails)
         return pool._replace(plan=Plan(mixture, plain, met_nan), finished=finished)
@@ -149,9 +153,7 @@ class _Pilot(eqx.Module):
         # The draws of each kind come in fixed proportions, spread evenly over the round.
         place = (jnp.arange(self.size, dtype=dtype)[:, None] + 0.5) / self.size
         edges = _PLAIN + _SCOUTS + (1 - _PLAIN - _SCOUTS) * jnp.cumsum(mixture.shares)
-        which = jnp.minimum(
-            jnp.sum(place > edges[None], axis=1, dtype=jnp.int32), mixture.count - 1
-        )
+        which = jnp.minimum(jnp.sum(place > edges[None], axis=1, dtype=jnp.int32), mixture.used - 1)
         fitted = jax.vmap(space.parameters)(mixture.shifts)[which]
         parameters = jnp.where(
             place < _PLAIN, 0, jnp.where(place < _PLAIN + _SCOUTS, scouts, fitted)

@@ -201,7 +201,7 @@ class Recursion(eqx.Module):
         return estimate_from(figures, self.level, state.draws.value)
 
     def gains(self, state: RecursionState) -> tuple[Array, Array, Array]:
-        """The effective draws beyond the VaR, and how many times lower each figure's variance is."""
+        """The effective draws beyond the VaR, and the factor by which each variance fell."""
         sums = _Sums(*state.sums.value)
 
         def gain(total: Array, plain_square: Array, square: Array) -> Array:

@@ -93,10 +93,7 @@ def scan_rows(
             haul = add_row(haul, row + offset)
         return row + at_once, haul
 
-    if weights is None:
-        masses = jnp.zeros(zero.shape, jnp.int32)
-    else:
-        masses = [[zero] * 4] * 2
+    masses = jnp.zeros(zero.shape, jnp.int32) if weights is None else [[zero] * 4] * 2
     empty = Haul(masses, nothing, peaks, zero, zero, zero, zero)
     _, haul = lax.while_loop(lambda carry: carry[0] < stop, add_rows, (start, empty))
     if weights is not None:
@@ -108,7 +105,7 @@ def scan_rows(
 
 
 def coins_for(turn: Array, dtype: jnp.dtype) -> Array:
-    """A uniform number for each slot. It need only be unrelated to the losses and to other turns."""
+    """A uniform number for each slot. It is unrelated to the losses and to other turns."""
     words = jnp.arange(SLOTS, dtype=jnp.uint32) + turn.astype(jnp.uint32) * np.uint32(0x9E3779B9)
     for multiplier in (0x6A09E667, 0xBB67AE85):
         words = (words ^ (words >> 15)) * np.uint32(multiplier)

@@ -21,7 +21,7 @@ HIGHEST = jax.lax.Precision.HIGHEST
 
 
 class Moments(NamedTuple):
-    """Sums of weights: of all draws, of those above the VaR and each edge, and of w u^0 to w u^4."""
+    """Sums of weights: of all draws, of those above the VaR and each edge, and of w u^k, k < 5."""
 
     draws: Array
     above: Array
@@ -52,7 +52,7 @@ def edge_tails(tail: Array, n: Array) -> Array:
 
 
 class Window(NamedTuple):
-    """The losses strictly between two quantiles, and those on the VaR. Atoms on an edge stay out."""
+    """The losses strictly between two quantiles, and those on the VaR. An edge's atom is out."""
 
     low: Array
     var: Array
