@@ -1,18 +1,11 @@
-"""Figures. They need Matplotlib, from the `plot` extra."""
+"""An estimate along its run."""
 
 from typing import Any
 
 import numpy as np
 
+from jaxrisk.plot._axes import Axes, given_or_new
 from jaxrisk.tail import TailEstimate
-
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.axes import Axes
-except ImportError as error:
-    raise ImportError("`jaxrisk.plot` needs Matplotlib: `pip install matplotlib`.") from error
-
-__all__ = ["convergence"]
 
 
 def convergence(estimate: TailEstimate, ax: Axes | None = None, confidence: float = 0.95) -> Axes:
@@ -28,7 +21,7 @@ def convergence(estimate: TailEstimate, ax: Axes | None = None, confidence: floa
             "`estimate` holds several scenarios. Pick one with "
             "`jax.tree.map(lambda x: x[0], estimate)`."
         )
-    ax = plt.subplots(layout="constrained")[1] if ax is None else ax
+    ax = given_or_new(ax)
     draws, along = np.asarray(history.draws), history.values
     interval = along.interval(confidence)
 
