@@ -43,14 +43,14 @@ def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size:
     return structure.unflatten(list(map(draw, parts, keys_for(parts, key))))
 
 
-def over_lanes(draw: Callable[[Array], PyTree], lanes: int) -> PyTree:
-    """One block: the lanes of `draw(lane)`, end to end."""
-    by_lane = jax.vmap(draw)(jnp.arange(lanes, dtype=jnp.int32))
+def over_lanes(draw: Callable[[Array], PyTree], lanes: Array) -> PyTree:
+    """The draws of `draw(lane)`, end to end."""
+    by_lane = jax.vmap(draw)(lanes)
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), by_lane)
 
 
 def draw_block(noise: PyTree, key: PRNGKeyArray, block: Array, size: int) -> PyTree:
     if hasattr(noise, "draw_block"):
         return noise.draw_block(key, block, size)
-    lanes = lanes_in(size)
-    return over_lanes(lambda lane: draw_lane(noise, key, block, lane, size // lanes), lanes)
+    lanes = jnp.arange(lanes_in(size), dtype=jnp.int32)
+    return over_lanes(lambda lane: draw_lane(noise, key, block, lane, size // len(lanes)), lanes)

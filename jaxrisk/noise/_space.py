@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._autodiff import held
 from jaxrisk.noise._continuous import Normal
 from jaxrisk.noise._lanes import lane_key
-from jaxrisk.noise._protocol import Keys, keys_for, parts_of
+from jaxrisk.noise._protocol import Keys, parts_of
 from jaxrisk.noise._score import log_density, per_draw, unit_weights, uses_scores
 from jaxrisk.noise._shifts import WHAT_A_SHIFT_NEEDS, Shiftable, draw_tilted
 from jaxrisk.noise._sobol import Sobol
@@ -103,10 +103,6 @@ class ShiftSpace(eqx.Module):
         points = iter(words)
         pairs = zip(self.on_sobol, keys, strict=True)
         return spare.ravel(), [next(points) if on else lane_key(k, block, lane) for on, k in pairs]
-
-    def keys(self, key: PRNGKeyArray) -> list[Any]:
-        """Randomness for independent draws."""
-        return keys_for(self.parts, key)
 
     def draw(self, parameters: Array, randomness: list[Any]) -> tuple[PyTree, Array, Array]:
         """A draw under each row of `parameters`.

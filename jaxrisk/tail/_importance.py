@@ -21,7 +21,7 @@ from jaxrisk.tail._derivative import with_derivatives
 from jaxrisk.tail._errors import is_unusable
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._kernel import TailKernel, TailState
-from jaxrisk.tail._mixture import PART_BITS
+from jaxrisk.tail._mixture import PART_BITS, Mixture
 from jaxrisk.tail._pilot import Plan, round_size, run_pilot
 from jaxrisk.tail._simulator import DrawLane, Simulator
 from jaxrisk.tail._streaming import Request, check_state, stream
@@ -112,11 +112,11 @@ def importance_var_es(
             )
         check_state(state.tail, request.level)
     return _importance(
-        model, request, as_key(key), state, largest_round(n, resumed=state is not None)
+        model, request, as_key(key), state, _largest_round(n, resumed=state is not None)
     )
 
 
-def largest_round(n: Any, *, resumed: bool = False) -> int:
+def _largest_round(n: Any, *, resumed: bool = False) -> int:
     """A round takes at most a 32nd of the budget. It grows by fours, since each size compiles."""
     if resumed:
         return 0
@@ -132,7 +132,7 @@ def _importance(
     model = traced_model(model, key)
     request, space = request.fitted_to(model, key), ShiftSpace.of(model.noise, key)
     if state is None:
-        plan, pilot_cost, request = learn(model, request, pilot_key, most)
+        plan, pilot_cost, request = _learn(model, space, request, pilot_key, most)
     else:
         plan, pilot_cost = held((state.plan, state.pilot_cost))
         if plan.mixture.shifts.shape[1:] != (space.dimension,):
@@ -140,18 +140,23 @@ def _importance(
                 f"`state` is for a noise of {plan.mixture.shifts.shape[-1]} entries, and `model` "
                 f"has {space.dimension}. Start again without `state`."
             )
-    simulator = weighted_simulator(model, plan, request, key)
+    size = request.budget.batch_size
+    mixture, table = plan.mixture.rounded(plan.plain)
+    draw = _draw_from(space, mixture, table, plan.plain, size // LANES)
+    simulator = Simulator.of(model, key, size, draw)
     estimate, found = stream(simulator, request, key, state and state.tail, plan.met_nan)
-    estimate = _with_diagnostics(estimate, simulator, request, held(space), plan, pilot_cost)
+    shares = mixture.shares * (1 - plan.plain)
+    proposal = Proposal(held(space).in_noise_units(mixture.shifts), shares, plan.plain)
+    estimate = _with_diagnostics(estimate, simulator, request, proposal, plan, pilot_cost)
     return with_derivatives(estimate, simulator, request.level.alpha, found)
 
 
-def learn(
-    model: Model, request: Request, key: PRNGKeyArray, most: int
+def _learn(
+    model: Model, space: ShiftSpace, request: Request, key: PRNGKeyArray, most: int
 ) -> tuple[Plan, Array, Request]:
     """Run the pilot on a traced model. Returns its plan, its cost, and the request less that."""
-    model, level = held((model, request.level))
-    space, at_once = ShiftSpace.of(model.noise, key), request.budget.batch_size
+    model, space, level = held((model, space, request.level))
+    at_once = request.budget.batch_size
     tails = level.ravel().tail(Simulator.dtype_of(model.loss))
     plan, cost = run_pilot(
         space, model.loss, tails, key, round_size(most, space.dimension), at_once
@@ -159,21 +164,16 @@ def learn(
     return plan, cost, request._replace(budget=request.budget.less(cost))
 
 
-def weighted_simulator(model: Model, plan: Plan, request: Request, key: PRNGKeyArray) -> Simulator:
-    size = request.budget.batch_size
-    draw = _draw_from(ShiftSpace.of(model.noise, key), plan, size // LANES)
-    return Simulator.of(model, key, size, draw)
-
-
-def _draw_from(space: ShiftSpace, plan: Plan, size: int) -> DrawLane:
-    mixture, table = plan.mixture.rounded(plan.plain)
+def _draw_from(
+    space: ShiftSpace, mixture: Mixture, table: Array, plain: Array, size: int
+) -> DrawLane:
     parameters = jax.vmap(space.parameters)(mixture.shifts)
     by_part = jnp.where(table[:, None] < 0, 0, parameters[table])
 
     def draw(key: PRNGKeyArray, block: Array, lane: Array) -> tuple[PyTree, Array]:
         words, randomness = space.lane_randomness(key, block, lane, size)
         draws, u, ones = space.draw(by_part[words >> np.uint32(32 - PART_BITS)], randomness)
-        ratio = plan.plain + (1 - plan.plain) * mixture.density_ratio(held(space), held(u))
+        ratio = plain + (1 - plain) * mixture.density_ratio(held(space), held(u))
         return draws, ones / ratio
 
     return draw
@@ -183,7 +183,7 @@ def _with_diagnostics(
     estimate: TailEstimate,
     simulator: Simulator,
     request: Request,
-    space: ShiftSpace,
+    proposal: Proposal,
     plan: Plan,
     pilot_cost: Array,
 ) -> ImportanceEstimate:
@@ -198,14 +198,12 @@ def _with_diagnostics(
     if history is not None:
         along = dataclasses.replace(history.values, cost=history.values.cost + extra)
         history = Trace(history.draws + extra.astype(history.draws.dtype), along)
-    mixture, _ = plan.mixture.rounded(plan.plain)
-    shares = mixture.shares * (1 - plan.plain)
     return ImportanceEstimate.of(
         estimate,
         cost=estimate.cost + extra,
         state=ImportanceState(estimate.state, plan, pilot_cost),
         history=history,
-        proposal=Proposal(space.in_noise_units(mixture.shifts), shares, plan.plain),
+        proposal=proposal,
         effective_sample_size=draws,
         var_variance_ratio=var_ratio * used,
         es_variance_ratio=es_ratio * used,

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxrisk.noise._protocol import keys_for
 from jaxrisk.noise._space import ShiftSpace
 from jaxrisk.sa import Batch
 from jaxrisk.sa._budget import Budget
@@ -159,7 +160,7 @@ class _Pilot(eqx.Module):
             place < _PLAIN, 0, jnp.where(place < _PLAIN + _SCOUTS, scouts, fitted)
         )
 
-        draws, u, _ = space.draw(parameters, space.keys(draw_key))
+        draws, u, _ = space.draw(parameters, keys_for(space.parts, draw_key))
         chunks = jax.tree.map(lambda x: x.reshape(-1, self.at_once, *x.shape[1:]), draws)
         losses = jax.lax.map(jax.vmap(self.loss), chunks).ravel()
         pushed = sum(capped_exp(space.entry_log_ratios(side, u)) for side in (up, down))

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._compile import Traced, trace
 from jaxrisk._model import Model
 from jaxrisk.noise import Normal
-from jaxrisk.noise._lanes import LANES, draw_lane
+from jaxrisk.noise._lanes import LANES, draw_lane, over_lanes
 from jaxrisk.noise._protocol import over_parts
 from jaxrisk.noise._score import with_scores
 from jaxrisk.noise._sobol import uses_sobol
@@ -62,10 +62,7 @@ class Simulator(eqx.Module):
         self, key: PRNGKeyArray, block: Array, lanes: Array
     ) -> tuple[PyTree, Array | None]:
         """The noise and weights of some lanes, end to end."""
-        by_lane = jax.vmap(lambda lane: self.draw(key, block, lane))(lanes)
-        draws, weights = jax.tree.map(
-            lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), by_lane
-        )
+        draws, weights = over_lanes(lambda lane: self.draw(key, block, lane), lanes)
         return draws, None if weights is None else weights.astype(self.dtype)
 
     def places(self, lanes: Array) -> Array:

@@ -99,3 +99,9 @@ def test_sobol_points_differentiate_beside_plain_noise():
 def test_what_cannot_be_done_is_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         var_es(Model(lambda x: 0.0, make()), 0.9, key=KEY)
+
+
+def test_every_one_of_thousands_of_dimensions_is_stratified():
+    points = noise.Sobol(noise.Uniform(4096)).sample(KEY, (64,))
+    cells = np.sort(np.floor(64 * np.asarray(points)), axis=0)
+    assert (cells == np.arange(64)[:, None]).all()
