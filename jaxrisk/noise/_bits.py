@@ -40,8 +40,11 @@ def normal_from_words(words: Array, dtype: DTypeLike) -> Array:
     from_end = jnp.where(upper, ~words, words).astype(jnp.int32)
     exact = jnp.dtype(dtype) == jnp.float64
     tail = (from_end.astype(jnp.float64 if exact else jnp.float32) + 0.5) * 2.0**-32
+    # XLA stores a quotient, but would run the generator again for each use of a product.
+    signed = tail / jnp.where(upper, 1, -1).astype(tail.dtype)
+    tail = jnp.abs(signed)
     size = -jax.scipy.special.ndtri(tail) if exact else _fitted_quantile(tail)
-    return jnp.where(upper, size, -size).astype(dtype)
+    return jnp.where(signed > 0, size, -size).astype(dtype)
 
 
 def _fitted_quantile(tail: Array) -> Array:

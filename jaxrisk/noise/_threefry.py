@@ -29,7 +29,9 @@ def fold_in(key: PRNGKeyArray, word: Array) -> PRNGKeyArray:
     """`jax.random.fold_in(key, word)`."""
     if jax.random.key_impl(key) != _NAME:
         return jax.random.fold_in(key, word)
-    return jax.random.wrap_key_data(jnp.stack(_encrypt(key, word.astype(jnp.uint32))), impl=_NAME)
+    # Under `vmap`, XLA would not vectorise a stack.
+    data = jnp.where(np.array([True, False]), *_encrypt(key, word.astype(jnp.uint32)))
+    return jax.random.wrap_key_data(data, impl=_NAME)
 
 
 @jax.jit
