@@ -1,8 +1,9 @@
 """Value-at-risk and expected shortfall of any simulator, with error bars, in JAX."""
 
-from jaxrisk import noise, sa, tail
+from jaxrisk import nested, noise, sa, tail
 from jaxrisk._model import Model
 from jaxrisk._result import EstimateError, Status
+from jaxrisk.nested import NestedModel, multilevel_var_es, nested_var_es
 from jaxrisk.sa import History
 from jaxrisk.tail import (
     TailEstimate,
@@ -20,6 +21,7 @@ __all__ = [
     "EstimateError",
     "History",
     "Model",
+    "NestedModel",
     "Status",
     "TailEstimate",
     "conditional_var_es",
@@ -28,6 +30,9 @@ __all__ = [
     "es_objective",
     "importance_var_es",
     "minimize_es",
+    "multilevel_var_es",
+    "nested",
+    "nested_var_es",
     "noise",
     "sa",
     "sensitivities",

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.extend.core as jax_core
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxrisk import _capture
@@ -54,6 +55,11 @@ class Traced(eqx.Module):
     constants: list[Array]
     jaxpr: jax_core.Jaxpr = eqx.field(static=True)
     output: Any = eqx.field(static=True)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of its first output."""
+        return self.jaxpr.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
 
     def __call__(self, *args: PyTree) -> PyTree:
         evaluate = jax_core.jaxpr_as_fun(jax_core.ClosedJaxpr(self.jaxpr, self.constants))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._checks import to_float
-from jaxrisk._compile import trace
+from jaxrisk._compile import Traced, trace
 from jaxrisk.noise import Keys, sample
 from jaxrisk.noise._lanes import draw_block
 from jaxrisk.noise._protocol import check_noise, one_draw
@@ -73,18 +73,22 @@ def check_model_at(model_at: Any) -> None:
 
 def traced_model(model: Model, key: PRNGKeyArray) -> Model:
     """`model` with its loss traced once, checked to be a scalar, and given a float type."""
+    return Model(traced_scalar("loss", model.loss, one_draw(model.noise, key)), model.noise)
 
-    def scalar_loss(x: PyTree) -> Array:
-        loss = model.loss(x)
-        if not isinstance(loss, int | float) and not eqx.is_array(loss):
-            raise TypeError(f"`loss` must return one number, got {type(loss).__name__}.")
-        if jnp.shape(loss) != ():
+
+def traced_scalar(name: str, function: Callable[..., Any], *draws: PyTree) -> Traced:
+    def scalar(*draws: PyTree) -> Array:
+        value = function(*draws)
+        if not isinstance(value, int | float) and not eqx.is_array(value):
+            raise TypeError(f"`{name}` must return one number, got {type(value).__name__}.")
+        if jnp.shape(value) != ():
             raise ValueError(
-                f"`loss` must return a scalar for one draw of noise, got shape {jnp.shape(loss)}. "
-                "Sum over positions with `.sum()`; jaxrisk maps over draws itself."
+                f"`{name}` must return a scalar for one draw of noise, got shape "
+                f"{jnp.shape(value)}. Sum over positions with `.sum()`; jaxrisk maps over draws "
+                "itself."
             )
-        if jnp.iscomplexobj(loss):
-            raise TypeError("`loss` must be real, but it is complex. Take its real part.")
-        return to_float(jnp.asarray(loss))
+        if jnp.iscomplexobj(value):
+            raise TypeError(f"`{name}` must be real, but it is complex. Take its real part.")
+        return to_float(jnp.asarray(value))
 
-    return Model(trace("loss", scalar_loss, one_draw(model.noise, key)), model.noise)
+    return trace(name, scalar, *draws)

@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     TOLERANCE_NOT_REACHED = 8
     NAN_DERIVATIVE = 9
     LOSS_JUMPS = 10
+    INNER_BIAS = 11
+    POOR_FIT = 12
 
     @property
     def message(self) -> str:
@@ -81,6 +83,15 @@ _MESSAGES = {
         "The loss jumps as a parameter moves, so the pathwise derivative misses part of the "
         "change. Move that parameter into the noise and wrap it in `noise.LikelihoodRatio`, or "
         "smooth the jump."
+    ),
+    Status.INNER_BIAS: (
+        "The bias from too few inner draws outweighs the error bar, which leaves it out. "
+        "Raise `n_inner`, or let `multilevel_var_es` choose the counts."
+    ),
+    Status.POOR_FIT: (
+        "Twin inner draws show that the regression misses the conditional mean by enough to "
+        "matter. Give it more `factors`, a richer `basis` or a `network`, raise `n_fit`, or use "
+        "`multilevel_var_es`."
     ),
 }
 

@@ -1,6 +1,7 @@
 """The papers' models, with their exact figures where those are known."""
 
+from jaxrisk.cases._nested import NestedOption, NestedSwap
 from jaxrisk.cases._portfolios import NigCall, OptionBook, SparkSpread
 from jaxrisk.cases._put import ShortPut
 
-__all__ = ["NigCall", "OptionBook", "ShortPut", "SparkSpread"]
+__all__ = ["NestedOption", "NestedSwap", "NigCall", "OptionBook", "ShortPut", "SparkSpread"]

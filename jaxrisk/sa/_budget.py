@@ -32,6 +32,13 @@ class Budget(eqx.Module):
         last = n - (steps - 1) * batch_size
         return cls(jnp.asarray(np.int32(steps)), jnp.asarray(np.int32(last)), batch_size)
 
+    @classmethod
+    def about(cls, n: Array, batch_size: int) -> Self:
+        """From a count that is known only while running, as a float."""
+        steps = jnp.clip(jnp.ceil(n / batch_size), 1, MAX_BLOCKS)
+        last = jnp.clip(n - (steps - 1) * batch_size, 1, batch_size)
+        return cls(steps.astype(jnp.int32), last.astype(jnp.int32), batch_size)
+
     def in_batches_of(self, batch_size: int) -> Self:
         """The same draws in smaller batches, whose size divides the present one."""
         extra = (self.last - 1) // batch_size

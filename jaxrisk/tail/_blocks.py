@@ -1,9 +1,10 @@
 """How many draws to take at once."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxrisk._checks import as_count
 from jaxrisk._compile import bytes_per_item
@@ -37,6 +38,11 @@ def block_budget(n: Any, block_size: Any, *, may_stop: bool = False) -> Budget:
 
 def fit_to_memory(budget: Budget, model: Model, key: PRNGKeyArray) -> Budget:
     """Smaller blocks, where one draw of the model is wide."""
-    most = block_bytes() // bytes_per_item(model.loss, one_draw(model.noise, key))
-    size = max(LANES, 1 << max(most.bit_length() - 1, 0))
+    size = most_at_once(model.loss, one_draw(model.noise, key))
     return budget.in_batches_of(size) if size < budget.batch_size else budget
+
+
+def most_at_once(function: Callable[[PyTree], PyTree], item: PyTree) -> int:
+    """The largest power of two of items that `function` should be mapped over."""
+    most = block_bytes() // bytes_per_item(function, item)
+    return max(LANES, 1 << max(most.bit_length() - 1, 0))

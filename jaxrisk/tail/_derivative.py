@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._autodiff import held, without_derivative
+from jaxrisk._autodiff import SECOND_ORDER, held, without_derivative
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive
@@ -20,11 +20,6 @@ from jaxrisk.tail._simulator import Simulator
 from jaxrisk.tail._window import HIGHEST, Moments, Window, edge_tails, half_width
 
 E = TypeVar("E", bound=TailEstimate)
-
-SECOND_ORDER = (
-    "jaxrisk has no second derivatives of VaR or ES: those of the draws miss a term from the edge "
-    "of the tail. Take finite differences of the gradient, with the same key."
-)
 
 
 class Found(NamedTuple):

@@ -1,7 +1,8 @@
 """The result of every VaR and ES estimator."""
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -54,6 +55,11 @@ class TailEstimate(Result):
     _errors: ErrorShape
     state: Any = None
     history: Trace | None = None
+
+    @classmethod
+    def _extending(cls, estimate: "TailEstimate", **fields: Any) -> Self:
+        known = {f.name: getattr(estimate, f.name) for f in dataclasses.fields(estimate)}
+        return cls(**known | fields)
 
     def interval(self, confidence: float = 0.95) -> TailInterval:
         """Confidence intervals for VaR and ES. They are not symmetric.

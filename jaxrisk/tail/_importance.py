@@ -64,13 +64,6 @@ class ImportanceEstimate(TailEstimate):
     var_variance_ratio: Array | None = None
     es_variance_ratio: Array | None = None
 
-    @classmethod
-    def of(cls, estimate: TailEstimate, **fields: Any) -> "ImportanceEstimate":
-        known = {
-            field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)
-        }
-        return cls(**known | fields)
-
     def _columns(self) -> dict[str, list[str]]:
         ratios = zip(shown(self.var_variance_ratio), shown(self.es_variance_ratio), strict=True)
         return super()._columns() | {"variance ratios": [f"{v:.3g} / {e:.3g}" for v, e in ratios]}
@@ -198,7 +191,7 @@ def _with_diagnostics(
     if history is not None:
         along = dataclasses.replace(history.values, cost=history.values.cost + extra)
         history = Trace(history.draws + extra.astype(history.draws.dtype), along)
-    return ImportanceEstimate.of(
+    return ImportanceEstimate._extending(
         estimate,
         cost=estimate.cost + extra,
         state=ImportanceState(estimate.state, plan, pilot_cost),

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -133,8 +133,8 @@ class TailKernel(eqx.Module):
     def _replicates(self) -> int:
         return LANES if self.replicated else 1
 
-    def _for_each_level(self, function: Callable[..., T], brackets: Bracket, *figures: Array) -> T:
-        per_level = self.level.tail(brackets.unit.dtype), *figures
+    def _for_each_level(self, function: Callable[..., T], brackets: Any, *figures: Array) -> T:
+        per_level = self.level.tail(jax.tree.leaves(brackets)[0].dtype), *figures
         if self.level.alpha.ndim == 0:
             return function(brackets, *per_level)
         return jax.vmap(function)(brackets, *map(jnp.ravel, per_level))

@@ -132,7 +132,7 @@ def _run(
         kernel = dataclasses.replace(kernel, learn=False)
     end = drive(kernel, state, source, key, budget, history, ahead=ahead)
     draws, var_ratio, es_ratio = kernel.recursion.gains(end.state.recursion)
-    return ImportanceEstimate.of(
+    return ImportanceEstimate._extending(
         kernel.record(end.state),
         history=end.history,
         proposal=kernel.shifts(end.state),

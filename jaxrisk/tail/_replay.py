@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxrisk._autodiff import gradient_of
 from jaxrisk._compile import bytes_per_item
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa import Batch, RunningSum
@@ -88,7 +89,7 @@ class _Replay(eqx.Module):
                 return eqx.combine(moving[0], simulator.loss)(eqx.combine(moving[1], x))
 
             moving_x = eqx.filter(x, eqx.is_inexact_array if noise_moves else False)
-            return _gradient(loss, (self.moving.loss, moving_x))
+            return gradient_of(loss, (self.moving.loss, moving_x))
 
         def of_level(window: Window) -> tuple[Moments, Simulator]:
             on_loss, on_weight = window.rows(losses, mass)
@@ -163,13 +164,6 @@ def _map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, axis: int) -> 
         return jax.vmap(function, out_axes=axis)(rows)
     result = function(jax.tree.map(lambda x: x[0], rows))
     return jax.tree.map(lambda x: jnp.expand_dims(x, axis), result)
-
-
-def _gradient(function: Callable[[PyTree], Array], at: PyTree) -> PyTree:
-    try:
-        return jax.grad(function)(at)
-    except ValueError:  # a `while_loop` has no reverse mode
-        return jax.jacfwd(function)(at)
 
 
 def _against(per_draw: Array, array: Array) -> Array:

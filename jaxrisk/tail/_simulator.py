@@ -56,7 +56,7 @@ class Simulator(eqx.Module):
 
     @staticmethod
     def dtype_of(traced_loss: Any) -> jnp.dtype:
-        return traced_loss.jaxpr.outvars[0].aval.dtype
+        return traced_loss.dtype
 
     def draw_lanes(
         self, key: PRNGKeyArray, block: Array, lanes: Array

@@ -143,10 +143,11 @@ def stream(
     key: PRNGKeyArray,
     state: TailState | None,
     met_nan: Array | None = None,
+    kind: type[TailKernel] = TailKernel,
 ) -> tuple[TailEstimate, Found]:
     """An estimate that has no derivatives yet, and what is needed to give it them."""
     simulator, request, state = held((simulator, request, state))
-    kernel = TailKernel(request.level, simulator.weighted, simulator.replicated)
+    kernel = kind(request.level, simulator.weighted, simulator.replicated)
     if state is None:
         state = kernel.init(simulator.dtype)
     else:
@@ -171,12 +172,13 @@ def stream(
     return estimate, Found.of(estimate, request.level, key, end.spent)
 
 
-def check_state(state: Any, level: Level) -> None:
+def check_state(state: Any, level: Level, kind: type[TailState] = TailState) -> None:
     if state is None:
         return
-    if not isinstance(state, TailState):
+    if type(state) is not kind:
         raise TypeError(
-            f"`state` must be the `.state` of an earlier result, got {type(state).__name__}."
+            "`state` must be the `.state` of an earlier result of the same estimator, got "
+            f"{type(state).__name__}."
         )
     if is_traced((state.alpha, level.alpha)):
         return
