@@ -3,7 +3,7 @@
 from jaxrisk import nested, noise, sa, tail
 from jaxrisk._model import Model
 from jaxrisk._result import EstimateError, Status
-from jaxrisk.nested import NestedModel, multilevel_var_es, nested_var_es
+from jaxrisk.nested import NestedModel, multilevel_var_es, nested_var_es, regression_var_es
 from jaxrisk.sa import History
 from jaxrisk.tail import (
     TailEstimate,
@@ -34,6 +34,7 @@ __all__ = [
     "nested",
     "nested_var_es",
     "noise",
+    "regression_var_es",
     "sa",
     "sensitivities",
     "tail",

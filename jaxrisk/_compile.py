@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.extend.core as jax_core
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -77,6 +78,16 @@ def trace(name: str, function: Callable[..., PyTree], *args: PyTree) -> Traced:
             "`jnp.where` in place of `if`, `max` and boolean masks."
         ) from error
     return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(output))
+
+
+def stored(never: Array, function: Callable[..., T], *arrays: Array) -> T:
+    """`function(*arrays)`, kept apart from what follows. `never` is false, but XLA cannot tell.
+
+    On a CPU, only such a branch stops XLA from fusing a result into each of its uses.
+    """
+    return jax.lax.cond(
+        never, lambda *x: jax.tree.map(jnp.zeros_like, function(*x)), function, *arrays
+    )
 
 
 def bytes_per_item(function: Callable[[PyTree], PyTree], item: PyTree) -> int:

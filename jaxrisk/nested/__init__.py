@@ -6,6 +6,10 @@ from jaxrisk.nested._model import NestedModel
 from jaxrisk.nested._multilevel import multilevel_var_es
 from jaxrisk.nested._nested import NestedState, nested_var_es
 from jaxrisk.nested._plan import Levels, Plan
+from jaxrisk.nested._published_plan import published_counts
+from jaxrisk.nested._recursive import recursive_nested_var_es
+from jaxrisk.nested._recursive_multilevel import recursive_multilevel_var_es
+from jaxrisk.nested._regression import RegressionEstimate, regress, regression_var_es
 
 __all__ = [
     "Levels",
@@ -14,6 +18,12 @@ __all__ = [
     "NestedModel",
     "NestedState",
     "Plan",
+    "RegressionEstimate",
     "multilevel_var_es",
     "nested_var_es",
+    "published_counts",
+    "recursive_multilevel_var_es",
+    "recursive_nested_var_es",
+    "regress",
+    "regression_var_es",
 ]

@@ -55,7 +55,9 @@ def add_bias_terms(sums: RunningSum, draws: NestedDraw, valid: Array, var: Array
     offset = draws.loss - var
 
     def summed(*terms: Array) -> Array:
-        return jnp.sum(jnp.where(valid[None], jnp.stack([x.astype(var.dtype) for x in terms]), 0), 1)
+        return jnp.sum(
+            jnp.where(valid[None], jnp.stack([x.astype(var.dtype) for x in terms]), 0), 1
+        )
 
     def bias_at(shift: Array | float) -> Array:
         return jnp.maximum(jnp.abs(draws.gap) - jnp.abs(offset - shift), 0) / 2

@@ -77,12 +77,18 @@ def read(
     root = _crossing(grid, chances, tail[None])[0]
     excess = jnp.maximum(means[1] - _area(grid, sums.masses / n, root), 0)
     # The variances were summed at the grid's centre, which is near the VaR but not on it.
-    at_root = jnp.stack([ratio(tail * (1 - tail), means[0] * (1 - means[0])), ratio(excess, means[1])])
+    at_root = jnp.stack(
+        [ratio(tail * (1 - tail), means[0] * (1 - means[0])), ratio(excess, means[1])]
+    )
     variances *= jnp.where(at_root > 0, jnp.clip(at_root, 0.5, 2), 1)
     mass_error, excess_error = jnp.sqrt(variances / n)
 
-    wide = jnp.minimum(jnp.maximum(6 * mass_error, (chances[0] - chances[-1]) / 4), tail * (1 - tail) / 2)
-    targets = jnp.concatenate([probe_masses(tail, mass_error, mass_error), jnp.stack([tail + wide, tail - wide])])
+    wide = jnp.minimum(
+        jnp.maximum(6 * mass_error, (chances[0] - chances[-1]) / 4), tail * (1 - tail) / 2
+    )
+    targets = jnp.concatenate(
+        [probe_masses(tail, mass_error, mass_error), jnp.stack([tail + wide, tail - wide])]
+    )
     quantiles = _crossing(grid, chances, targets)
     slope = ratio(quantiles[6] - quantiles[5], 2 * wide)
     rounding = 1e-6 * jnp.abs(means[1])
@@ -122,7 +128,12 @@ def read(
     added = jnp.dot(corrections[:, 1:], plan.weights[1:].astype(dtype), precision="highest")
     corrections = corrections.at[:, 0].set(jnp.stack([estimate.var, estimate.es]) - added)
     levels = Levels(
-        jnp.asarray(INNER_DRAWS, dtype), sums.reached, corrections[0], stderrs[0], corrections[1], stderrs[1]
+        jnp.asarray(INNER_DRAWS, dtype),
+        sums.reached,
+        corrections[0],
+        stderrs[0],
+        corrections[1],
+        stderrs[1],
     )
     estimate = MultilevelEstimate._extending(
         estimate, var_bias=var_bias, es_bias=es_bias, plan=plan, levels=levels
@@ -160,7 +171,9 @@ def _decay(corrections: Array, stderrs: Array) -> Decay:
     es_start = start[1]
     es_size = -jnp.abs(sizes[1]) - jnp.where(clear[1].any(), 0, 2 * stderrs[1, 1])
     earlier = jnp.maximum(es_start - 2, 1)
-    rate = ratio(-es_size, -corrections[1, earlier]) ** (1 / jnp.maximum(es_start - earlier, 1).astype(dtype))
+    rate = ratio(-es_size, -corrections[1, earlier]) ** (
+        1 / jnp.maximum(es_start - earlier, 1).astype(dtype)
+    )
     rate = jnp.where(es_start > earlier, jnp.clip(rate, 0.25, 0.85), 0.5)
     var_size = jnp.where(clear[0].any(), sizes[0], 0) * rate ** (es_start - start[0]).astype(dtype)
     var_size = jnp.where(jnp.abs(var_size) > -es_size, var_size, es_size)

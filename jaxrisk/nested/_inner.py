@@ -14,10 +14,10 @@ from jaxrisk._checks import as_count
 from jaxrisk._compile import Traced, trace
 from jaxrisk._model import traced_scalar
 from jaxrisk.nested._model import NestedModel
-from jaxrisk.noise._lanes import LANES, draw_lane, lane_key
-from jaxrisk.noise._protocol import one_draw
+from jaxrisk.noise._lanes import LANES, lane_key
+from jaxrisk.noise._protocol import one_draw, parts_of
 from jaxrisk.noise._score import with_scores
-from jaxrisk.noise._threefry import fold_in
+from jaxrisk.noise._threefry import sibling
 from jaxrisk.sa._driver import in_any_scenario
 
 T = TypeVar("T")
@@ -47,9 +47,7 @@ class Inner(eqx.Module):
         )
 
         def strand(y: PyTree, key: PRNGKeyArray, index: Array) -> Array:
-            z, scores = with_scores(
-                model.inner, draw_lane(model.inner, key, index, jnp.int32(0), width)
-            )
+            z, scores = with_scores(model.inner, _draw_strand(model.inner, key, index, width))
             flows = jax.vmap(lambda z: cashflow(y, z))(z)
             return flows if scores is None else flows * scores.astype(flows.dtype)
 
@@ -111,11 +109,24 @@ class Inner(eqx.Module):
         return jax.lax.div(count + self.width - 1, jnp.int32(self.width))
 
 
+def _draw_strand(noise: PyTree, key: PRNGKeyArray, index: Array, width: int) -> PyTree:
+    parts, structure = parts_of(noise)
+
+    def draw(number: int, part: Any) -> PyTree:
+        if hasattr(part, "draw_lane"):
+            return part.draw_lane(sibling(key, jnp.int32(number), 1), index, jnp.int32(0), width)
+        return part.sample(sibling(key, index * len(parts) + number, 1), (width,))
+
+    return structure.unflatten([draw(*pair) for pair in enumerate(parts)])
+
+
 def _gradient(key: PRNGKeyArray, count: Array, moving: PyTree, fixed: PyTree) -> PyTree:
     def part(index: Array, moving: PyTree) -> Array:
         inner, y = eqx.combine(moving, fixed)
         counts = index * inner.width + jnp.arange(inner.width, dtype=jnp.int32) < count
-        return jnp.sum(jnp.where(counts, inner.strand(y, key, index), 0)) / count.astype(inner.dtype)
+        return jnp.sum(jnp.where(counts, inner.strand(y, key, index), 0)) / count.astype(
+            inner.dtype
+        )
 
     def add(index: Array, total: PyTree) -> PyTree:
         return jax.tree.map(jnp.add, total, gradient_of(functools.partial(part, index), moving))
@@ -154,7 +165,7 @@ class Tickets(eqx.Module):
 
 
 def keys_at(key: PRNGKeyArray, places: Array) -> PRNGKeyArray:
-    return jax.vmap(lambda place: fold_in(key, place))(places)
+    return jax.vmap(lambda place: sibling(key, place, 0))(places)
 
 
 class Counts(eqx.Module):

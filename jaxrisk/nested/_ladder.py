@@ -19,10 +19,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._compile import Traced, trace
+from jaxrisk._compile import Traced, stored, trace
 from jaxrisk.nested._inner import STRAND, Inner, keys_at, repeat
 from jaxrisk.nested._model import NestedModel
-from jaxrisk.nested._plan import LEVELS, Plan
+from jaxrisk.nested._plan import Plan
 from jaxrisk.noise._bits import random_uniform
 from jaxrisk.noise._lanes import LANES, draw_block, lane_key
 from jaxrisk.noise._protocol import one_draw
@@ -37,6 +37,8 @@ T = TypeVar("T")
 _NEAR = 2.0
 # A draw's own inner variance is blended with the tail's, as if from this many more inner draws.
 _PRIOR_DRAWS = 4.0
+# Outer draws in a block, and in a chunk.
+_ON_CPU, _ELSEWHERE = (2**15, 2**10), (2**20, 2**16)
 
 
 class Source(eqx.Module):
@@ -51,7 +53,7 @@ class Source(eqx.Module):
     @classmethod
     def of(cls, model: NestedModel, key: PRNGKeyArray) -> Self:
         inner, y = Inner.of(model, key), one_draw(model.outer, key)
-        block, chunk = (2**13, 2**9) if jax.default_backend() == "cpu" else (2**20, 2**16)
+        block, chunk = _ON_CPU if jax.default_backend() == "cpu" else _ELSEWHERE
         block = min(block, most_at_once(lambda y: y, y))
         chunk = min(chunk, block, most_at_once(lambda x: inner.strand(*x), (y, key, jnp.int32(0))))
 
@@ -89,7 +91,9 @@ class Tile(NamedTuple):
     y: PyTree
     keys: PRNGKeyArray
 
-    def over_strands(self, add: Callable[[Array, Array, T], T], start: T, begin: Array, end: Array) -> T:
+    def over_strands(
+        self, add: Callable[[Array, Array, T], T], start: T, begin: Array, end: Array
+    ) -> T:
         """Fold `add(strands, counts, carry)` over the strands from `begin` to `end`."""
 
         def step(turn: Array, carry: T) -> T:
@@ -148,16 +152,26 @@ def climb(
     `visit(carry, notes, chunk)` may keep some `notes` on each draw from one level to the next.
     """
     inner, size, dtype = source.inner, source.chunk_size, source.inner.dtype
-    survival, weights = plan.survival.astype(dtype), plan.weights.astype(dtype)
+    rungs = jnp.stack(
+        [plan.survival, jnp.append(plan.survival[1:], 0), plan.weights], axis=1
+    ).astype(dtype)
     inner_key, coin_key = (lane_key(key, block, jnp.int32(lane)) for lane in range(2))
     rows = jnp.arange(size, dtype=jnp.int32)
 
-    def advance(level: Array, waiting: Array, chunk: Array, carry: tuple[Array, Any, T]) -> Any:
+    def advance(
+        level: Array, rung: Array, waiting: Array, chunk: Array, carry: tuple[Array, list[Array], T]
+    ) -> tuple[Array, list[Array], T]:
         kept, queue, result = carry
-        places, coins, total, square, nearness, *noted = (
-            jax.lax.dynamic_slice(x, (chunk * size,), (size,)) for x in queue
-        )
+
+        def read(*queue: Array) -> list[Array]:
+            return [
+                jax.lax.dynamic_slice(x, (chunk * size,), (size,), allow_negative_indices=False)
+                for x in queue
+            ]
+
+        places, coins, total, square, nearness, *noted = stored(chunk < 0, read, *queue)
         draws = jnp.clip(waiting - chunk * size, 0, size)
+        chance_here, chance, level_weight = rung
         done, due = (1 << level) >> 1, 1 << level
         tile = _tile(y, inner_key, places, draws, due - done)
         new_total, new_square = tile.by_draw(_sums(inner, tile, aim, done, due), draws)
@@ -166,35 +180,39 @@ def climb(
         whole = (total + new_total) / n
         halves = (jnp.where(level > 0, x * (2 / n), whole) for x in (total, new_total))
         total, square = total + new_total, square + new_square
-        gain = jnp.where(rows < draws, 1 / (survival[level] * nearness), 0)
-        weight, swap = gain * weights[level], jnp.where(survival[level] == 1, gain, 0)
+        gain = jnp.where(rows < draws, 1 / (chance_here * nearness), 0)
+        weight, swap = gain * level_weight, jnp.where(chance_here == 1, gain, 0)
         on_halves = (jnp.where(level > 0, x / 2, 0) for x in (-weight - swap, -weight + swap))
 
         variance = jnp.maximum(square - total * whole, 0) / (n - 1)
         stderr = jnp.sqrt((n * variance + _PRIOR_DRAWS * aim.variance) / (n * (n + _PRIOR_DRAWS)))
-        chance = jnp.where(level + 1 < LEVELS, survival[jnp.minimum(level + 1, LEVELS - 1)], 0)
         distance = jnp.where(chance == 1, -whole, jnp.abs(whole)) - aim.reach
         wanted = jnp.where(distance > _NEAR * stderr, (_NEAR * stderr / distance) ** 4, 1)
         # The floor bounds the weights, for a draw whose first inner draws missed a rare event.
         nearness = jnp.clip(wanted, jnp.maximum(nearness / 16, 0.125 / jnp.sqrt(n)), nearness)
         goes_on = (rows < draws) & (coins < chance * nearness) & (stderr > aim.precision)
 
-        seen = Visit(level, (whole, *halves), (weight, *on_halves), gain, variance, goes_on, places, tile)
+        seen = Visit(
+            level, (whole, *halves), (weight, *on_halves), gain, variance, goes_on, places, tile
+        )
         result, noted = visit(result, tuple(noted), seen)
         ranks = jnp.cumsum(goes_on.astype(jnp.int32))
         order = jnp.zeros_like(rows).at[jnp.where(goes_on, ranks - 1, size)].set(rows, mode="drop")
         # Survivors are written behind the place that is being read.
         queue = [
-            jax.lax.dynamic_update_slice(x, new[order], (kept,))
+            jax.lax.dynamic_update_slice(
+                x, _take(new, order), (kept,), allow_negative_indices=False
+            )
             for x, new in zip(queue, (places, coins, total, square, nearness, *noted), strict=True)
         ]
         return kept + ranks[-1], queue, result
 
     def one_level(carry: tuple[Array, Array, Any, T]) -> tuple[Array, Array, Any, T]:
         level, waiting, queue, result = carry
+        rung = rungs[level]
         chunks = jax.lax.div(waiting + size - 1, jnp.int32(size))
         return level + 1, *repeat(
-            lambda chunk, carry: advance(level, waiting, chunk, carry),
+            lambda chunk, carry: advance(level, rung, waiting, chunk, carry),
             (jnp.zeros_like(waiting), queue, result),
             chunks,
         )
@@ -203,11 +221,12 @@ def climb(
     turn = jnp.arange(source.block_size + size, dtype=jnp.int32)
     places = (turn % LANES) * (source.block_size // LANES) + (turn % source.block_size) // LANES
     zero = jnp.zeros(turn.shape, dtype)
-    queue = [places, random_uniform(coin_key, turn.shape, dtype), zero, zero, zero + 1]
+    coins = random_uniform(coin_key, turn.shape, dtype)
+    queue = [places, coins, zero, zero, zero + 1, *[zero] * notes]
     return jax.lax.while_loop(
         lambda carry: in_any_scenario(carry[1] > 0),
         one_level,
-        (jnp.int32(0), count, queue + [zero] * notes, start),
+        (jnp.int32(0), count, queue, start),
     )[3]
 
 
@@ -215,8 +234,19 @@ def _tile(y: PyTree, key: PRNGKeyArray, places: Array, draws: Array, strands: Ar
     rows, some = jnp.arange(len(places), dtype=jnp.int32), jnp.maximum(draws, 1)
     first, owner = jax.lax.div(rows, some), jax.lax.rem(rows, some)
     stride = jnp.minimum(jax.lax.div(jnp.int32(len(places)), some), strands)
-    places = places[owner]
-    return Tile(owner, first, stride, places, jax.tree.map(lambda x: x[places], y), keys_at(key, places))
+    places = _take(places, owner)
+    return Tile(
+        owner,
+        first,
+        stride,
+        places,
+        jax.tree.map(lambda x: _take(x, places), y),
+        keys_at(key, places),
+    )
+
+
+def _take(x: Array, rows: Array) -> Array:
+    return x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _sums(inner: Inner, tile: Tile, aim: Aim, begin: Array, end: Array) -> tuple[Array, ...]:
@@ -224,11 +254,13 @@ def _sums(inner: Inner, tile: Tile, aim: Aim, begin: Array, end: Array) -> tuple
     realised, discount = jax.vmap(inner.terms)(tile.y)
     offset, scale = ((realised - aim.centre) / aim.unit)[:, None], (discount / aim.unit)[:, None]
 
+    # Losses are added a turn late. XLA then stores them, where it would work them out for each sum.
     def add(strands: Array, counts: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        last, total, square = sums
         flows = jax.vmap(inner.strand)(tile.y, tile.keys, strands)
-        losses = jnp.where(counts[:, None], offset + scale * flows, 0)
-        return sums[0] + losses, sums[1] + losses * losses
+        return jnp.where(counts[:, None], offset + scale * flows, 0), total + last, square + last**2
 
     zero = jnp.zeros((len(tile.owner), STRAND), inner.dtype)
-    sums = tile.over_strands(add, (zero, zero), begin, end)
-    return tuple(sum(x[:, i] for i in range(STRAND)) for x in sums)  # pyright: ignore[reportReturnType]
+    last, total, square = tile.over_strands(add, (zero, zero, zero), begin, end)
+    ones = jnp.ones(STRAND, inner.dtype)
+    return tuple(jnp.dot(x, ones, precision="highest") for x in (total + last, square + last**2))

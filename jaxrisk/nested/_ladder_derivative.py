@@ -40,7 +40,9 @@ def jacobian(run: Replay, moving: tuple[Source, Array], fixed: tuple[Source, Arr
         )
         rule = run.window.rule(moments)
         # The rule's sums on dw come in the units of the window.
-        factors = jnp.stack([rule.var.at[4].set(run.by_alpha[0] / (run.aim.unit * moments.draws)), rule.es])
+        factors = jnp.stack(
+            [rule.var.at[4].set(run.by_alpha[0] / (run.aim.unit * moments.draws)), rule.es]
+        )
         factors *= jnp.where(jnp.isnan(run.window.var), jnp.nan, 1)
         by_source = jax.tree.map(
             lambda x: jnp.tensordot(factors.astype(x.dtype), x, 1, precision=HIGHEST), sums
@@ -75,7 +77,9 @@ def _block_sums(
         by_y = jax.tree.map(lambda x, g: x.at[:, chunk.tile.places].add(g), by_y, of_y)
         if by_score is not None:
             terms = sum(x * w[None] for x, w in zip(on_scores, chunk.weights, strict=True))
-            by_score = by_score.at[:, chunk.places].add((terms * run.aim.unit).astype(by_score.dtype))
+            by_score = by_score.at[:, chunk.places].add(
+                (terms * run.aim.unit).astype(by_score.dtype)
+            )
         moments, by_inner = jax.tree.map(jnp.add, (moments, by_inner), (new, of_inner))
         return (moments, by_inner, by_y, by_score), notes
 
@@ -86,7 +90,9 @@ def _block_sums(
         *jax.tree.map(rows_like, eqx.filter((smooth, scores), noise_moves)),
     )
     y = eqx.combine(smooth, rigid)
-    moments, by_inner, *by_draws = climb(source, y, run.plan, run.aim, inner_key, block, count, visit, start)
+    moments, by_inner, *by_draws = climb(
+        source, y, run.plan, run.aim, inner_key, block, count, visit, start
+    )
     by_outer = jax.vmap(pull_back)(tuple(by_draws))[0] if noise_moves else moving.outer
     return moments, eqx.tree_at(lambda s: (s.inner, s.outer), moving, (by_inner, by_outer))
 
@@ -119,10 +125,17 @@ def _gradients(
         def cleaned(g: Array) -> Array:
             return jnp.where(jnp.expand_dims(matters, range(1, g.ndim)), g, 0)
 
-        of_inner, of_y = jax.tree.map(cleaned, jax.vmap(gradient)(tile.y, moving_y, tile.keys, strands))
+        of_inner, of_y = jax.tree.map(
+            cleaned, jax.vmap(gradient)(tile.y, moving_y, tile.keys, strands)
+        )
         terms = (
-            jax.tree.map(lambda g: jnp.tensordot(factors.astype(g.dtype), g, 1, precision=HIGHEST), of_inner),
-            jax.tree.map(lambda g: jnp.expand_dims(factors.astype(g.dtype), range(2, g.ndim + 1)) * g[None], of_y),
+            jax.tree.map(
+                lambda g: jnp.tensordot(factors.astype(g.dtype), g, 1, precision=HIGHEST), of_inner
+            ),
+            jax.tree.map(
+                lambda g: jnp.expand_dims(factors.astype(g.dtype), range(2, g.ndim + 1)) * g[None],
+                of_y,
+            ),
         )
         return jax.tree.map(jnp.add, sums, terms)
 

@@ -83,7 +83,9 @@ def multilevel_var_es(
             )
 
         def run(level: Level, index: tuple[int, ...]) -> MultilevelEstimate:
-            return _run(model, level, key, _entry(plan, index[: plan.n.ndim]), np.int32(_MOST_RUNS))[0]
+            return _run(
+                model, level, key, _entry(plan, index[: plan.n.ndim]), np.int32(_MOST_RUNS)
+            )[0]
 
     shape = level.alpha.shape
     each = [run(_entry(level, index), index) for index in np.ndindex(shape)]

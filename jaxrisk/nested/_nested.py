@@ -17,7 +17,7 @@ from jaxrisk.nested._bias import NestedDraw, add_bias_terms, biases, nested_draw
 from jaxrisk.nested._estimate import NestedEstimate, flag_bias, less_present
 from jaxrisk.nested._inner import STRAND, Counts, Inner, Tickets
 from jaxrisk.nested._model import NestedModel, check_nested
-from jaxrisk.nested._present import Present
+from jaxrisk.nested._present import Present, present_count
 from jaxrisk.noise._protocol import one_draw
 from jaxrisk.noise._sobol import uses_sobol
 from jaxrisk.sa import Batch, History, RunningSum
@@ -121,10 +121,6 @@ def nested_var_es(
     return _nested(model, request, as_key(key), counts, present, state, width)
 
 
-def present_count(n_present: Any) -> Array:
-    return jnp.asarray(float(as_count("n_present", n_present, least=2)))
-
-
 @compiled
 def _nested(
     model: NestedModel,
@@ -143,7 +139,9 @@ def _nested(
     def loss(x: PyTree) -> Array:
         y, (key, number) = x
         count = counts(number)
-        return inner.loss(y, inner.differentiable(inner.means(y, key, count, count)[0], y, key, count))
+        return inner.loss(
+            y, inner.differentiable(inner.means(y, key, count, count)[0], y, key, count)
+        )
 
     def draw(x: PyTree) -> NestedDraw:
         y, (key, number) = x

@@ -50,7 +50,9 @@ class Plan(eqx.Module):
                 raise ValueError(f"`n` must be from 1 to {MAX_DRAWS:,}, got {n}.")
         self.n = as_positive("n", n).astype(float)
         self.survival, self.weights = (_padded(x) for x in (survival, weights))
-        self.n_present = self.n if n_present is None else as_positive("n_present", n_present).astype(float)
+        self.n_present = (
+            self.n if n_present is None else as_positive("n_present", n_present).astype(float)
+        )
 
 
 def _padded(x: Array) -> Array:

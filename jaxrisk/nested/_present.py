@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import gradient_of, held, with_jacobian
+from jaxrisk._checks import as_count
 from jaxrisk._model import Model, traced_model
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.noise._protocol import one_draw
@@ -49,6 +50,10 @@ class Present(eqx.Module):
             jnp.hypot((1 - share) * self.stderr, share * earlier.stderr),
             draws,
         )
+
+
+def present_count(n_present: Any) -> Array:
+    return jnp.asarray(float(as_count("n_present", n_present, least=2)))
 
 
 def _block_size() -> int:

@@ -1,5 +1,6 @@
 """One multilevel pass: the tail's probability on a grid round the VaR, and the mean excess."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrisk._compile import stored
 from jaxrisk.nested._ladder import Aim, Source, Visit, climb
 from jaxrisk.nested._plan import LEVELS, Plan
 from jaxrisk.noise._lanes import LANES
@@ -59,23 +61,31 @@ def run_round(
     def visit(sums: dict, notes: tuple[Array, ...], chunk: Visit) -> tuple[dict, tuple[Array, ...]]:
         real, first = chunk.gain > 0, chunk.level == 0
         whole = chunk.points[0]
-        points = [jnp.where(real, x, 0) for x in chunk.points]
-        masses = sums["masses"]
-        for x, weight in zip(points, chunk.weights, strict=True):
-            masses += jnp.where(x[None] > grid, weight[None], 0)
 
-        terms, estimates = [], []
-        for note, f in zip(notes, (lambda x: (x > 0).astype(dtype), jax.nn.relu), strict=True):
-            x, a, b = map(f, points)
-            estimate = note + x * chunk.weights[0] + a * chunk.weights[1] + b * chunk.weights[2]
+        def add_masses(points: int, masses: Array) -> Array:
+            for x, weight in zip(chunk.points[:points], chunk.weights, strict=False):
+                masses += jnp.where(x[None] > grid, weight[None], 0)
+            return masses
+
+        def pieces() -> list[tuple[Array, Array, Array]]:
+            """For each of the pair: the estimate so far, the correction, and the halves' gap."""
+            each = []
+            for note, f in zip(notes, (lambda x: (x > 0).astype(dtype), jax.nn.relu), strict=True):
+                x, a, b = (f(jnp.where(real, x, 0)) for x in chunk.points)
+                added = x * chunk.weights[0] + a * chunk.weights[1] + b * chunk.weights[2]
+                correction = jnp.where(first, x, x - (a + b) / 2)
+                each.append((note + added, chunk.gain * correction, chunk.gain * (a - b) / 2))
+            return each
+
+        terms, pair = [], stored(chunk.level < 0, pieces)
+        for estimate, correction, gap in pair:
             final = jnp.where(real & ~chunk.goes_on, estimate, 0)
-            correction = chunk.gain * jnp.where(first, x, x - (a + b) / 2)
-            terms += [final, final**2, final**3, correction, correction**2, (chunk.gain * (a - b) / 2) ** 2]
-            estimates.append(estimate)
+            terms += [final, final**2, final**3, correction, correction**2, gap**2]
         in_tail = real & first & (whole > -half_width)
         terms += [real, jnp.where(in_tail, chunk.variance, 0), in_tail]
         terms += [real & jnp.isnan(whole), real & jnp.isinf(whole)]
         table = jnp.stack([x.astype(dtype) for x in terms])
+        row = jnp.dot(table, jnp.ones(size, dtype), precision="highest")
         lanes = sums["lanes"]
         if source.replicated:
             lane = jax.nn.one_hot(chunk.places // (source.block_size // LANES), LANES, dtype=dtype)
@@ -83,12 +93,14 @@ def run_round(
         group = sums["visits"] % groups
         return {
             "visits": sums["visits"] + 1,
-            "masses": masses,
-            "levels": sums["levels"].at[chunk.level].add(jnp.dot(table, jnp.ones(size, dtype), precision="highest")),
+            "masses": jax.lax.cond(
+                first, partial(add_masses, 1), partial(add_masses, 3), sums["masses"]
+            ),
+            "levels": sums["levels"].at[chunk.level].add(row),
             "lanes": lanes,
             "peaks": sums["peaks"].at[group].max(jnp.where(real & first, whole, -jnp.inf)),
             "depth": jnp.maximum(sums["depth"], jnp.where(real & first, -whole, -jnp.inf)),
-        }, tuple(estimates)
+        }, tuple(estimate for estimate, _, _ in pair)
 
     def terms(key: PRNGKeyArray, block: Array, count: Array) -> Round:
         outer_key, inner_key = ladder_keys(key)

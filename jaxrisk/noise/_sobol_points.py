@@ -2,13 +2,12 @@
 
 import functools
 import importlib.resources
-from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrisk._compile import stored
 from jaxrisk.noise._threefry import random_words
 
 # One of the 21,201 dimensions is kept for importance sampling's choice of shift.
@@ -26,17 +25,11 @@ def sobol_words(key: PRNGKeyArray, first: Array, count: int, dimensions: int) ->
     terms = chosen.T[:, None, :] * jnp.asarray(_mirrored_directions(dimensions))[:, :, None]
     seeds = random_words(key, (4, dimensions, 1))
 
-    # XLA would fuse all this into the loss, once per scrambling and without vectorising it. Only a
-    # branch that it cannot decide stops that. The sequence ends before `first` reaches this value.
-    def stored(function: Callable[..., Array], *arrays: Array) -> Array:
-        def never(*arrays: Array) -> Array:
-            return jnp.zeros_like(function(*arrays))
-
-        return jax.lax.cond(first == np.uint32(2**32 - 1), never, function, *arrays)
-
-    mirrored = stored(lambda: functools.reduce(jnp.bitwise_xor, terms))
-    words = stored(lambda mirrored, seeds: _mirror(_scramble(mirrored, seeds)), mirrored, seeds)
-    return stored(jnp.transpose, words)
+    # XLA would fuse all this into the loss, once per scrambling and without vectorising it.
+    never = first == np.uint32(2**32 - 1)
+    mirrored = stored(never, lambda: functools.reduce(jnp.bitwise_xor, terms))
+    words = stored(never, lambda *x: _mirror(_scramble(*x)), mirrored, seeds)
+    return stored(never, jnp.transpose, words)
 
 
 def _scramble(words: Array, seeds: Array) -> Array:

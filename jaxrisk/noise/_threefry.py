@@ -34,6 +34,18 @@ def fold_in(key: PRNGKeyArray, word: Array) -> PRNGKeyArray:
     return jax.random.wrap_key_data(data, impl=_NAME)
 
 
+def sibling(key: PRNGKeyArray, word: Array, half: int) -> PRNGKeyArray:
+    """A key with a stream of its own for each `word`, at far less cost than `fold_in`.
+
+    Threefry is a cipher, so keys need only differ. The word goes into the key's `half`, 0 or 1, and
+    a chain of siblings may use each half once.
+    """
+    if jax.random.key_impl(key) != _NAME:
+        return jax.random.fold_in(key, word)
+    mask = jnp.where(np.arange(2) == half, word.astype(jnp.uint32), np.uint32(0))
+    return jax.random.wrap_key_data(jax.random.key_data(key) ^ mask, impl=_NAME)
+
+
 @jax.jit
 def _encrypt(key: PRNGKeyArray, counter: Array) -> tuple[Array, Array]:
     first, second = jax.random.key_data(key)

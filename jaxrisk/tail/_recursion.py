@@ -164,19 +164,14 @@ class Recursion(eqx.Module):
         var = last[0] if self.average == "none" else mean[0]
         es = mean[1] if self.average == "both" else last[1]
 
-        density = sums.in_window / sums.window
+        efficient, density = self.efficient(state)
         var_stderr = jnp.sqrt(jnp.maximum(sums.square_mass - sums.mass**2 / n, 0)) / n / density
         es_stderr = jnp.sqrt(jnp.maximum(sums.square - sums.excess**2 / n, 0)) / n / tail
-        # How far each figure is from the efficient one for the same draws, to first order.
-        drift = jnp.abs(sums.mass / n - tail) / density
-        var_gap = var - mean[0] - (sums.mass / n - tail) / density
-        wander = state.wander / state.chain.averaged_steps.astype(n.dtype)
-        wander_bias = ratio(jnp.abs(sums.excess), sums.gap) * density * wander / (2 * tail)
-        es_gap = es - sums.target / n + wander_bias
+        drift, var_gap, es_gap = jnp.abs(efficient[0] - mean[0]), var - efficient[0], es - efficient[1]
         if self.average == "none":
             var_stderr, var_gap = jnp.hypot(var_stderr, var_gap), jnp.zeros_like(var)
         if self.average != "both":
-            es_stderr, es_gap = jnp.hypot(es_stderr, es_gap), wander_bias
+            es_stderr, es_gap = jnp.hypot(es_stderr, es_gap), sums.target / n - efficient[1]
         settled = (jnp.abs(var_gap) <= var_stderr) & (jnp.abs(es_gap) <= es_stderr)
         settled &= drift <= 3 * var_stderr
         # A shift that has run past the tail gives a wrong ES with a tight error bar. Its draws
@@ -199,6 +194,17 @@ class Recursion(eqx.Module):
         reach = var_stderr * np.array([FAR, NEAR, NEAR, FAR], var.dtype)
         figures = Figures(var, es, var_stderr, es_stderr, reach, jnp.zeros_like(var), status)
         return estimate_from(figures, self.level, state.draws.value)
+
+    def efficient(self, state: RecursionState) -> tuple[Array, Array]:
+        """(VaR, ES) as the same draws would give them if sorted, to first order; and the density."""
+        sums = _Sums(*state.sums.value)
+        n, tail = sums.draws, self.level.tail(sums.draws.dtype)
+        density = sums.in_window / sums.window
+        shift = (sums.mass / n - tail) / density
+        wander = state.wander / state.chain.averaged_steps.astype(n.dtype)
+        # The ES is a minimum over the threshold, so any other threshold raises it.
+        raised = ratio(jnp.abs(sums.excess), sums.gap) * density * (wander + shift**2) / (2 * tail)
+        return jnp.stack([state.chain.average[0] + shift, sums.target / n - raised]), density
 
     def gains(self, state: RecursionState) -> tuple[Array, Array, Array]:
         """The effective draws beyond the VaR, and the factor by which each variance fell."""
