@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxrisk
-from jaxrisk import Model, Status, noise, tail
+from jaxrisk import Model, NestedModel, Status, nested, noise, tail
 from tests.truth import assert_within_errors, normal_var_es
 
 N = 2**14
@@ -29,6 +29,17 @@ def recursive(model, alpha, key, scheme=tail.recursive_var_es):
     return scheme(model, alpha, key=key, n=4 * N, start=(1.3, 1.7), burn_in=N)
 
 
+def on_inner_means(estimator, **options):
+    """The same loss, seen only through inner noise."""
+
+    def run(model, alpha, key):
+        inner = noise.Normal(scale=0.25, dtype=model.noise.loc.dtype)
+        blurred = NestedModel(lambda y, z: model.loss(y) + z, model.noise, inner)
+        return estimator(blurred, alpha, key=key, **options)
+
+    return run
+
+
 ESTIMATORS = {
     "var_es": lambda model, alpha, key: jaxrisk.var_es(model, alpha, key=key, n=N),
     "conditional": conditional,
@@ -36,6 +47,18 @@ ESTIMATORS = {
     "recursive": recursive,
     "importance": lambda model, alpha, key: jaxrisk.importance_var_es(model, alpha, key=key, n=N),
     "recursive_importance": functools.partial(recursive, scheme=tail.recursive_importance_var_es),
+    "nested": on_inner_means(jaxrisk.nested_var_es, n=N, n_inner=16),
+    "regression": on_inner_means(jaxrisk.regression_var_es, n=N, n_inner=2),
+    "multilevel": on_inner_means(jaxrisk.multilevel_var_es, plan=nested.Plan(N, [1, 0.5, 0.25])),
+    "recursive_nested": on_inner_means(
+        nested.recursive_nested_var_es, n=4 * N, n_inner=16, start=(1.3, 1.7), burn_in=N
+    ),
+    "recursive_multilevel": on_inner_means(
+        nested.recursive_multilevel_var_es,
+        counts=[(2 * N, 8), (N, 16)],
+        start=(1.3, 1.7),
+        step_size=jaxrisk.sa.PowerDecay(1.0, 1.0, 1000.0),
+    ),
 }
 pytestmark = pytest.mark.parametrize("estimator", ESTIMATORS.values(), ids=ESTIMATORS)
 

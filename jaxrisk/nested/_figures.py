@@ -12,7 +12,7 @@ from jaxrisk._result import Status, first_fault
 from jaxrisk.nested._estimate import NestedEstimate
 from jaxrisk.nested._plan import INNER_DRAWS, LEVELS, Levels, Plan
 from jaxrisk.nested._round import GRID
-from jaxrisk.nested._search import Search, falling
+from jaxrisk.nested._search import Search, crossing, falling
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.tail._errors import estimate_from, few_draws, figures_from, probe_masses
 from jaxrisk.tail._heavy import looks_heavy
@@ -74,7 +74,7 @@ def read(
         draws = jnp.ceil((n - np.arange(LANES, dtype=dtype)) / LANES)
         variances = n * jnp.var(sums.lanes / draws[None], axis=1, ddof=1) / LANES
 
-    root = _crossing(grid, chances, tail[None])[0]
+    root = crossing(grid, chances, tail[None])[0]
     excess = jnp.maximum(means[1] - _area(grid, sums.masses / n, root), 0)
     # The variances were summed at the grid's centre, which is near the VaR but not on it.
     at_root = jnp.stack(
@@ -89,7 +89,7 @@ def read(
     targets = jnp.concatenate(
         [probe_masses(tail, mass_error, mass_error), jnp.stack([tail + wide, tail - wide])]
     )
-    quantiles = _crossing(grid, chances, targets)
+    quantiles = crossing(grid, chances, targets)
     slope = ratio(quantiles[6] - quantiles[5], 2 * wide)
     rounding = 1e-6 * jnp.abs(means[1])
     status = first_fault(
@@ -105,7 +105,10 @@ def read(
     )  # fmt: skip
     # An atom is placed only to within a cell of the grid.
     cell = aim.unit * (grid[1] - grid[0])
-    blur = jnp.where(jnp.max(chances[:-1] - chances[1:]) > 8 * mass_error, cell / 2, 0)
+    step = jnp.max(chances[:-1] - chances[1:])
+    blur = jnp.where(
+        step > jnp.maximum(8 * mass_error, (chances[0] - chances[-1]) / 2), cell / 2, 0
+    )
     lost = jnp.where(sums.faults[1] > 0, jnp.inf, 0)
     figures = figures._replace(
         var=aim.centre + figures.var,
@@ -141,15 +144,6 @@ def read(
     # Roots, since a variance in the loss's own units may overflow.
     spreads = scale[:, 0] * jnp.sqrt(variances), scale * jnp.sqrt(halves)
     return estimate, Findings(*spreads, decay, jnp.zeros((), dtype), aim.unit * slope)
-
-
-def _crossing(grid: Array, chances: Array, targets: Array) -> Array:
-    """Where the falling `chances` reach each target; beyond the grid, along its secant."""
-    right = jnp.clip(jnp.sum(chances[None] > targets[:, None], axis=1), 1, len(grid) - 1)
-    share = ratio(chances[right - 1] - targets, chances[right - 1] - chances[right])
-    inside = grid[right - 1] + jnp.clip(share, 0, 1) * (grid[1] - grid[0])
-    beyond = jnp.maximum(chances[-1] - targets, 0) - jnp.maximum(targets - chances[0], 0)
-    return inside + beyond * ratio(grid[-1] - grid[0], chances[0] - chances[-1])
 
 
 def _area(grid: Array, chances: Array, end: Array) -> Array:

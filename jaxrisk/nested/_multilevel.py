@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxrisk._autodiff import held, with_jacobian
 from jaxrisk._checks import as_key, as_positive, check_choice, is_traced

@@ -1,6 +1,5 @@
 """`regression_var_es`: the conditional mean is fitted once, and then drawn from cheaply."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 

@@ -80,6 +80,15 @@ def falling(masses: Array) -> Array:
     return (jax.lax.cummin(masses) + jax.lax.cummax(masses, reverse=True)) / 2
 
 
+def crossing(grid: Array, chances: Array, targets: Array) -> Array:
+    """Where the falling `chances` reach each target; beyond the grid, along its secant."""
+    right = jnp.clip(jnp.sum(chances[None] > targets[:, None], axis=1), 1, len(grid) - 1)
+    share = ratio(chances[right - 1] - targets, chances[right - 1] - chances[right])
+    inside = grid[right - 1] + jnp.clip(share, 0, 1) * (grid[1] - grid[0])
+    beyond = jnp.maximum(chances[-1] - targets, 0) - jnp.maximum(targets - chances[0], 0)
+    return inside + beyond * ratio(grid[-1] - grid[0], chances[0] - chances[-1])
+
+
 def _after(
     now: Pass, sums: Round, is_first: Array, tail: Array, n: Array, smallest: Array
 ) -> tuple[Pass, Array]:
@@ -87,7 +96,9 @@ def _after(
     aim, dtype = now.aim, tail.dtype
     chances = falling(sums.masses) / now.n
     mass, square = sums.powers[0, 0] / now.n, sums.powers[1, 0] / now.n
+    # The variance over that of exact losses. It is summed at the centre, so that must be near.
     inflation = jnp.clip(ratio(square - mass**2, mass * (1 - mass)), 1, 16)
+    inflation = jnp.where(mass > tail / 3, inflation, 2)
     margin = _STDERRS * jnp.sqrt(inflation * tail * (1 - tail) / now.n)
     holds = (chances[0] > tail) & (chances[-1] <= tail)
 
@@ -103,7 +114,8 @@ def _after(
     high = jnp.where(chances[-1] <= tail, ends[1] + pad * cell, ends[1] + leap)
     low, high = jnp.where(is_first, -sums.depth, low), jnp.where(is_first, sums.peaks.max(), high)
 
-    centre = aim.centre + aim.unit * (low + high) / 2
+    root = crossing(now.half_width * GRID.astype(dtype), chances, tail[None])[0]
+    centre = aim.centre + aim.unit * jnp.where(holds & ~is_first, root, (low + high) / 2)
     unit = jnp.where(is_first, unit_for(jnp.maximum(high - low, 1e-3 * jnp.abs(centre))), aim.unit)
     finest = jnp.maximum(8 * jnp.finfo(dtype).eps * jnp.abs(centre) / unit, 1e-6)
     half_width = jnp.maximum((high - low) / 2 * (aim.unit / unit), finest)
@@ -116,5 +128,5 @@ def _after(
     variance = jnp.where(is_first, 0, jnp.where(sums.variance[1] > 0, variance, aim.variance))
     # Until the last round, inner means need be no finer than the grid.
     precision = jnp.where(is_full, 0, half_width / _CELLS)
-    due = Aim(centre, unit, half_width / 2, variance, precision)
+    due = Aim(centre, unit, half_width / 4, variance, precision)
     return Pass(due, half_width, jnp.where(is_first, jnp.ceil(smallest), size), is_full), holds

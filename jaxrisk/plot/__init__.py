@@ -1,5 +1,6 @@
 """Figures. They need Matplotlib, from the `plot` extra. Each takes and returns axes."""
 
 from jaxrisk.plot._convergence import convergence
+from jaxrisk.plot._levels import levels
 
-__all__ = ["convergence"]
+__all__ = ["convergence", "levels"]

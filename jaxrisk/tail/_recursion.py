@@ -167,7 +167,11 @@ class Recursion(eqx.Module):
         efficient, density = self.efficient(state)
         var_stderr = jnp.sqrt(jnp.maximum(sums.square_mass - sums.mass**2 / n, 0)) / n / density
         es_stderr = jnp.sqrt(jnp.maximum(sums.square - sums.excess**2 / n, 0)) / n / tail
-        drift, var_gap, es_gap = jnp.abs(efficient[0] - mean[0]), var - efficient[0], es - efficient[1]
+        drift, var_gap, es_gap = (
+            jnp.abs(efficient[0] - mean[0]),
+            var - efficient[0],
+            es - efficient[1],
+        )
         if self.average == "none":
             var_stderr, var_gap = jnp.hypot(var_stderr, var_gap), jnp.zeros_like(var)
         if self.average != "both":

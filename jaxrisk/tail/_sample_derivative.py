@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._autodiff import SECOND_ORDER, without_derivative
-
 from jaxrisk.tail._select import select
 from jaxrisk.tail._window import HIGHEST, Window, edge_tails
 

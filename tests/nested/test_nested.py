@@ -1,0 +1,134 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxrisk import History, Model, Status, nested, nested_var_es, noise, sa, var_es
+from tests.nested.models import (
+    CAPITAL,
+    OPTION,
+    capital_figures,
+    capital_model,
+    figures,
+    model_of,
+    over_keys,
+    stderrs,
+    truth_of,
+)
+from tests.truth import assert_rate, assert_within_errors, covered
+
+KEY, N = jax.random.key(0), 2**13
+
+
+def run(kind, key=KEY, n=N, n_inner=32, **options):
+    return nested_var_es(model_of(kind), 0.9, key=key, n=n, n_inner=n_inner, **options)
+
+
+@pytest.mark.many_draws
+@pytest.mark.parametrize("n_inner", [13, 48])
+def test_intervals_cover_the_blurred_figures_and_the_bias_is_right(n_inner):
+    runs = over_keys(lambda key: run("normal", key, n_inner=n_inner), 150)
+    truth = truth_of("normal", 0.9)
+    blurred = truth * np.sqrt(1 + 4 / n_inner)
+    for ends, value in zip(runs.interval(), blurred, strict=True):
+        assert_rate(covered(ends, value), 0.95, 0.95)
+    # The estimate is right to first order in the inner mean's variance.
+    biases = np.array([runs.var_bias.mean(), runs.es_bias.mean()])
+    np.testing.assert_allclose(biases, blurred - truth, rtol=4 / n_inner + 0.1)
+    assert np.all(runs.status == Status.INNER_BIAS) and np.all(runs.cost == N * n_inner)
+
+
+def test_ignored_inner_noise_has_no_bias_and_one_inner_draw_an_unknown_one():
+    exact = run("atoms").check()
+    assert exact.var == 1 and exact.var_bias == exact.es_bias == 0
+    single = run("normal", n_inner=1)
+    assert single.status == Status.INNER_BIAS and np.isnan(single.es_bias)
+    assert run("nan").status == Status.NAN_LOSS
+
+
+@pytest.mark.many_draws
+def test_counts_may_grow_and_a_resumed_run_goes_on_with_them():
+    def go(state=None):
+        return nested_var_es(
+            capital_model(CAPITAL), [0.5, 0.9], key=KEY, n=N, n_inner=lambda k: k / 64 + 2,
+            n_present=N, state=state, history=History(3),
+        )  # fmt: skip
+
+    first = go()
+    second = go(first.state).check()
+    assert second.cost == np.ceil(np.arange(1, 2 * N + 1) / 64 + 2).sum() + 2 * N
+    assert_within_errors(figures(second)[1], capital_figures(CAPITAL), stderrs(second)[1])
+    # The present liability's error dominates, and it too falls.
+    np.testing.assert_allclose(second.es_stderr / first.es_stderr, 0.5**0.5, rtol=0.1)
+    np.testing.assert_array_equal(second.history.values.es[-1], second.es)
+    with pytest.raises(TypeError, match="same estimator"):
+        var_es(Model(abs, noise.Normal()), [0.5, 0.9], key=KEY, state=first.state)
+
+
+@pytest.mark.many_draws
+def test_algorithm_1_with_a_running_present_liability_covers():
+    def go(key):
+        return nested.recursive_nested_var_es(
+            capital_model(CAPITAL), 0.9, key=key, n=2**13, n_inner=lambda k: 2 * k**0.3,
+            n_present=lambda k: 2 * k, start=(0, 0.8), burn_in=20, batch_size=32,
+            step_size=sa.PowerDecay(1.0, 0.6, 10.0),
+        )  # fmt: skip
+
+    runs = over_keys(go, 100)
+    for ends, value in zip(runs.interval(), capital_figures(CAPITAL), strict=True):
+        assert_rate(covered(ends, value), 0.93, 0.98)
+
+
+@pytest.mark.many_draws
+def test_the_published_multilevel_scheme_covers_and_flags_a_cold_start():
+    counts = nested.published_counts(1 / 64, first_inner=16, constant=40)
+
+    def go(key, start=(2.0, 2.9), step_size=sa.PowerDecay(2.0, 1.0, 100.0)):  # noqa: B008
+        return nested.recursive_multilevel_var_es(
+            OPTION.model(), 0.975, key=key, counts=counts, start=start, step_size=step_size
+        )
+
+    runs = over_keys(go, 60)
+    finest = nested_var_es(model_of("option"), 0.975, key=KEY, n=2**18, n_inner=64, block_size=2048)
+    for ends, value in zip(runs.interval(), figures(finest), strict=True):
+        assert_rate(covered(ends, value), 0.92, 0.99)
+    assert np.all(runs.cost == np.prod(counts, axis=1).sum())
+    assert go(KEY, (0.0, 0.0), sa.PowerDecay(0.1, 1.0, 1e4)).status == Status.NOT_CONVERGED
+
+
+@pytest.mark.parametrize(
+    ("concentration", "flips"),
+    [
+        ("moments", lambda h: h ** (4 / 10)),
+        ("gaussian", lambda h: np.sqrt(-h * np.log(h))),
+        ("lipschitz", np.sqrt),
+    ],
+)
+@pytest.mark.parametrize("power", [0.75, 1.0])
+def test_published_counts_solve_their_optimisation(concentration, flips, power):
+    options = {"first_inner": 8, "constant": 3.0, "step_scale": 2.0, "moment": 4}
+    counts = nested.published_counts(
+        1 / 256, focus="var", concentration=concentration, step_power=power, **options
+    )
+    outer, h = np.array(counts, float)[:, 0], 1 / np.array(counts)[:, 1]
+    assert h[-1] == 1 / 256
+    variances = 2.0 * outer**-power * flips(h)
+    assert variances.sum() == pytest.approx(1 / 256**2 / 3.0, rel=1e-3)
+    # At the optimum, each level's variance is in proportion to its cost.
+    np.testing.assert_allclose(variances / (outer / h), variances[0] / (outer / h)[0], rtol=1e-3)
+
+
+def test_the_published_schemes_refuse_derivatives_and_bad_counts():
+    def es(p):
+        return nested.recursive_nested_var_es(capital_model(p), 0.9, key=KEY, n=99, n_inner=2).es
+
+    with pytest.raises(NotImplementedError, match="published schemes have no derivative"):
+        jax.eval_shape(jax.grad(es), CAPITAL)
+    with pytest.raises(ValueError, match="inner draws that rise"):
+        nested.recursive_multilevel_var_es(OPTION.model(), 0.9, key=KEY, counts=[(9, 8), (9, 8)])
+
+
+def test_the_cases_have_the_published_figures():
+    np.testing.assert_allclose(truth_of("option", 0.975), [2.011943, 2.901128], rtol=1e-5)
+    np.testing.assert_allclose(truth_of("swap", 0.85), [219.6363, 333.9136], rtol=1e-4)
+    assert jnp.isfinite(jax.grad(lambda h: type(OPTION)(h).exact(0.9)[1])(0.5))
