@@ -4,6 +4,7 @@ A noise is anything with `sample(key, sample_shape)`, so NumPyro's distributions
 A tuple or dict of noises is a noise.
 """
 
+from jaxrisk.noise._compound_poisson import CompoundPoisson
 from jaxrisk.noise._continuous import Exponential, Gamma, Normal, StudentT, Uniform
 from jaxrisk.noise._discrete import Bernoulli, Poisson, Resample
 from jaxrisk.noise._nig import NormalInverseGaussian
@@ -13,6 +14,7 @@ from jaxrisk.noise._sobol import Sobol
 
 __all__ = [
     "Bernoulli",
+    "CompoundPoisson",
     "Exponential",
     "Gamma",
     "Keys",

@@ -1,0 +1,125 @@
+"""Derivatives through the optimality conditions, from further passes over the same draws."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._autodiff import held, without_derivative
+from jaxrisk.sa import Batch, RunningSum
+from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._driver import drive
+from jaxrisk.sa._sums import map_sums
+from jaxrisk.systemic._losses import LossFunction
+from jaxrisk.systemic._newton import Quadratic, matmul, ridge
+from jaxrisk.systemic._pass import Point, take_pass
+from jaxrisk.systemic._system import Blocks, weighted_block
+
+_SECOND_ORDER = (
+    "`shortfall_allocation` has first derivatives only. Take differences of them, on one key."
+)
+
+
+class Solution(NamedTuple):
+    """The `figures` that a run found, and all that is needed to make its draws again."""
+
+    figures: Array
+    width: Array
+    spread: Array
+    key: PRNGKeyArray
+    budget: Budget
+
+
+@eqx.filter_custom_jvp
+def with_derivatives(inputs: tuple[LossFunction, Blocks], solution: Solution) -> Array:
+    """The figures, as a function of all that the loss function and the draws depend on."""
+    return solution.figures
+
+
+@with_derivatives.def_jvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs, solution = primals
+    inputs = without_derivative(inputs, _SECOND_ORDER)
+    moving, fixed = eqx.partition(
+        inputs, jax.tree.map(lambda _, d: d is not None, inputs, tangents[0])
+    )
+    figures, key, budget = solution.figures, solution.key, solution.budget
+    point = Point(figures[:-2], 1 / figures[-2], solution.width)
+    model = Quadratic.of(point, take_pass(*inputs, point, key, budget, may_thin=False)[0])
+    influence = model.influence(model.inverse(ridge(model.curvature, solution.spread)))
+    influence /= budget.draws.astype(figures.dtype)
+
+    def sums(moving: PyTree, batch: Batch) -> Array:
+        return _sums_of_terms(*eqx.combine(moving, fixed), point, key, batch)
+
+    def forward(tangent: PyTree) -> Array:
+        def summary(batch: Batch) -> Array:
+            return jax.jvp(lambda moving: sums(moving, batch), (moving,), (tangent,))[1]
+
+        return matmul(influence, _total(summary, figures, key, budget))
+
+    def backward(cotangent: Array) -> PyTree:
+        def summary(batch: Batch) -> PyTree:
+            return jax.vjp(lambda moving: sums(moving, batch), moving)[1](weights)[0]
+
+        weights = matmul(cotangent, influence)
+        return _total(summary, moving, key, budget)
+
+    return figures, _linear_map(forward, backward, tangents[0], figures)
+
+
+def _sums_of_terms(
+    loss: LossFunction, blocks: Blocks, point: Point, key: PRNGKeyArray, batch: Batch
+) -> Array:
+    losses, weights = weighted_block(blocks.simulator, key, batch.index)
+    x = jnp.where(batch.valid[None], point.net(loss, losses, blocks.dither), 0)
+    # The exact gradient, with the derivative of the one whose jumps are spread out.
+    slopes = loss._slopes(x, point.width)
+    gradients = held(loss)._gradients(held(x)) + (slopes - held(slopes))
+    counted = jnp.where(batch.valid, 1 if weights is None else weights, 0).astype(x.dtype)
+    return matmul(jnp.concatenate(point.terms(loss._values(x), gradients)), counted)
+
+
+class _Total(eqx.Module):
+    """Both kernel and source: `summary` draws for itself, to differentiate the drawing."""
+
+    summary: Callable[[Batch], PyTree]
+
+    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
+        return jnp.zeros(size)
+
+    def step(self, state: PyTree, batch: Batch) -> PyTree:
+        return map_sums(RunningSum.add, state, self.summary(batch))
+
+    def record(self, state: PyTree) -> PyTree:
+        return state
+
+
+def _total(
+    summary: Callable[[Batch], PyTree], like: PyTree, key: PRNGKeyArray, budget: Budget
+) -> PyTree:
+    kernel = _Total(summary)
+    start = jax.tree.map(lambda x: RunningSum.of(jnp.zeros(x.shape, x.dtype)), like)
+    return map_sums(lambda total: total.value, drive(kernel, start, kernel, key, budget).state)
+
+
+def _linear_map(
+    forward: Callable[[PyTree], Array], backward: Callable[[Array], PyTree], x: PyTree, like: Array
+) -> Array:
+    """`forward(x)`, with `backward` as its transpose: one pass in either mode, and no tape.
+
+    A linear solve is the one way to state a transpose that also works under `vmap`. It must be
+    square, so it maps (x, y) to (x, y + forward(x)). Its matrix is read only by second
+    derivatives, which are refused.
+    """
+    # Zeros that JAX sees as linear in x.
+    nothing = jax.tree.leaves(x)[0].reshape(-1)[:0].sum().astype(like.dtype)
+    return jax.lax.custom_linear_solve(
+        lambda pair: pair,
+        (x, jnp.broadcast_to(nothing, like.shape)),
+        lambda _, pair: (pair[0], pair[1] + forward(pair[0])),
+        lambda _, pair: (jax.tree.map(jnp.add, pair[0], backward(pair[1])), pair[1]),
+    )[1]

@@ -1,0 +1,113 @@
+"""One pass over the draws at a fixed allocation: the sums that a Newton step needs."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrisk.noise._lanes import LANES
+from jaxrisk.sa import Batch, RunningSum
+from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._driver import drive
+from jaxrisk.sa._sums import map_sums
+from jaxrisk.systemic._losses import LossFunction
+from jaxrisk.systemic._peaks import Peaks
+from jaxrisk.systemic._system import Blocks
+
+
+class Point(NamedTuple):
+    """Where a pass looks: the `allocation`, a guess at the mean `slope`, and the kinks' `width`."""
+
+    allocation: Array
+    slope: Array
+    width: Array
+
+    def net(self, loss: LossFunction, losses: Array, dither: Array) -> Array:
+        """The net losses, with a row for each member."""
+        net = losses.T - self.allocation[:, None]
+        return net if loss._is_smooth else net + self.width[:, None] * dither.T
+
+    def terms(self, values: Array, gradients: Array) -> list[Array]:
+        """Rows whose means are near zero at the optimum, so that their squares keep their digits.
+
+        They are each member's gradient less the members' mean, that mean less `slope`, and l.
+        """
+        mean = gradients.mean(0, keepdims=True)
+        return [gradients - mean, mean - self.slope, values[None]]
+
+
+class Moments(NamedTuple):
+    """The `means` of `Point.terms`, the `covariance` of those means, and the mean Hessian."""
+
+    means: Array
+    covariance: Array
+    curvature: Array
+
+
+class _Summary(NamedTuple):
+    """`products` holds those of the terms and 1, or on Sobol points their sums lane by lane."""
+
+    products: Array
+    curvature: Array
+    curvature_draws: Array
+
+
+class _Kernel(eqx.Module):
+    loss: LossFunction
+    point: Point
+    by_lane: bool = eqx.field(static=True)
+    may_thin: bool = eqx.field(static=True)
+
+    def summary(self, batch: Batch) -> _Summary:
+        loss, valid = self.loss, batch.valid[None]
+        x = jnp.where(valid, self.point.net(loss, *batch.draws), 0)
+        terms = self.point.terms(loss._values(x), loss._gradients(x))
+        rows = jnp.where(valid, jnp.concatenate([*terms, jnp.ones_like(x[:1])]), 0)
+        if self.by_lane:
+            products = rows.reshape(len(rows), -1, LANES).sum(1)
+        else:
+            products = jnp.matmul(rows, rows.T, precision="highest")
+        used = loss._curvature_draws(*x.shape) if self.may_thin else batch.size
+        counted = batch.valid[:used].astype(x.dtype)
+        # Fewer draws need a wider window to meet a kink as often.
+        width = self.point.width * (batch.size / used) ** 0.5
+        return _Summary(products, loss._curvature(x[:, :used], width, counted), counted.sum())
+
+    def step(self, state: tuple[_Summary, Peaks], batch: Batch) -> tuple[_Summary, Peaks]:
+        sums, peaks = state
+        losses = batch.draws[0].T
+        values = self.loss._values(losses - self.point.allocation[:, None])
+        sums = map_sums(RunningSum.add, sums, self.summary(batch))
+        return sums, peaks.after(batch, losses, values)
+
+    def record(self, state: tuple[_Summary, Peaks]) -> None:
+        return None
+
+
+def take_pass(
+    loss: LossFunction,
+    blocks: Blocks,
+    point: Point,
+    key: PRNGKeyArray,
+    budget: Budget,
+    *,
+    may_thin: bool = True,
+) -> tuple[Moments, Peaks]:
+    by_lane, members, dtype = blocks.simulator.replicated, len(point.width), point.width.dtype
+    shapes = (members + 3, LANES if by_lane else members + 3), (members, members), ()
+    zeros = jax.tree.map(RunningSum.of, _Summary(*(jnp.zeros(shape, dtype) for shape in shapes)))
+    start = zeros, Peaks.none(members, budget.batch_size, dtype)
+    sums, peaks = drive(_Kernel(loss, point, by_lane, may_thin), start, blocks, key, budget).state
+    products, curvature, curvature_draws = map_sums(lambda total: total.value, sums)
+
+    n = budget.draws.astype(dtype)
+    if by_lane:
+        means = products[:-1].sum(1) / n
+        gaps = (products[:-1] - means[:, None] * products[-1:]) / n
+        covariance = jnp.matmul(gaps, gaps.T, precision="highest") * (LANES / (LANES - 1))
+    else:
+        means = products[:-1, -1] / n
+        covariance = (products[:-1, :-1] / n - jnp.outer(means, means)) / (n - 1)
+    return Moments(means, covariance, curvature / curvature_draws), peaks

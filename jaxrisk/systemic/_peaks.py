@@ -1,0 +1,81 @@
+"""The largest draws of a run, and what they say of the moments that the figures need."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk._result import Status
+from jaxrisk.sa import Batch
+from jaxrisk.systemic._losses import LossFunction
+from jaxrisk.tail._heavy import peaks_of, tail_shapes
+
+_GROUPS = 4096
+_LEAST_SHORTFALLS = 50
+_PROBES = 2.0 ** np.arange(-24, 40)
+
+
+class Peaks(eqx.Module):
+    """The maxima of each member's loss, and then of the loss function, over groups of draws."""
+
+    groups: Array
+
+    @classmethod
+    def none(cls, members: int, batch_size: int, dtype: jnp.dtype) -> Self:
+        return cls(jnp.full((-(-_GROUPS // batch_size), members + 1, batch_size), -jnp.inf, dtype))
+
+    def after(self, batch: Batch, losses: Array, values: Array) -> Self:
+        new = jnp.where(batch.valid[None], jnp.concatenate([losses, values[None]]), -jnp.inf)
+        if len(self.groups) == 1:
+            return type(self)(jnp.maximum(self.groups, new[None]))
+        turn = batch.index % len(self.groups)
+        higher = jnp.maximum(self.groups[turn], new)
+        return type(self)(jax.lax.dynamic_update_index_in_dim(self.groups, higher, turn, 0))
+
+    @property
+    def largest_losses(self) -> Array:
+        """For each member; NaN if any of its losses was."""
+        groups = self.groups[:, :-1]
+        return jnp.where(jnp.isnan(groups).any((0, 2)), jnp.nan, groups.max((0, 2)))
+
+    def faults(
+        self, loss: LossFunction, allocation: Array, n: Array, is_thin: Array | bool = False
+    ) -> list[tuple[Array, Status]]:
+        """Whether the loss function seems to have no variance, or to owe it to too few draws.
+
+        One that grows like a power lacks a variance only if some member has a power tail too. One
+        that grows exponentially always lacks it then, and may on lighter tails. `is_thin` says
+        that a few draws make up its mean, which hides the rest of its tail in rounding.
+        """
+        rows = jax.vmap(peaks_of)(self.groups.swapaxes(0, 1).reshape(len(allocation) + 1, -1))
+        largest = rows.max(1, keepdims=True)
+        shape, information = jax.vmap(tail_shapes, (0, None))(rows, n)
+        noise = 1 / jnp.sqrt(information[:, 0])
+        # A largest value that comes up again and again is a bound, as in resampled data.
+        repeats = jnp.sum(rows == largest, axis=1)
+        power_tails = (shape[:-1, 0] > 4.5 * noise[:-1]) & (shape[:-1, 1] > 0) & (repeats[:-1] < 3)
+        # A variance is infinite from a shape of 1/2. But a lognormal tail, which is harmless, looks
+        # that heavy on few draws, so the bar comes down to 1/2 only as they grow.
+        bar = jnp.maximum(0.5, 0.2 + 5 / jnp.log(n)) + jnp.maximum(3 * (noise[-1] - 0.04), 0)
+        heavy = (shape[-1, 0] > bar) & (shape[-1, 1] > 0.3)
+        explodes = _grows_exponentially(loss, len(allocation), rows.dtype)
+        no_variance = jnp.where(
+            explodes,
+            power_tails.any() | ((heavy | is_thin) & (repeats[-1] < 8)),
+            power_tails.any() & heavy,
+        )
+
+        short = jnp.sum(rows[:-1] > allocation[:, None], axis=1)
+        spiky = jnp.sum(jnp.maximum(rows[-1] / largest[-1], 0) ** 2) < _LEAST_SHORTFALLS
+        few = ~explodes & spiky & jnp.any((short > 0) & (short < _LEAST_SHORTFALLS))
+        return [(no_variance, Status.INFINITE_MOMENT), (few | is_thin, Status.FEW_TAIL_DRAWS)]
+
+
+def _grows_exponentially(loss: LossFunction, members: int, dtype: jnp.dtype) -> Array:
+    """Whether doubling the losses can raise the slope more than any power up to 10 would."""
+    probes = jnp.broadcast_to(jnp.asarray(_PROBES, dtype), (members, len(_PROBES)))
+    slopes = loss._gradients(probes).sum(0)
+    return jnp.any((slopes[:-1] > 0) & (slopes[1:] > 1000 * slopes[:-1]) & (slopes[1:] < jnp.inf))
