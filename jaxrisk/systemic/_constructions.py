@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._compile import Traced, trace
-from jaxrisk.systemic._losses import LossFunction, as_share, summed
+from jaxrisk.systemic._losses import LossFunction, as_share, matmul
 
 # A Hessian by differences costs two gradients a member. Past this many, draws are thinned.
 _MEMBERS_AT_FULL_COST = 8
@@ -48,7 +48,7 @@ class _Construction(LossFunction):
     def _curvature(self, x: Array, width: Array, counted: Array) -> Array:
         slope = jax.grad(lambda x: self._value(x).sum())
         joint, own = self._differences(slope, x, width)
-        return summed(joint, counted) + jnp.diag(summed(own, counted))
+        return matmul(joint, counted) + jnp.diag(matmul(own, counted))
 
     def _value(self, x: Array) -> Array:
         return jnp.vectorize(self.function)(x)
@@ -116,7 +116,7 @@ class _AnyLoss(LossFunction):
         return _along_each_member(self._values, x, width)
 
     def _curvature(self, x: Array, width: Array, counted: Array) -> Array:
-        return _along_each_member(lambda x: summed(self._gradients(x), counted), x, width).T
+        return _along_each_member(lambda x: matmul(self._gradients(x), counted), x, width).T
 
     def _curvature_draws(self, members: int, size: int) -> int:
         return max(1, size * _MEMBERS_AT_FULL_COST // max(members, _MEMBERS_AT_FULL_COST))

@@ -13,8 +13,8 @@ from jaxrisk.sa import Batch, RunningSum
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive
 from jaxrisk.sa._sums import map_sums
-from jaxrisk.systemic._losses import LossFunction
-from jaxrisk.systemic._newton import Quadratic, matmul, ridge
+from jaxrisk.systemic._losses import LossFunction, matmul
+from jaxrisk.systemic._newton import Quadratic, ridge
 from jaxrisk.systemic._pass import Point, take_pass
 from jaxrisk.systemic._system import Blocks, weighted_block
 
@@ -24,10 +24,11 @@ _SECOND_ORDER = (
 
 
 class Solution(NamedTuple):
-    """The `figures` that a run found, and all that is needed to make its draws again."""
+    """The `figures` that a run found, with each member's `curvature`, and how to draw it again."""
 
     figures: Array
     width: Array
+    curvature: Array
     spread: Array
     key: PRNGKeyArray
     budget: Budget
@@ -47,8 +48,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         inputs, jax.tree.map(lambda _, d: d is not None, inputs, tangents[0])
     )
     figures, key, budget = solution.figures, solution.key, solution.budget
-    point = Point(figures[:-2], 1 / figures[-2], solution.width)
-    model = Quadratic.of(point, take_pass(*inputs, point, key, budget, may_thin=False)[0])
+    point, model = _at_the_optimum(*inputs, solution)
     influence = model.influence(model.inverse(ridge(model.curvature, solution.spread)))
     influence /= budget.draws.astype(figures.dtype)
 
@@ -69,6 +69,28 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return _total(summary, moving, key, budget)
 
     return figures, _linear_map(forward, backward, tangents[0], figures)
+
+
+def _at_the_optimum(
+    loss: LossFunction, blocks: Blocks, solution: Solution
+) -> tuple[Point, Quadratic]:
+    """The curvature, over a wider window than the search's: a derivative needs more of its digits.
+
+    A member goes back to the narrow window if the two disagree, as they do beside an atom.
+    """
+    figures, narrow, budget = solution.figures, solution.width, solution.budget
+
+    def measure(found: tuple[Array, Point, Quadratic]) -> tuple[Array, Point, Quadratic]:
+        point = Point(figures[:-2], 1 / figures[-2], found[0])
+        moments = take_pass(loss, blocks, point, solution.key, budget, may_thin=False)[0]
+        model = Quadratic.of(point, moments)
+        own = jnp.diag(model.curvature)
+        agrees = (jnp.abs(own - solution.curvature) <= own / 4) | loss._is_smooth
+        return jnp.where(agrees, point.width, narrow), point, model
+
+    wide = jnp.maximum(solution.spread * budget.draws.astype(narrow.dtype) ** -0.25, narrow)
+    start = wide, Point(narrow, figures[-2], narrow + jnp.inf), Quadratic.flat(narrow)
+    return jax.lax.while_loop(lambda x: jnp.any(x[0] < x[1].width), measure, start)[1:]
 
 
 def _sums_of_terms(

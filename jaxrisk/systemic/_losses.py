@@ -81,7 +81,7 @@ class ExponentialLoss(LossFunction):
 
     def _curvature(self, x: Array, width: Array, counted: Array) -> Array:
         own, joint = self._terms(jnp.exp, x)
-        return self.risk_aversion**2 * (jnp.diag(summed(own, counted)) + summed(joint, counted))
+        return self.risk_aversion**2 * (jnp.diag(matmul(own, counted)) + matmul(joint, counted))
 
     def _terms(self, of: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
         weight, exponent = self.systemic_weight, self.risk_aversion * x.sum(0)
@@ -117,8 +117,8 @@ class QuadraticLoss(LossFunction):
     def _curvature(self, x: Array, width: Array, counted: Array) -> Array:
         weight, short = self.systemic_weight, (x > 0).astype(x.dtype)
         at_kink = jnp.where(jnp.abs(x) < width[:, None], _others(x) / (2 * width[:, None]), 0)
-        together = jnp.matmul(short * counted[None], short.T, precision="highest")
-        own = (1 - weight) * jnp.diag(together) + weight * summed(at_kink, counted)
+        together = matmul(short * counted[None], short.T)
+        own = (1 - weight) * jnp.diag(together) + weight * matmul(at_kink, counted)
         return weight * together + jnp.diag(own)
 
     def _gradients_with(self, x: Array, short: Array) -> Array:
@@ -130,8 +130,8 @@ def _others(x: Array) -> Array:
     return excess.sum(0, keepdims=True) - excess
 
 
-def summed(terms: Array, counted: Array) -> Array:
-    return jnp.matmul(terms, counted, precision="highest")
+def matmul(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
 
 
 def as_parameter(name: str, value: Any, *, or_zero: bool = False) -> Array:

@@ -6,16 +6,14 @@ entries of g. A step of sequential quadratic programming solves, in units of the
     H step - stretch g = g - 1,    g . step = f.
 """
 
-import functools
 from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrisk.systemic._losses import matmul
 from jaxrisk.systemic._pass import Moments, Point
-
-matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 class Quadratic(eqx.Module):
@@ -30,6 +28,11 @@ class Quadratic(eqx.Module):
     def of(cls, point: Point, moments: Moments) -> Self:
         means, slope = moments.means, point.slope + moments.means[-2]
         return cls(slope, means[-1] / slope, means[:-2] / slope, moments.curvature / slope)
+
+    @classmethod
+    def flat(cls, like: Array) -> Self:
+        zero, zeros = jnp.zeros((), like.dtype), jnp.zeros_like(like)
+        return cls(zero, zero, zeros, jnp.diag(zeros))
 
     def inverse(self, damping: Array) -> Array:
         """The inverse of the step's matrix, with `damping` added to the diagonal of H."""

@@ -12,9 +12,12 @@ from jaxrisk.sa import Batch, RunningSum
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive
 from jaxrisk.sa._sums import map_sums
-from jaxrisk.systemic._losses import LossFunction
+from jaxrisk.systemic._losses import LossFunction, matmul
 from jaxrisk.systemic._peaks import Peaks
 from jaxrisk.systemic._system import Blocks
+
+# Edgeworth's (2 z^2 + 1) / (6 z) at 95%, doubled: 32 draws show about half of a long tail's skew.
+_WIDENING = 1.48
 
 
 class Point(NamedTuple):
@@ -39,11 +42,30 @@ class Point(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The `means` of `Point.terms`, the `covariance` of those means, and the mean Hessian."""
+    """The `means` of `Point.terms`, the `covariance` of those means, and the mean Hessian.
+
+    On Sobol points, `gaps` holds each lane's part in the error of each mean.
+    """
 
     means: Array
     covariance: Array
     curvature: Array
+    gaps: Array | None
+
+    def covariance_through(self, influence: Array) -> Array:
+        """The covariance of the figures `influence @ means`."""
+        if self.gaps is None:
+            return matmul(matmul(influence, self.covariance), influence.T)
+        # A lane's error comes mostly from its largest draw, so 32 of them are often skewed, and
+        # their spread too small. Widen it to the longer side of an Edgeworth interval.
+        gaps = matmul(influence, self.gaps)
+        size = jnp.linalg.norm(gaps, axis=1, keepdims=True)
+        skewness = jnp.sum((gaps / jnp.where(size > 0, size, 1)) ** 3, axis=1, keepdims=True)
+        return _spread(gaps * (1 + _WIDENING * jnp.abs(skewness)))
+
+
+def _spread(gaps: Array) -> Array:
+    return matmul(gaps, gaps.T) * (LANES / (LANES - 1))
 
 
 class _Summary(NamedTuple):
@@ -68,7 +90,7 @@ class _Kernel(eqx.Module):
         if self.by_lane:
             products = rows.reshape(len(rows), -1, LANES).sum(1)
         else:
-            products = jnp.matmul(rows, rows.T, precision="highest")
+            products = matmul(rows, rows.T)
         used = loss._curvature_draws(*x.shape) if self.may_thin else batch.size
         counted = batch.valid[:used].astype(x.dtype)
         # Fewer draws need a wider window to meet a kink as often.
@@ -106,8 +128,8 @@ def take_pass(
     if by_lane:
         means = products[:-1].sum(1) / n
         gaps = (products[:-1] - means[:, None] * products[-1:]) / n
-        covariance = jnp.matmul(gaps, gaps.T, precision="highest") * (LANES / (LANES - 1))
+        covariance = _spread(gaps)
     else:
-        means = products[:-1, -1] / n
+        means, gaps = products[:-1, -1] / n, None
         covariance = (products[:-1, :-1] / n - jnp.outer(means, means)) / (n - 1)
-    return Moments(means, covariance, curvature / curvature_draws), peaks
+    return Moments(means, covariance, curvature / curvature_draws, gaps), peaks

@@ -16,7 +16,7 @@ from jaxtyping import Array, PyTree
 from jaxrisk.sa import Batch, RobbinsMonro, RobbinsMonroState, RunningSum, Trace
 from jaxrisk.sa._sums import map_sums
 from jaxrisk.systemic._estimate import AllocationEstimate
-from jaxrisk.systemic._newton import matmul
+from jaxrisk.systemic._losses import matmul
 from jaxrisk.systemic._peaks import Peaks
 from jaxrisk.systemic._system import System
 from jaxrisk.systemic._tilts import Tilting

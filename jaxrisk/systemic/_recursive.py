@@ -51,7 +51,7 @@ def recursive_shortfall_allocation(
     batch_size: int = 1,
     history: History | None = None,
 ) -> RecursiveAllocationEstimate:
-    """The allocation by the projected Robbins-Monro scheme of Kaakai, Matoussi and Tamtalini (2024).
+    """The allocation by the projected recursion of Kaakai, Matoussi and Tamtalini (2024).
 
         z_k = projection(z_(k-1) + step_size_k H(X_k, z_(k-1))),    z = (m, lambda),
         H(X, z) = (lambda grad l(X - m) - 1, l(X - m))

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk.systemic._newton import Quadratic, leans_on, matmul, ridge
+from jaxrisk.systemic._losses import matmul
+from jaxrisk.systemic._newton import Quadratic, leans_on, ridge
 from jaxrisk.systemic._pass import Moments, Point
 
 # A last step of z standard errors, over which the curvature changes by a share r, is off by
@@ -43,7 +44,7 @@ class Trial(eqx.Module):
     @classmethod
     def before_any(cls, start: Array) -> Self:
         members, zeros, zero = len(start), jnp.zeros_like(start), jnp.zeros((), start.dtype)
-        model = Quadratic(zero, zero, zeros, jnp.diag(zeros))
+        model = Quadratic.flat(start)
         covariance = jnp.zeros((members + 2, members + 2), start.dtype)
         no = jnp.asarray(False)
         return cls(Point(start, zero, zeros), model, zeros, covariance, zero, no, ~no, no, no)
@@ -58,7 +59,7 @@ class Trial(eqx.Module):
         inverse = model.inverse(damping)
         step, stretch = model.step(inverse)
         influence = model.influence(inverse)
-        covariance = matmul(matmul(influence, moments.covariance), influence.T)
+        covariance = moments.covariance_through(influence)
 
         own, drift = jnp.diag(model.curvature), jnp.abs(matmul(model.curvature, step))
         eps = float(jnp.finfo(step.dtype).eps)
@@ -71,7 +72,7 @@ class Trial(eqx.Module):
         covariance += jnp.diag(jnp.hstack([blur, (eps / model.slope) ** 2, blur.sum()]))
         errors = jnp.sqrt(jnp.abs(jnp.diag(covariance)))
         # What the step leaves undone. It matters for a figure that the draws hardly move.
-        undone = drift.max() ** 2 / 2 * jnp.append(jnp.diag(inverse)[:-1], 1 / model.slope)
+        undone = jnp.append(matmul(inverse[:-1, :-1], drift**2), drift.max() ** 2 / model.slope) / 2
         covariance += jnp.diag(jnp.pad(undone**2, (0, 1)))
 
         seen = jnp.diag(last.model.curvature)

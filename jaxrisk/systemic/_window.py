@@ -6,11 +6,11 @@ from jaxtyping import Array
 from jaxrisk._result import Status, first_fault
 from jaxrisk.sa import Trace
 from jaxrisk.sa._sums import map_sums
-from jaxrisk.systemic._newton import matmul
+from jaxrisk.systemic._losses import matmul
 from jaxrisk.systemic._recursion import Recursion, RecursionState, RecursiveAllocationEstimate
 
 # How many standard errors a projection, or the start, may still move the average.
-_MOST_PUSH, _MOST_LAG = 1.0, 3.0
+_MOST_PUSH, _MOST_LAG = 0.7, 3.0
 
 
 def window_estimate(
@@ -28,9 +28,11 @@ def window_estimate(
     influence = jnp.vstack([inverse, inverse[:-1].sum(0)])
     covariance = matmul(matmul(influence, squares), influence.T) / window.draws
 
-    def errors_moved_by(total: Array) -> Array:
-        moves = jnp.abs(matmul(influence, total / window.draws))
-        return jnp.max(moves / (jnp.sqrt(jnp.abs(jnp.diag(covariance))) + eps))
+    # `lag` is how far the average lies from the root for the window's own draws. It is of order
+    # 1 / t, and (2.13) leaves it out; but it may be most of the multiplier's error.
+    lag, push = (matmul(influence, x / window.draws) for x in (window.field, window.undone))
+    covariance = covariance.at[-2, -2].add(lag[-2] ** 2)
+    errors = jnp.sqrt(jnp.abs(jnp.diag(covariance))) + eps
 
     largest = state.peaks.largest_losses
     status = first_fault(
@@ -38,8 +40,8 @@ def window_estimate(
         *state.peaks.faults(kernel.system.loss, average[:-1], online.draws),
         (~jnp.isfinite(squares.sum() + average.sum()), Status.INFINITE_LOSS),
         (is_flat, Status.NOT_UNIQUE),
-        (errors_moved_by(window.undone) > _MOST_PUSH, Status.PROJECTION_ACTIVE),
-        (~(errors_moved_by(window.field) <= _MOST_LAG), Status.NOT_CONVERGED),
+        (jnp.any(jnp.abs(push) > _MOST_PUSH * errors), Status.PROJECTION_ACTIVE),
+        (~jnp.all(jnp.abs(lag) <= _MOST_LAG * errors), Status.NOT_CONVERGED),
     )
     return RecursiveAllocationEstimate.of(
         status,
