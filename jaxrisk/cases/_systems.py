@@ -22,9 +22,9 @@ class GaussianPair(eqx.Module):
     mean: Array
 
     def __init__(self, correlation: Any = 0.0, scale: Any = 1.0, mean: Any = 0.0) -> None:
-        self.correlation = as_floats("correlation", correlation)
-        self.scale = jnp.broadcast_to(as_floats("scale", scale), (2,))
-        self.mean = jnp.broadcast_to(as_floats("mean", mean), (2,))
+        self.correlation = as_floats("correlation", correlation).astype(float)
+        self.scale = jnp.broadcast_to(as_floats("scale", scale).astype(float), (2,))
+        self.mean = jnp.broadcast_to(as_floats("mean", mean).astype(float), (2,))
 
     def __call__(self, x: Array) -> Array:
         rho = self.correlation

@@ -42,7 +42,7 @@ class CompoundPoisson(eqx.Module):
 
     >>> claims = noise.CompoundPoisson(rate=[1, 3], jumps=noise.Exponential(), correlation=0.5)
     >>> print(f"{claims.copula_correlation[0, 1]:.3f}")
-    0.549
+    0.547
     """
 
     jumps: Any

@@ -52,7 +52,7 @@ def shortfall_allocation(
         n: The number of draws, at least 256. Some are made more than once; `cost` counts those.
         block_size: Draws made at once, a power of two.
 
-    >>> model = Model(lambda x: x, noise.Normal(2))
+    >>> model = cases.GaussianPair(correlation=0.0).model()
     >>> loss = systemic.ExponentialLoss(systemic_weight=1.0, risk_aversion=1.0)
     >>> estimate = systemic.shortfall_allocation(model, loss, key=jax.random.key(0), n=2**20)
     >>> print(f"{estimate.allocation[0]:.2f} {estimate.risk:.2f}")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._compile import Traced, trace
-from jaxrisk.systemic._losses import LossFunction, as_share, matmul
+from jaxrisk.systemic._losses import LossFunction, as_share, matmul, over_members
 
 # A Hessian by differences costs two gradients a member. Past this many, draws are thinned.
 _MEMBERS_AT_FULL_COST = 8
@@ -39,7 +39,7 @@ class _Construction(LossFunction):
 
     def _values(self, x: Array) -> Array:
         joint, own = self._terms(self._value, self._value, x)
-        return joint + own.sum(0)
+        return joint + over_members(own)
 
     def _slopes(self, x: Array, width: Array) -> Array:
         joint, own = self._differences(self._value, x, width)
@@ -64,7 +64,7 @@ class _Construction(LossFunction):
             return jnp.zeros_like(x) if share is None else jnp.asarray(share, x.dtype) * of(x)
 
         joint, own = self._shares()
-        return term(joint, of_sum, x.sum(0)), term(own, of_each, x)
+        return term(joint, of_sum, over_members(x)), term(own, of_each, x)
 
 
 class LossOfSum(_Construction):

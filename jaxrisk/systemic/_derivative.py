@@ -97,7 +97,7 @@ def _sums_of_terms(
     loss: LossFunction, blocks: Blocks, point: Point, key: PRNGKeyArray, batch: Batch
 ) -> Array:
     losses, weights = weighted_block(blocks.simulator, key, batch.index)
-    x = jnp.where(batch.valid[None], point.net(loss, losses, blocks.dither), 0)
+    x = point.blurred(loss, point.net(losses, batch.valid), blocks.dither)
     # The exact gradient, with the derivative of the one whose jumps are spread out.
     slopes = loss._slopes(x, point.width)
     gradients = held(loss)._gradients(held(x)) + (slopes - held(slopes))

@@ -1,5 +1,6 @@
 """Loss functions: what a vector of losses, net of the cash allocated, costs the system."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -10,6 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._checks import as_floats, as_positive, is_traced
+
+_FEW_MEMBERS = 12
 
 
 class LossFunction(eqx.Module):
@@ -70,7 +73,7 @@ class ExponentialLoss(LossFunction):
 
     def _values(self, x: Array) -> Array:
         own, joint = self._terms(jnp.expm1, x)
-        return own.sum(0) + joint
+        return over_members(own) + joint
 
     def _gradients(self, x: Array) -> Array:
         own, joint = self._terms(jnp.exp, x)
@@ -84,7 +87,7 @@ class ExponentialLoss(LossFunction):
         return self.risk_aversion**2 * (jnp.diag(matmul(own, counted)) + matmul(joint, counted))
 
     def _terms(self, of: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-        weight, exponent = self.systemic_weight, self.risk_aversion * x.sum(0)
+        weight, exponent = self.systemic_weight, self.risk_aversion * over_members(x)
         # With no weight the joint term must not overflow, since 0 x inf is NaN.
         exponent = jnp.where(weight > 0, exponent, jnp.minimum(exponent, 60))
         return of(self.risk_aversion * x) / (1 + weight), of(exponent) * (weight / (1 + weight))
@@ -106,7 +109,9 @@ class QuadraticLoss(LossFunction):
 
     def _values(self, x: Array) -> Array:
         weight, excess = self.systemic_weight, jax.nn.relu(x)
-        return (x + (1 - weight) / 2 * excess**2).sum(0) + weight / 2 * excess.sum(0) ** 2
+        return (
+            over_members(x + (1 - weight) / 2 * excess**2) + weight / 2 * over_members(excess) ** 2
+        )
 
     def _gradients(self, x: Array) -> Array:
         return self._gradients_with(x, (x > 0).astype(x.dtype))
@@ -127,7 +132,14 @@ class QuadraticLoss(LossFunction):
 
 def _others(x: Array) -> Array:
     excess = jax.nn.relu(x)
-    return excess.sum(0, keepdims=True) - excess
+    return over_members(excess)[None] - excess
+
+
+def over_members(x: Array) -> Array:
+    """The sum of the rows. XLA fuses a few additions, and is slow at a sum over an axis."""
+    if len(x) <= _FEW_MEMBERS:
+        return functools.reduce(jnp.add, x)
+    return matmul(jnp.ones(len(x), x.dtype), x)
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -136,7 +148,7 @@ def matmul(left: Array, right: Array) -> Array:
 
 def as_parameter(name: str, value: Any, *, or_zero: bool = False) -> Array:
     """One positive number. A traced one that is not becomes NaN, which the run then reports."""
-    number = as_positive(name, value, or_zero=or_zero)
+    number = as_positive(name, value, or_zero=or_zero).astype(float)
     if number.ndim != 0:
         raise ValueError(
             f"`{name}` must be one number, got shape {number.shape}. To try several, use "

@@ -12,7 +12,7 @@ from jaxrisk.sa import Batch, RunningSum
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive
 from jaxrisk.sa._sums import map_sums
-from jaxrisk.systemic._losses import LossFunction, matmul
+from jaxrisk.systemic._losses import LossFunction, matmul, over_members
 from jaxrisk.systemic._peaks import Peaks
 from jaxrisk.systemic._system import Blocks
 
@@ -27,9 +27,11 @@ class Point(NamedTuple):
     slope: Array
     width: Array
 
-    def net(self, loss: LossFunction, losses: Array, dither: Array) -> Array:
-        """The net losses, with a row for each member."""
-        net = losses.T - self.allocation[:, None]
+    def net(self, losses: Array, valid: Array) -> Array:
+        """The net losses, with a row for each member. Those that pad a batch are zero."""
+        return jnp.where(valid[None], losses.T - self.allocation[:, None], 0)
+
+    def blurred(self, loss: LossFunction, net: Array, dither: Array) -> Array:
         return net if loss._is_smooth else net + self.width[:, None] * dither.T
 
     def terms(self, values: Array, gradients: Array) -> list[Array]:
@@ -37,7 +39,7 @@ class Point(NamedTuple):
 
         They are each member's gradient less the members' mean, that mean less `slope`, and l.
         """
-        mean = gradients.mean(0, keepdims=True)
+        mean = over_members(gradients)[None] / len(gradients)
         return [gradients - mean, mean - self.slope, values[None]]
 
 
@@ -82,9 +84,9 @@ class _Kernel(eqx.Module):
     by_lane: bool = eqx.field(static=True)
     may_thin: bool = eqx.field(static=True)
 
-    def summary(self, batch: Batch) -> _Summary:
+    def summary(self, batch: Batch, net: Array) -> _Summary:
         loss, valid = self.loss, batch.valid[None]
-        x = jnp.where(valid, self.point.net(loss, *batch.draws), 0)
+        x = self.point.blurred(loss, net, batch.draws[1])
         terms = self.point.terms(loss._values(x), loss._gradients(x))
         rows = jnp.where(valid, jnp.concatenate([*terms, jnp.ones_like(x[:1])]), 0)
         if self.by_lane:
@@ -99,10 +101,11 @@ class _Kernel(eqx.Module):
 
     def step(self, state: tuple[_Summary, Peaks], batch: Batch) -> tuple[_Summary, Peaks]:
         sums, peaks = state
-        losses = batch.draws[0].T
-        values = self.loss._values(losses - self.point.allocation[:, None])
-        sums = map_sums(RunningSum.add, sums, self.summary(batch))
-        return sums, peaks.after(batch, losses, values)
+        losses = batch.draws[0]
+        # Else XLA keeps the members as the last axis, which it cannot vectorise.
+        net = jax.lax.optimization_barrier(self.point.net(losses, batch.valid))
+        sums = map_sums(RunningSum.add, sums, self.summary(batch, net))
+        return sums, peaks.after(batch, losses.T, self.loss._values(net))
 
     def record(self, state: tuple[_Summary, Peaks]) -> None:
         return None

@@ -74,7 +74,7 @@ def recursive_shortfall_allocation(
         tilt_step_size: The step of the tilts; by default `step_size`.
         batch_size: Draws a step.
 
-    >>> model, loss = Model(lambda x: x, noise.Normal(2)), systemic.ExponentialLoss(1.0, 1.0)
+    >>> model, loss = cases.GaussianPair().model(), systemic.ExponentialLoss(1.0, 1.0)
     >>> estimate = systemic.recursive_shortfall_allocation(
     ...     model, loss, key=jax.random.key(0), n=1e5, box=(0, 2), multiplier_bound=2
     ... )

@@ -1,0 +1,75 @@
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from examples import stock_allocation, systemic_tables
+from examples.benchmarks import allocation
+from jaxrisk import cases, plot, systemic
+from tests.systemic import peers
+from tests.truth import assert_within_errors
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def assert_near_peer(estimate, weight, draws, widen=1.0):
+    exact = peers.solve(peers.quadratic(weight), np.asarray(draws, float))
+    assert_within_errors(estimate.check().allocation, exact, widen * estimate.allocation_stderr)
+    assert_within_errors(estimate.risk, exact.sum(), widen * estimate.risk_stderr)
+
+
+@pytest.mark.many_draws
+def test_the_gaussian_tables():
+    for exact, *estimates in systemic_tables.gaussian_tables(n=10_000):
+        for estimate in estimates:
+            assert_within_errors(estimate.allocation, exact, estimate.allocation_stderr)
+
+
+def test_ten_members(tmp_path, key):
+    _, together = systemic_tables.ten_members("normal", n=2**13).values()
+    draws = jax.jit(lambda: cases.CompoundPoissonSystem().model().sample(key, (2**13,)))()
+    assert_near_peer(together, 1, draws, widen=2**0.5)
+    assert (tmp_path / "allocation_normal.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_stocks_reach_the_exact_allocation_over_their_history():
+    losses, estimates = stock_allocation.main(n=2**15, days=1000, stocks=5)
+    for weight, estimate in enumerate(estimates.values()):
+        assert_near_peer(estimate, weight, losses)
+
+
+@pytest.mark.many_draws
+def test_the_benchmark_and_its_peers(capsys):
+    needed = allocation.against_peers(error=0.03, trial=2**11, runs=30, rounds=1)
+    # A peer that aimed at another allocation would need far more.
+    assert max(needed) < 20 * min(needed)
+    assert capsys.readouterr().out.count("target") == 3
+
+
+def test_a_hundred_members():
+    (estimate,) = allocation.growth(n=2**13, sizes=[100], rounds=1)
+    x = np.random.default_rng(0).standard_normal((2**13, 101))
+    draws = np.linspace(0.5, 2, 100) * (0.6 * x[:, :1] + 0.8 * x[:, 1:])
+    value, gradient = peers.quadratic(0.5)(draws - np.asarray(estimate.allocation))
+    terms = np.column_stack([value, gradient - gradient.mean(1, keepdims=True)])
+    assert_within_errors(terms.mean(0), 0, terms.std(0) * np.sqrt(2 / 2**13))
+
+
+@pytest.mark.many_draws
+def test_the_plot_shows_the_allocation_and_its_intervals(key):
+    model = cases.GaussianPair(scale=[1, 0.5]).model()
+    estimate = systemic.shortfall_allocation(model, systemic.QuadraticLoss(), key=key, n=2**12)
+    ax = plot.allocation(estimate, confidence=0.9, names=["bank", "fund"])
+    np.testing.assert_allclose([bar.get_height() for bar in ax.patches], estimate.allocation)
+    ends = np.array(ax.collections[0].get_segments())[..., 1].T
+    np.testing.assert_allclose(ends, estimate.interval(0.9).allocation, atol=1e-6)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["bank", "fund"]
+    with pytest.raises(ValueError, match="`names`"):
+        plot.allocation(estimate, names=["bank"])
+    with pytest.raises(ValueError, match="one scenario"):
+        plot.allocation(jax.tree.map(lambda x: x[None], estimate))
