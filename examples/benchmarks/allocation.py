@@ -32,7 +32,19 @@ def python_loop(random, n, runs=()):
 
 
 def slsqp(random, n):
-    """The sample-average problem on stored draws, with exact gradients that share their work."""
+    """The sample-average problem on stored draws, given to SciPy as it is written."""
+    losses = random.standard_normal((n, 2)) @ FACTOR.T
+
+    def slack(m):
+        x = losses - m
+        return -np.mean(np.exp(x).sum(1) + np.exp(x.sum(1)) - 3) / 2
+
+    constraint = {"type": "ineq", "fun": slack}
+    return optimize.minimize(np.sum, np.zeros(2), constraints=constraint, method="SLSQP").x
+
+
+def tuned_slsqp(random, n):
+    """The same, with a row for each member, and exact gradients that share the value's work."""
     losses, known = FACTOR @ random.standard_normal((2, n)), {}
 
     def means(m):
@@ -59,17 +71,30 @@ def draws_for(error, estimates, n):
 def against_peers(error=2e-3, trial=2**15, runs=400, rounds=5):
     random, key = np.random.default_rng(0), jax.random.key(0)
     n = draws_for(error, [ours(k, trial).allocation for k in jax.random.split(key, runs)], trial)
-    stored = draws_for(error, [slsqp(random, trial) for _ in range(runs)], trial)
+    stored = draws_for(error, [tuned_slsqp(random, trial) for _ in range(runs)], trial)
     # The recursion forgets its start slowly, so a short trial would overstate its error.
     steps = draws_for(error, python_loop(random, 8 * trial, (runs // 2,)), 8 * trial)
     print(f"Draws for an error of {error:g}: {n:,} here, {stored:,} stored, {steps:,} in the loop")
     verdict("error over that of the sample-average problem", (n / stored) ** 0.5, most=1.2)
 
-    times = side_by_side({"ours": lambda: ours(key, n), "slsqp": lambda: slsqp(random, n)}, rounds)
-    times["loop"] = seconds(lambda: python_loop(random, steps))
+    # Sobol points do not follow the square-root law, so double them until they reach the error.
+    even = Model(cases.GaussianPair(CORRELATION), noise.Sobol(noise.Normal(2)))
+    points, keys = 2**12, jax.random.split(key, runs // 4)
+    while draws_for(error, [ours(k, points, even).allocation for k in keys], points) > points:
+        points *= 2
+
+    methods = {
+        "plain draws": lambda: ours(key, n),
+        f"{points:,} Sobol points": lambda: ours(key, points, even),
+    }
+    peers = {"SLSQP": lambda: slsqp(random, n), "tuned SLSQP": lambda: tuned_slsqp(random, n)}
+    times = side_by_side(methods | peers, rounds)
+    # Every step of the loop takes as long, so a tenth of them are timed.
+    times["the Python loop"] = 10 * seconds(lambda: python_loop(random, steps // 10))
     print(", ".join(f"{name} {1000 * took:,.0f} ms" for name, took in times.items()))
-    verdict("speed over the Python loop", times["loop"] / times["ours"], least=500)
-    verdict("speed over SLSQP", times["slsqp"] / times["ours"], least=3)
+    for method in methods:
+        for peer, least in {"the Python loop": 500, "SLSQP": 3, "tuned SLSQP": 3}.items():
+            verdict(f"{method}, speed over {peer}", times[peer] / times[method], least=least)
     return n, stored, steps
 
 

@@ -34,7 +34,8 @@ class CompoundPoisson(eqx.Module):
     calibrated when the noise is made, so `rate` and `correlation` cannot be traced.
 
     Args:
-        rate: Each member's mean count: its intensity times the horizon. At most 10^6.
+        rate: Each member's mean count: its intensity times the horizon. At most 10^6. One number
+            gives a scalar draw.
         jumps: A noise for one jump: a scalar, or an entry for each member. By default each jump
             is 1, so a draw is the counts.
         correlation: The target for the counts: a matrix, or one number for all pairs. A target
@@ -49,6 +50,7 @@ class CompoundPoisson(eqx.Module):
     _least: Array
     _thresholds: Array
     _factor: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
     _most: int = eqx.field(static=True)
 
     def __init__(
@@ -71,7 +73,7 @@ class CompoundPoisson(eqx.Module):
             raise TypeError(f"`dtype` must be a float type, got {dtype!r}.")
         least, thresholds = count_table(rates)
         factor = square_root(calibrate(rates, thresholds, _as_target(correlation, len(rates))))
-        self.jumps = jumps
+        self.jumps, self.shape = jumps, np.shape(rate)
         self._least, self._thresholds, self._factor = (
             jnp.asarray(x, dtype) for x in (least, thresholds, factor)
         )
@@ -90,8 +92,11 @@ class CompoundPoisson(eqx.Module):
         return jnp.matmul(self._factor, self._factor.T, precision="highest")
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws of shape `sample_shape + (members,)`."""
-        count_key, key = jax.random.split(as_key(key))
+        """Draws of shape `sample_shape + self.shape`."""
+        return self._sums(as_key(key), sample_shape).reshape((*sample_shape, *self.shape))
+
+    def _sums(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Array:
+        count_key, key = jax.random.split(key)
         counts, jumps = self._counts(self._standard.sample(count_key, sample_shape)), self._jumps
         if jumps is None:
             return counts
@@ -114,7 +119,11 @@ class CompoundPoisson(eqx.Module):
             )
         return 1 + self._most * self.jumps._words
 
-    def _from_words(self, count_words: Array, *words: Array) -> Array:
+    def _from_words(self, *words: Array) -> Array:
+        by_member = (x.reshape(len(x), -1) for x in words)
+        return self._sums_from_words(*by_member).reshape(words[0].shape)
+
+    def _sums_from_words(self, count_words: Array, *words: Array) -> Array:
         counts, jumps = self._counts(self._standard._from_words(count_words)), self._jumps
         if jumps is None:
             return counts

@@ -77,9 +77,7 @@ def _run(model: Model, loss_function: Any, key: PRNGKeyArray, budget: Budget) ->
 
     found = Search(held(loss), held(blocks), key, budget).run()
     best = found.best
-    solution = Solution(
-        best.figures, best.point.width, jnp.diag(best.model.curvature), found.spread, key, budget
-    )
+    solution = Solution(best.figures, best.point.width, best.model.own, found.spread, key, budget)
     return AllocationEstimate.of(
         _status(found, held(loss), budget),
         with_derivatives((loss, blocks), solution),

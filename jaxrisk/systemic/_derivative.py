@@ -48,12 +48,13 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         inputs, jax.tree.map(lambda _, d: d is not None, inputs, tangents[0])
     )
     figures, key, budget = solution.figures, solution.key, solution.budget
-    point, model = _at_the_optimum(*inputs, solution)
-    influence = model.influence(model.inverse(ridge(model.curvature, solution.spread)))
+    point, model = _at_the_optimum(inputs[0], inputs[1], solution)
+    influence = model.influence(model.inverse(ridge(model, solution.spread)))
     influence /= budget.draws.astype(figures.dtype)
 
     def sums(moving: PyTree, batch: Batch) -> Array:
-        return _sums_of_terms(*eqx.combine(moving, fixed), point, key, batch)
+        loss, blocks = eqx.combine(moving, fixed)
+        return _sums_of_terms(loss, blocks, point, key, batch)
 
     def forward(tangent: PyTree) -> Array:
         def summary(batch: Batch) -> Array:
@@ -84,8 +85,7 @@ def _at_the_optimum(
         point = Point(figures[:-2], 1 / figures[-2], found[0])
         moments = take_pass(loss, blocks, point, solution.key, budget, may_thin=False)[0]
         model = Quadratic.of(point, moments)
-        own = jnp.diag(model.curvature)
-        agrees = (jnp.abs(own - solution.curvature) <= own / 4) | loss._is_smooth
+        agrees = (jnp.abs(model.own - solution.curvature) <= model.own / 4) | loss._is_smooth
         return jnp.where(agrees, point.width, narrow), point, model
 
     wide = jnp.maximum(solution.spread * budget.draws.astype(narrow.dtype) ** -0.25, narrow)

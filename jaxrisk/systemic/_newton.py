@@ -34,6 +34,11 @@ class Quadratic(eqx.Module):
         zero, zeros = jnp.zeros((), like.dtype), jnp.zeros_like(like)
         return cls(zero, zero, zeros, jnp.diag(zeros))
 
+    @property
+    def own(self) -> Array:
+        """Each member's curvature by its own cash."""
+        return jnp.diag(self.curvature)
+
     def inverse(self, damping: Array) -> Array:
         """The inverse of the step's matrix, with `damping` added to the diagonal of H."""
         g = 1 + self.contrasts
@@ -63,10 +68,10 @@ class Quadratic(eqx.Module):
         return jnp.vstack([allocation, multiplier, unit[-1]]) / self.slope
 
 
-def ridge(curvature: Array, spread: Array) -> Array:
+def ridge(model: Quadratic, spread: Array) -> Array:
     """Enough damping to invert a singular system, and too little to matter in a regular one."""
-    eps = jnp.finfo(curvature.dtype).eps
-    return eps**0.75 * jnp.abs(jnp.diag(curvature)) + eps**1.5 / spread.max()
+    eps = float(jnp.finfo(spread.dtype).eps)
+    return eps**0.75 * jnp.abs(model.own) + eps**1.5 / spread.max()
 
 
 def leans_on(damping: Array, inverse: Array) -> Array:

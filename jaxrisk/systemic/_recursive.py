@@ -61,7 +61,7 @@ def recursive_shortfall_allocation(
     Args:
         box: (low, high) for the allocation: numbers, or one for each member.
         multiplier_bound: The multiplier stays between 0 and this.
-        start: (allocation, multiplier). By default the middle of the box.
+        start: (allocation, multiplier). By default the middle of the box; else projected on it.
         step_size: A number or an Optax schedule. By default `sa.PowerDecay(2.0, 0.7)`.
         growth: For Chen's projections: after k exits the box is `growth(k)` times as wide as at
             first. Try `lambda k: jnp.sqrt(1 + k)`.

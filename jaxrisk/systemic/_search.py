@@ -118,8 +118,8 @@ class Search(eqx.Module):
 def _within(radius: Array, trial: Trial, spread: Array) -> Array:
     """The next allocation to try: a step that is damped, member by member, to stay in reach."""
     model = trial.model
-    damping = jnp.maximum(jnp.abs(model.contrasts) / radius - jnp.diag(model.curvature), 0)
-    step = model.step(model.inverse(ridge(model.curvature, spread) + damping))[0]
+    damping = jnp.maximum(jnp.abs(model.contrasts) / radius - model.own, 0)
+    step = model.step(model.inverse(ridge(model, spread) + damping))[0]
     return trial.point.allocation + step / jnp.maximum(jnp.max(jnp.abs(step) / radius), 1)
 
 

@@ -55,30 +55,27 @@ class Trial(eqx.Module):
     ) -> Self:
         """`last` is the best trial so far, and `earlier` that of the stage before."""
         model = Quadratic.of(point, moments)
-        damping = ridge(model.curvature, spread)
+        damping = ridge(model, spread)
         inverse = model.inverse(damping)
         step, stretch = model.step(inverse)
-        influence = model.influence(inverse)
-        covariance = moments.covariance_through(influence)
-
-        own, drift = jnp.diag(model.curvature), jnp.abs(matmul(model.curvature, step))
-        eps = float(jnp.finfo(step.dtype).eps)
-        bend = jnp.maximum(own.max(), 1e-3 / spread.max())
-        rounding = eps / 2 * (jnp.abs(point.allocation) + spread + 1 / bend)
+        rounding = _rounding(point, model, spread)
         # Curvature that grows as the window narrows is an atom on a kink, blurred by the dither.
-        before = jnp.diag(earlier.model.curvature)
-        pinned = (own > 1.5 * before) & (earlier.model.slope > 0) & (not smooth)
+        pinned = (model.own > 1.5 * earlier.model.own) & (earlier.model.slope > 0) & (not smooth)
         blur = rounding**2 + jnp.where(pinned, point.width**2, 0)
+        eps = float(jnp.finfo(step.dtype).eps)
+        covariance = moments.covariance_through(model.influence(inverse))
         covariance += jnp.diag(jnp.hstack([blur, (eps / model.slope) ** 2, blur.sum()]))
         errors = jnp.sqrt(jnp.abs(jnp.diag(covariance)))
+
         # What the step leaves undone. It matters for a figure that the draws hardly move.
+        drift = jnp.abs(matmul(model.curvature, step))
         undone = jnp.append(matmul(inverse[:-1, :-1], drift**2), drift.max() ** 2 / model.slope) / 2
         covariance += jnp.diag(jnp.pad(undone**2, (0, 1)))
 
-        seen = jnp.diag(last.model.curvature)
-        change = jnp.where((own == seen) | smooth, 0, jnp.abs(own - seen) / jnp.maximum(own, seen))
-        bent = jnp.minimum(jnp.abs(step) / spread + drift + jnp.abs(change), 1)
-        close = jnp.abs(step) * bent <= _TOLERANCE * errors[:-2] + 4 * rounding
+        bent = (
+            jnp.abs(step) / spread + drift + (0 if smooth else _change(last.model.own, model.own))
+        )
+        close = jnp.abs(step) * jnp.minimum(bent, 1) <= _TOLERANCE * errors[:-2] + 4 * rounding
         is_flat = leans_on(damping, inverse)
         # Where cash moves freely between members, only the conditions themselves can be judged.
         noise = jnp.sqrt(jnp.abs(jnp.diag(moments.covariance))) / model.slope
@@ -115,3 +112,15 @@ class Trial(eqx.Module):
         gain = other.price * (excess(other) - excess(self)) - cash
         usable = self.is_finite & (self.model.slope > 0)
         return usable & (self.settled | (gain > 0))
+
+
+def _rounding(point: Point, model: Quadratic, spread: Array) -> Array:
+    """The least error of each member's cash, from that of its losses and of the loss function."""
+    bend = jnp.maximum(model.own.max(), 1e-3 / spread.max())
+    return float(jnp.finfo(bend.dtype).eps) / 2 * (jnp.abs(point.allocation) + spread + 1 / bend)
+
+
+def _change(old: Array, new: Array) -> Array:
+    """The share by which a curvature has changed, less the tenth that noise explains."""
+    change = jnp.where(old == new, 0, jnp.abs((new - old) / jnp.maximum(old, new)))
+    return jnp.maximum(change - 0.1, 0)

@@ -202,6 +202,16 @@ def test_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(key):
             result.check()
 
 
+def test_the_dtype_follows_the_model(key):
+    def risk(scale):
+        model = Model(lambda x: scale * x, noise.CompoundPoisson(rate=[1, 2], dtype=jnp.float32))
+        return shortfall_allocation(model, QuadraticLoss(0.5), key=key, n=N).risk
+
+    with jax.enable_x64():
+        value, slope = jax.eval_shape(jax.value_and_grad(risk), jnp.float32(1))
+    assert value.dtype == slope.dtype == jnp.float32
+
+
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [

@@ -67,6 +67,13 @@ def test_draws_have_the_compound_moments(rates, jumps, mean, variance, on_sobol,
     assert_within_errors(products.mean(0), exact, products.std(0) / N**0.5)
 
 
+def test_one_rate_gives_a_scalar_draw_on_sobol_points_too(key):
+    law = noise.Sobol(noise.CompoundPoisson(rate=0.1, jumps=noise.Uniform()))
+    draws = np.asarray(jax.jit(lambda key: law.sample(key, (4096,)))(key))
+    assert draws.shape == (4096,)
+    assert_within_errors(draws.mean(), 0.05, np.sqrt(0.1 / 3 / 4096))
+
+
 def test_derivatives_go_through_continuous_jumps_only(key):
     def mean(jumps):
         return noise.CompoundPoisson(rate=[2.0], jumps=jumps).sample(key, (N,)).mean()

@@ -48,7 +48,7 @@ def test_the_benchmark_and_its_peers(capsys):
     needed = allocation.against_peers(error=0.03, trial=2**11, runs=30, rounds=1)
     # A peer that aimed at another allocation would need far more.
     assert max(needed) < 20 * min(needed)
-    assert capsys.readouterr().out.count("target") == 3
+    assert capsys.readouterr().out.count("target") == 7
 
 
 def test_a_hundred_members():
