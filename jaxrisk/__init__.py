@@ -1,6 +1,6 @@
 """Value-at-risk and expected shortfall of any simulator, with error bars, in JAX."""
 
-from jaxrisk import nested, noise, sa, tail
+from jaxrisk import nested, noise, sa, systemic, tail
 from jaxrisk._model import Model
 from jaxrisk._result import EstimateError, Status
 from jaxrisk.nested import NestedModel, multilevel_var_es, nested_var_es, regression_var_es
@@ -37,6 +37,7 @@ __all__ = [
     "regression_var_es",
     "sa",
     "sensitivities",
+    "systemic",
     "tail",
     "var_es",
 ]

@@ -32,6 +32,9 @@ class Status(enum.IntEnum):
     LOSS_JUMPS = 10
     INNER_BIAS = 11
     POOR_FIT = 12
+    PROJECTION_ACTIVE = 13
+    NOT_UNIQUE = 14
+    INFINITE_MOMENT = 15
 
     @property
     def message(self) -> str:
@@ -57,8 +60,8 @@ _MESSAGES = {
         "Cap the loss, change its units, or use float64."
     ),
     Status.FEW_TAIL_DRAWS: (
-        "Too few draws fell beyond the VaR for the error bars to hold. Use more draws, or "
-        "`importance_var_es`."
+        "Too few draws fell in the tail for the error bars to hold. Use more draws, or for VaR "
+        "and ES `importance_var_es`."
     ),
     Status.HEAVY_TAIL: (
         "The tail looks too heavy to have a finite variance, so the ES error bar is void. "
@@ -69,7 +72,8 @@ _MESSAGES = {
         "The run has not settled, so its error may exceed its error bar. For a published "
         "recursion, change the start, the step size or the burn-in. For a resumed run, check "
         "that the model is the one that the state came from. Under importance sampling, the shifts "
-        "have missed part of the tail: raise `n`."
+        "have missed part of the tail: raise `n`. For an allocation, check that the loss function "
+        "is increasing, convex and negative somewhere."
     ),
     Status.TOLERANCE_NOT_REACHED: (
         "The budget ran out before the tolerance was reached; the error bars still hold. "
@@ -92,6 +96,21 @@ _MESSAGES = {
         "Twin inner draws show that the regression misses the conditional mean by enough to "
         "matter. Give it more `factors`, a richer `basis` or a `network`, raise `n_fit`, or use "
         "`multilevel_var_es`."
+    ),
+    Status.PROJECTION_ACTIVE: (
+        "The projection was still holding the iterates back at the end, so the answer lies "
+        "outside the box or at its edge. Widen the box, pass `growth=`, or use "
+        "`shortfall_allocation`, which needs no box."
+    ),
+    Status.NOT_UNIQUE: (
+        "The allocation is not unique: the expected loss function is flat, or not convex, as cash "
+        "moves between some members. `LossOfSum` is always flat in that way; its total still "
+        "holds. Give each member a strictly convex term of its own, as `MixedLoss` does."
+    ),
+    Status.INFINITE_MOMENT: (
+        "The loss function seems to have no mean or no variance, as when an exponential moment "
+        "does not exist, or else draws too rare to be seen rule them. The error bars are void. "
+        "Lower the risk aversion, cap the losses, or take a loss function that grows more slowly."
     ),
 }
 

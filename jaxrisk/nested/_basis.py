@@ -53,7 +53,7 @@ def default_basis(factors: Array, targets: Array) -> Callable[[Array], Array]:
     """A basis for standardised factors, from a pilot's rows of them.
 
     It has their monomials up to the highest degree, at most 3, that keeps them few, and a cubic
-    spline in each. One more spline follows the direction of the linear fit, as a basket's kink does.
+    spline in each. One more follows the direction of the linear fit, as a basket's kink does.
     """
     count = factors.shape[1]
     if count > MOST_FACTORS:

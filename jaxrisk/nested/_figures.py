@@ -91,7 +91,6 @@ def read(
     )
     quantiles = crossing(grid, chances, targets)
     slope = ratio(quantiles[6] - quantiles[5], 2 * wide)
-    rounding = 1e-6 * jnp.abs(means[1])
     status = first_fault(
         (sums.faults[0] > 0, Status.NAN_LOSS),
         (sums.faults[1] > 0, Status.INFINITE_LOSS),
@@ -100,9 +99,13 @@ def read(
         (looks_heavy(sums.peaks, n), Status.HEAVY_TAIL),
     )
     figures = figures_from(
-        aim.unit * quantiles[:5], aim.unit * excess / tail, aim.unit * (excess_error + rounding) / tail,
-        skewness / jnp.sqrt(n), mass_error / tail, status,
-    )  # fmt: skip
+        aim.unit * quantiles[:5],
+        aim.unit * excess / tail,
+        aim.unit * excess_error / tail,
+        skewness / jnp.sqrt(n),
+        mass_error / tail,
+        status,
+    )
     # An atom is placed only to within a cell of the grid.
     cell = aim.unit * (grid[1] - grid[0])
     step = jnp.max(chances[:-1] - chances[1:])
@@ -156,7 +159,7 @@ def _area(grid: Array, chances: Array, end: Array) -> Array:
 def _decay(corrections: Array, stderrs: Array) -> Decay:
     """Fit the deepest corrections to ES that are well measured, since those all have one sign.
 
-    The VaR's are noisier. In a smooth tail they are of the same size, so they count as at least that.
+    The VaR's are noisier. In a smooth tail they are as large, so they count as at least that.
     """
     dtype, index = corrections.dtype, jnp.arange(LEVELS)
     clear = (jnp.abs(corrections) > CLEAR * stderrs) & (index > 0)[None]

@@ -47,7 +47,7 @@ def multilevel_var_es(
     """VaR and ES of a nested loss to a given error, with inner draws spent only where they matter.
 
     Every outer draw gets 8 inner draws. Those near the VaR may double theirs, level by level, and
-    each level adds an unbiased correction. Pilots choose the number of levels and the draws on each.
+    each level adds an unbiased correction. Pilots choose the levels and the draws on each.
 
     The planning needs values, so with `rmse` the call cannot be traced. With `plan` it works under
     `jit`, `vmap` and `grad`, and finds each scenario's VaR anew.

@@ -99,7 +99,7 @@ def forecast(
 
 
 def _last_level(findings: Findings, rmse: float, focus: int, extrapolate: bool) -> int:
-    """The first level whose bias is small beside the error; up to three more for the other figure."""
+    """The first level whose bias is small enough; up to three more for the other figure."""
     decay, levels = findings.decay, np.arange(LEVELS)
     missing = max(abs(decay.rate / (1 - decay.rate) - extrapolate), 0.25)
     biases = np.abs(decay.sizes)[:, None] * missing * decay.rate ** (levels - decay.start)
@@ -110,7 +110,7 @@ def _last_level(findings: Findings, rmse: float, focus: int, extrapolate: bool) 
 
 
 def _extended(values: np.ndarray, measured: np.ndarray, rate: float) -> np.ndarray:
-    """Beyond level 1, replace what is poorly measured by a geometric decay from the level before."""
+    """Beyond level 1, what is poorly measured decays at `rate` from the level before."""
     values = values.copy()
     for level in range(2, LEVELS):
         if not measured[level]:

@@ -22,7 +22,7 @@ def published_counts(
 ) -> tuple[tuple[int, int], ...]:
     """For each level l = 0, ..., L, its outer and its inner draws, (N_l, 1 / h_l).
 
-    With h_l = 1 / (`first_inner` `growth`^l), eps = `accuracy`, K = `constant` and b = `step_power`:
+    With h_l = 1 / (`first_inner` `growth`^l), eps = `accuracy`, K = `constant`, b = `step_power`:
 
         "es":   N_l = K L h_l / eps^2
         "var":  N_l = (K `step_scale` S / eps^2)^(1/b) (h_l e(h_l))^(1/(1+b)),

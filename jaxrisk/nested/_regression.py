@@ -98,7 +98,7 @@ def regress(
 ) -> Model:
     """A plain `Model` that stands in for a nested one, for use with any estimator.
 
-    Nothing checks this fit, and error bars on it leave out its noise: `regression_var_es` does both.
+    Unlike in `regression_var_es`, nothing checks this fit, and error bars leave out its noise.
     Its derivatives are those of the true loss, from `n_inner` fresh inner draws.
 
     Args:

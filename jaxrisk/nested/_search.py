@@ -32,7 +32,7 @@ class Pass(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The `last` round with its `sums`, the round that is `due` next, and the cost of all so far."""
+    """The `last` round with its `sums`, the round that is `due` next, and the cost so far."""
 
     rounds: Array
     last: Pass

@@ -1,7 +1,7 @@
 """What a regression got wrong, measured on fresh outer draws with twin means of inner draws.
 
 With e the error of the fitted loss, each twin's residual is e plus noise of its own. So their mean
-gives the first-order change of VaR and ES, by the rule for derivatives, and their product gives e^2.
+gives the first-order change of VaR and ES, by the rule for derivatives. Their product gives e^2.
 """
 
 from collections.abc import Callable

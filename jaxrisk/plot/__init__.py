@@ -1,6 +1,7 @@
 """Figures. They need Matplotlib, from the `plot` extra. Each takes and returns axes."""
 
+from jaxrisk.plot._allocation import allocation
 from jaxrisk.plot._convergence import convergence
 from jaxrisk.plot._levels import levels
 
-__all__ = ["convergence", "levels"]
+__all__ = ["allocation", "convergence", "levels"]

@@ -21,6 +21,13 @@ def looks_heavy(peaks: Array, n: Array) -> Array:
     t(4) has 1/4. The bar is at 0.41, or higher where noise could lift 0.28 to it. The outermost
     gaps must grow too, or a rare bounded loss beside a narrow body would count as heavy.
     """
+    shape, information = tail_shapes(peaks, n)
+    bar = jnp.stack([jnp.maximum(0.41, 0.28 + 4.0 / jnp.sqrt(information[0])), 0.1])
+    return jnp.all(shape > bar)
+
+
+def tail_shapes(peaks: Array, n: Array) -> tuple[Array, Array]:
+    """The shape from all the gaps and from the outer ones, and one over the variance of each."""
     ranks = jnp.asarray(_RANKS, peaks.dtype)
     # A group shows only its largest draw, so fewer peaks than draws lie above a quantile.
     shown = len(peaks) * -np.expm1(-_RANKS / len(peaks))
@@ -36,10 +43,9 @@ def looks_heavy(peaks: Array, n: Array) -> Array:
     w, wx, wxx, wy, wxy = jnp.sum(design * jnp.stack([one, one, one, y, y])[:, None], axis=-1)
     information = wxx - wx * wx / w
     shape = (wxy - wx * wy / w) / information
-    bar = jnp.stack([jnp.maximum(0.41, 0.28 + 4.0 / jnp.sqrt(information[0])), 0.1])
     # Coarse atoms leave few gaps, and say nothing of the shape.
-    passes = (shape > bar) & (information > jnp.asarray([20.0, 10.0], peaks.dtype))
-    return passes[0] & passes[1]
+    known = information > jnp.asarray([20.0, 10.0], peaks.dtype)
+    return jnp.where(known, shape, jnp.nan), information
 
 
 def peaks_of(values: Array) -> Array:

@@ -82,12 +82,12 @@ class Esscher(eqx.Module):
 
     def weighted(self, batch: PRNGKeyArray, theta: PyTree) -> tuple[PyTree, Array]:
         draws = self._tilted(batch, theta)
+        return draws, jax.vmap(self.weight, (0, None))(draws, theta)
 
-        def log_weight(x: PyTree) -> Array:
-            terms = over_parts(lambda p, x, t: jnp.sum(p.cumulant(t) - t * x), self.noise, x, theta)
-            return jnp.stack(jax.tree.leaves(terms)).sum()
-
-        return draws, jnp.exp(jax.vmap(log_weight)(draws))
+    def weight(self, x: PyTree, theta: PyTree) -> Array:
+        """The plain density over the tilted one, at one draw."""
+        terms = over_parts(lambda p, x, t: jnp.sum(p.cumulant(t) - t * x), self.noise, x, theta)
+        return jnp.exp(jnp.stack(jax.tree.leaves(terms)).sum())
 
     def gradient_terms(self, batch: PRNGKeyArray, theta: PyTree) -> tuple[PyTree, PyTree]:
         """Draws tilted by -theta, and the factors of equation (45) that go with them."""

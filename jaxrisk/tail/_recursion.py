@@ -200,7 +200,7 @@ class Recursion(eqx.Module):
         return estimate_from(figures, self.level, state.draws.value)
 
     def efficient(self, state: RecursionState) -> tuple[Array, Array]:
-        """(VaR, ES) as the same draws would give them if sorted, to first order; and the density."""
+        """(VaR, ES) as sorting the same draws would give them, to first order; and the density."""
         sums = _Sums(*state.sums.value)
         n, tail = sums.draws, self.level.tail(sums.draws.dtype)
         density = sums.in_window / sums.window

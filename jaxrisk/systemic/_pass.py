@@ -1,0 +1,138 @@
+"""One pass over the draws at a fixed allocation: the sums that a Newton step needs."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrisk.noise._lanes import LANES
+from jaxrisk.sa import Batch, RunningSum
+from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._driver import drive
+from jaxrisk.sa._sums import map_sums
+from jaxrisk.systemic._losses import LossFunction, matmul, over_members
+from jaxrisk.systemic._peaks import Peaks
+from jaxrisk.systemic._system import Blocks
+
+# Edgeworth's (2 z^2 + 1) / (6 z) at 95%, doubled: 32 draws show about half of a long tail's skew.
+_WIDENING = 1.48
+
+
+class Point(NamedTuple):
+    """Where a pass looks: the `allocation`, a guess at the mean `slope`, and the kinks' `width`."""
+
+    allocation: Array
+    slope: Array
+    width: Array
+
+    def net(self, losses: Array, valid: Array) -> Array:
+        """The net losses, with a row for each member. Those that pad a batch are zero."""
+        return jnp.where(valid[None], losses.T - self.allocation[:, None], 0)
+
+    def blurred(self, loss: LossFunction, net: Array, dither: Array) -> Array:
+        return net if loss._is_smooth else net + self.width[:, None] * dither.T
+
+    def terms(self, values: Array, gradients: Array) -> list[Array]:
+        """Rows whose means are near zero at the optimum, so that their squares keep their digits.
+
+        They are each member's gradient less the members' mean, that mean less `slope`, and l.
+        """
+        mean = over_members(gradients)[None] / len(gradients)
+        return [gradients - mean, mean - self.slope, values[None]]
+
+
+class Moments(NamedTuple):
+    """The `means` of `Point.terms`, the `covariance` of those means, and the mean Hessian.
+
+    On Sobol points, `gaps` holds each lane's part in the error of each mean.
+    """
+
+    means: Array
+    covariance: Array
+    curvature: Array
+    gaps: Array | None
+
+    def covariance_through(self, influence: Array) -> Array:
+        """The covariance of the figures `influence @ means`."""
+        if self.gaps is None:
+            return matmul(matmul(influence, self.covariance), influence.T)
+        # A lane's error comes mostly from its largest draw, so 32 of them are often skewed, and
+        # their spread too small. Widen it to the longer side of an Edgeworth interval.
+        gaps = matmul(influence, self.gaps)
+        size = jnp.linalg.norm(gaps, axis=1, keepdims=True)
+        skewness = jnp.sum((gaps / jnp.where(size > 0, size, 1)) ** 3, axis=1, keepdims=True)
+        return _spread(gaps * (1 + _WIDENING * jnp.abs(skewness)))
+
+
+def _spread(gaps: Array) -> Array:
+    return matmul(gaps, gaps.T) * (LANES / (LANES - 1))
+
+
+class _Summary(NamedTuple):
+    """`products` holds those of the terms and 1, or on Sobol points their sums lane by lane."""
+
+    products: Array
+    curvature: Array
+    curvature_draws: Array
+
+
+class _Kernel(eqx.Module):
+    loss: LossFunction
+    point: Point
+    by_lane: bool = eqx.field(static=True)
+    may_thin: bool = eqx.field(static=True)
+
+    def summary(self, batch: Batch, net: Array) -> _Summary:
+        loss, valid = self.loss, batch.valid[None]
+        x = self.point.blurred(loss, net, batch.draws[1])
+        terms = self.point.terms(loss._values(x), loss._gradients(x))
+        rows = jnp.where(valid, jnp.concatenate([*terms, jnp.ones_like(x[:1])]), 0)
+        if self.by_lane:
+            products = rows.reshape(len(rows), -1, LANES).sum(1)
+        else:
+            products = matmul(rows, rows.T)
+        used = loss._curvature_draws(*x.shape) if self.may_thin else batch.size
+        counted = batch.valid[:used].astype(x.dtype)
+        # Fewer draws need a wider window to meet a kink as often.
+        width = self.point.width * (batch.size / used) ** 0.5
+        return _Summary(products, loss._curvature(x[:, :used], width, counted), counted.sum())
+
+    def step(self, state: tuple[_Summary, Peaks], batch: Batch) -> tuple[_Summary, Peaks]:
+        sums, peaks = state
+        losses = batch.draws[0]
+        # Else XLA keeps the members as the last axis, which it cannot vectorise.
+        net = jax.lax.optimization_barrier(self.point.net(losses, batch.valid))
+        sums = map_sums(RunningSum.add, sums, self.summary(batch, net))
+        return sums, peaks.after(batch, losses.T, self.loss._values(net))
+
+    def record(self, state: tuple[_Summary, Peaks]) -> None:
+        return None
+
+
+def take_pass(
+    loss: LossFunction,
+    blocks: Blocks,
+    point: Point,
+    key: PRNGKeyArray,
+    budget: Budget,
+    *,
+    may_thin: bool = True,
+) -> tuple[Moments, Peaks]:
+    by_lane, members, dtype = blocks.simulator.replicated, len(point.width), point.width.dtype
+    shapes = (members + 3, LANES if by_lane else members + 3), (members, members), ()
+    zeros = jax.tree.map(RunningSum.of, _Summary(*(jnp.zeros(shape, dtype) for shape in shapes)))
+    start = zeros, Peaks.none(members, budget.batch_size, dtype)
+    sums, peaks = drive(_Kernel(loss, point, by_lane, may_thin), start, blocks, key, budget).state
+    products, curvature, curvature_draws = map_sums(lambda total: total.value, sums)
+
+    n = budget.draws.astype(dtype)
+    if by_lane:
+        means = products[:-1].sum(1) / n
+        gaps = (products[:-1] - means[:, None] * products[-1:]) / n
+        covariance = _spread(gaps)
+    else:
+        means, gaps = products[:-1, -1] / n, None
+        covariance = (products[:-1, :-1] / n - jnp.outer(means, means)) / (n - 1)
+    return Moments(means, covariance, curvature / curvature_draws, gaps), peaks
