@@ -1,0 +1,6 @@
+"""Fits, states and results as single files."""
+
+from jaxrisk._storage._errors import StorageError
+from jaxrisk._storage._file import load, save
+
+__all__ = ["StorageError", "load", "save"]
