@@ -1,0 +1,126 @@
+"""The default model: a whole quantile function for each state, which rises by construction.
+
+With t = logit(level), the VaR is a location plus a rising broken line in t. ES is the integral of
+that line, with a generalised Pareto tail beyond its last knot. Every level shares the network, so
+the body of the data teaches the tail most of what it needs.
+"""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy import special
+
+from jaxrisk.learn._networks import Dense, Fixed, Weights, features
+
+_SEGMENTS = 24
+_SHAPES = 6
+_LOWEST_LOGIT = -3.5
+# The knots go on past the highest level to a tail this much smaller, if that many rows lie there.
+_DEEPER = 20
+_MOST_LOG_TILT = 8.0
+_PARETO_SEGMENTS = 4
+_HEAVIEST_SHAPE = 0.7
+
+
+class Knots(Fixed):
+    """Evenly spaced logits of levels. `far_weight` scales the mean loss beyond the last."""
+
+    logits: Weights
+    far_weight: Weights
+
+    @classmethod
+    def covering(cls, levels: tuple[float, float], rows: int) -> Self:
+        """Knots from the lower tail to beyond `levels`, one of them at the highest level."""
+        low, high = special.logit(levels)
+        tail = min(1 - levels[1], 0.5)
+        top = -special.logit(min(tail, max(tail / _DEEPER, _DEEPER / rows)))
+        bottom = min(_LOWEST_LOGIT, low)
+        spacing = (top - bottom) / (_SEGMENTS - 1)
+        first = high - spacing * np.ceil((high - bottom) / spacing)
+        return cls(first + spacing * np.arange(_SEGMENTS + 1), np.ones(()))
+
+    @property
+    def spacing(self) -> Any:
+        return self.logits[1] - self.logits[0]
+
+    def reach(self, logit: Any) -> Array:
+        """How much of each segment lies between the median and `logit`, with its sign."""
+        starts, ends = self.logits[:-1], self.logits[1:]
+        return jnp.clip(logit, starts, ends) - jnp.clip(0, starts, ends)
+
+
+class Curve(eqx.Module):
+    """A state gives a location, a scale, and weights on a few `shapes` that bend the `profile`.
+
+    The profile and the shapes are logs of the slopes of the segments, and are learnt too.
+    """
+
+    network: Any
+    head: Dense
+    profile: Weights
+    shapes: Weights
+    knots: Knots
+
+    @classmethod
+    def flat(cls, network: Any, width: int, knots: Knots, losses: np.ndarray) -> Self:
+        """The same law in every state: near that of `losses`, with no segment flat."""
+        logits = np.asarray(knots.logits)
+        quantiles = np.quantile(losses, special.expit(logits))
+        profile = np.log(np.diff(quantiles) / (logits[1] - logits[0]) + 0.02)
+        profile = np.convolve(np.pad(profile, 2, "edge"), np.array([1, 2, 3, 2, 1]) / 9, "valid")
+        bias = np.zeros(2 + _SHAPES)
+        bias[:2] = np.median(losses), np.log(np.e - 1)
+        head = Dense(np.zeros((width, 2 + _SHAPES)), bias)
+        return cls(network, head, profile, _smooth_shapes(logits), knots)
+
+    def on(self, knots: Knots) -> Self:
+        """Nearly the same curve, on other knots."""
+        old, new = (middles(np.asarray(k.logits)) for k in (self.knots, knots))
+        profile, *shapes = (np.interp(new, old, x) for x in np.vstack([self.profile, self.shapes]))
+        return type(self)(self.network, self.head, profile, np.array(shapes), knots)
+
+    def law(self, z: Array) -> tuple[Array, Array]:
+        """The median in one state, and the slope of each segment."""
+        outputs = self.head(features(self.network, z))
+        tilt = jnp.matmul(outputs[2:], self.shapes, precision="highest")
+        bounded = _MOST_LOG_TILT * jnp.tanh(tilt / _MOST_LOG_TILT)
+        slopes = jax.nn.softplus(outputs[1]) * jnp.exp(self.profile + bounded)
+        return outputs[0], slopes
+
+    def far_excess(self, slopes: Array) -> Array:
+        """The mean of a loss's excess over the last knot, given that it passes it."""
+        # In a Pareto tail the log of the slope is linear in t, and its own slope is the shape.
+        growth = jnp.log(slopes[-1] + 1e-12) - jnp.log(slopes[-1 - _PARETO_SEGMENTS] + 1e-12)
+        spacing = self.knots.spacing
+        shape = jnp.clip(growth / (_PARETO_SEGMENTS * spacing), -1, _HEAVIEST_SHAPE)
+        return self.knots.far_weight * slopes[-1] * jnp.exp(shape * spacing / 2) / (1 - shape)
+
+    def __call__(self, z: Array, tails: Array) -> tuple[Array, Array]:
+        """VaR, and ES less VaR, in one state at the levels 1 - `tails`."""
+        median, slopes = self.law(z)
+        logits = self.knots.logits
+        far = jax.nn.sigmoid(-logits[-1]) * self.far_excess(slopes)
+
+        def at(tail: Array) -> tuple[Array, Array]:
+            logit = jnp.log1p(-tail) - jnp.log(tail)
+            # The chance of passing t is sigmoid(-t), whose integral is -softplus(-t).
+            left = -jnp.diff(jax.nn.softplus(-jnp.maximum(logits, logit)))
+            excess = jnp.sum(slopes * jnp.maximum(left, 0)) + far
+            return median + jnp.sum(slopes * self.knots.reach(logit)), excess / tail
+
+        return jax.vmap(at)(tails)
+
+
+def middles(logits: Any) -> Any:
+    return (logits[1:] + logits[:-1]) / 2
+
+
+def _smooth_shapes(logits: np.ndarray) -> np.ndarray:
+    """Scale, skew, the weight of each tail, and two slow waves."""
+    t = middles(logits)
+    upper, lower = np.logaddexp(0, t), np.logaddexp(0, -t)
+    return np.array([t**0, np.tanh(t / 2), upper / 4, lower / 4, np.sin(t) / 4, np.cos(t) / 4])

@@ -1,0 +1,157 @@
+"""What every learner returns."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk._checks import is_traced
+from jaxrisk._compile import compiled
+from jaxrisk._result import Result
+from jaxrisk.learn._data import as_table
+from jaxrisk.learn._scaling import Inputs, Scaling
+from jaxrisk.tail._level import Level
+
+_ROWS_AT_ONCE = 4096
+# Two float32 roundings of a level.
+_LEVEL_SLACK = 1.2e-7
+
+
+class TrainingHistory(eqx.Module):
+    """One entry for each round of training.
+
+    Attributes:
+        network: Which of the fit's networks was being trained, from 0.
+        rows: How many rows it had taken by the end of the round, repeats included.
+        training_score: The mean of the round's scores, in standard units.
+        held_out_score: The same on held-out rows. NaN where a method holds none out.
+        kept: Whether the fit holds the network of this round.
+    """
+
+    network: Array
+    rows: Array
+    training_score: Array
+    held_out_score: Array
+    kept: Array
+
+    @classmethod
+    def of(cls, rounds: list[tuple[int, int, float, float, bool]]) -> "TrainingHistory":
+        dtypes = (np.int32, np.float32, np.float32, np.float32, bool)
+        columns = zip(zip(*rounds, strict=True), dtypes, strict=True)
+        return cls(*(jax.device_put(np.array(column, dtype)) for column, dtype in columns))
+
+
+class Fit(Result):
+    """VaR and ES as functions of a state. It is a pytree.
+
+    `x` is one row, a table or a data frame, and any axes before its columns are kept. `alpha` may
+    be left out for a fit at one level. If it is an array, its axes come last.
+
+    Attributes:
+        levels: The lowest and the highest level that the fit answers for.
+        rows: How many rows it was given, or could ask of its simulator.
+        history: The scores along the training.
+    """
+
+    levels: Array
+    rows: Array
+    history: TrainingHistory
+    _inputs: Inputs
+    _output: Scaling
+    _members: tuple[Any, ...]
+
+    def var(self, x: Any, alpha: Any = None) -> Array:
+        """The VaR in each state."""
+        return self.var_es(x, alpha)[0]
+
+    def es(self, x: Any, alpha: Any = None) -> Array:
+        """The ES in each state."""
+        return self.var_es(x, alpha)[1]
+
+    def var_es(self, x: Any, alpha: Any = None) -> tuple[Array, Array]:
+        """Both, for the work of one. A traced level outside the fit's gives NaN."""
+        tails = self._tails(alpha)
+        states = self._inputs.states(x)
+        rows = states.reshape(-1, self._inputs.columns)
+        var, es = self._figures(rows, self._inputs.scaling.standard(rows), tails.reshape(-1))
+        shape = (*states.shape[:-1], *tails.shape)
+        return var.reshape(shape), es.reshape(shape)
+
+    @property
+    def networks(self) -> tuple[Any, ...]:
+        """The trained networks, without their last layers. They take standardised states."""
+        return tuple(member.network for member in self._members)
+
+    def _figures(self, x: Any, z: Any, tails: Array) -> tuple[Array, Array]:
+        """VaR and ES by row and level. `z` is `x` in standard units."""
+        parts = [over_rows(member, z, tails) for member in self._members]
+        return _mean_in_units(parts, self._output)
+
+    def _tails(self, alpha: Any) -> Any:
+        """1 - alpha, or NaN where a traced level is not the fit's."""
+        dtype = self._output.centre.dtype
+        if is_traced((alpha, self.levels)):
+            low, high = self.levels
+            if alpha is None:
+                return jnp.where(low == high, Level.of(high).tail(dtype), jnp.nan)
+            level = Level.of(alpha)
+            asked = level.alpha.astype(low.dtype)
+            inside = (low - _LEVEL_SLACK <= asked) & (asked <= high + _LEVEL_SLACK)
+            return jnp.where(inside, level.tail(dtype), jnp.nan)
+        return (1 - self._checked(alpha)).astype(dtype)
+
+    def _checked(self, alpha: Any) -> np.ndarray:
+        """Levels that the fit answers for, as the decimals that were meant."""
+        low, high = _decimals(self.levels)
+        if alpha is None:
+            if low != high:
+                raise TypeError(f"This fit holds the levels {low:g} to {high:g}. Pass `alpha`.")
+            return np.asarray(high)
+        Level.of(alpha)
+        asked = _decimals(as_table("alpha", alpha))
+        for bad in asked[(asked < low - _LEVEL_SLACK) | (asked > high + _LEVEL_SLACK)][:1]:
+            fitted = f"range, {low:g} to {high:g}" if low < high else f"level, {low:g}"
+            raise ValueError(
+                f"`alpha` of {bad:g} is outside the fitted {fitted}. "
+                "Fit a range that holds it, with `fit_var_es_curve`."
+            )
+        return asked
+
+    def _columns(self) -> dict[str, list[str]]:
+        low, high = _decimals(self.levels)
+        return {
+            "alpha": [f"{low:.7g}" + f" to {high:.7g}" * bool(low < high)],
+            "rows": [f"{float(self.rows):,.0f}"],
+            "columns": [str(self._inputs.columns)],
+            "networks": [str(len(self._members))],
+            "rounds": [str(len(self.history.rows))],
+        }
+
+
+def _decimals(levels: Any) -> np.ndarray:
+    """In float64. A float32 stands for its shortest decimal, so 0.999 leaves a tail of 0.001."""
+    return np.asarray(levels).astype(str).astype(float)
+
+
+@compiled
+def over_rows(function: Any, z: Array, *shared: Any) -> Any:
+    """`function(row, *shared)` for each row of `z`, a few thousand at a time to bound memory."""
+    if len(z) <= _ROWS_AT_ONCE:
+        return jax.vmap(lambda row: function(row, *shared))(z)
+    # Padding, where `lax.map` would compile the function a second time for the remainder.
+    padding = [(0, -len(z) % _ROWS_AT_ONCE), (0, 0)]
+    blocks = jnp.pad(z, padding, mode="edge").reshape(-1, _ROWS_AT_ONCE, z.shape[1])
+    out = jax.lax.map(jax.vmap(lambda row: function(row, *shared)), blocks)
+    return jax.tree.map(lambda x: x.reshape(math.prod(x.shape[:2]), *x.shape[2:])[: len(z)], out)
+
+
+@compiled
+def _mean_in_units(parts: list[tuple[Array, Array]], output: Scaling) -> tuple[Array, Array]:
+    """A mean of rising curves rises, and adding a positive gap keeps ES at or above VaR."""
+    var, gap = (sum(part[1:], part[0]) / len(parts) for part in zip(*parts, strict=True))
+    var = output.original(var)
+    return var, var + output.spread * gap

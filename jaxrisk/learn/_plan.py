@@ -1,0 +1,70 @@
+"""The sizes of a default fit, from the size of its data."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxrisk.learn._rows import Data
+from jaxrisk.learn._training import Schedule, divisible
+
+_ROUNDS = 40
+_MOST_HELD_OUT = 2**15
+# Beyond this many rows taken, training grows only to give every stored row a few turns.
+_AMPLE_ROWS = 2**25
+_FEWEST_EPOCHS = 4
+_WARM_SHARE = 0.25
+
+
+class Plan(NamedTuple):
+    schedule: Schedule
+    learning_rate: float
+    width: int
+    ensemble: int
+    held_out_rows: int
+
+    @classmethod
+    def of(
+        cls,
+        data: Data,
+        epochs: int | None,
+        batch_size: int | None,
+        ensemble: int | None,
+        mesh: Mesh | None,
+        *,
+        warm: bool,
+    ) -> "Plan":
+        """Batches and their number both grow like the root of the rows."""
+        rows, stored = data.rows, data.simulator is None
+        if epochs is not None and not stored:
+            raise ValueError("`epochs` counts passes over stored rows. For a simulator, set `n`.")
+        # A fresh row is used once, where a stored one is used about thirty times.
+        worth = rows if stored else rows / 32
+        usual_batch = int(2 ** np.clip(np.round(np.log2(worth) / 2 + 0.4), 7, 11))
+        held_out = min(rows // (5 if rows <= 2**14 else 10), _MOST_HELD_OUT)
+        if not stored:
+            held_out, total = min(len(data.y), _MOST_HELD_OUT), rows
+        elif epochs is not None:
+            total = epochs * (rows - held_out)
+        else:
+            total = min(20 * max(rows, 2000) ** 0.5 * usual_batch, _AMPLE_ROWS)
+            total = max(total, _FEWEST_EPOCHS * rows) * (_WARM_SHARE if warm else 1)
+        if ensemble is None:
+            ensemble = 1 if not stored or rows > 2**17 else 5 if rows <= 2**14 else 3
+        batch_size = divisible(batch_size or usual_batch, mesh)
+        return cls(
+            schedule=Schedule.of(int(total), batch_size, _ROUNDS, averaged=True),
+            learning_rate=0.005 if warm else 0.01,
+            width=32 if worth * data.inputs.columns < 2**22 else 64,
+            ensemble=ensemble,
+            held_out_rows=held_out,
+        )
+
+    @property
+    def steps(self) -> int:
+        return self.schedule.steps * self.schedule.rounds
+
+    def held_out(self, member: int, rows: int) -> slice:
+        """The members take turns through the rows."""
+        first = member % (rows // self.held_out_rows) * self.held_out_rows
+        return slice(first, first + self.held_out_rows)

@@ -1,0 +1,107 @@
+"""Scoring functions (Barrera et al., 2022, section 2.1). Lower is better.
+
+Each works entry by entry, with broadcasting, and goes through `jit`, `vmap` and `grad`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrisk._checks import as_floats
+from jaxrisk.tail._level import Level
+
+Elementwise = Callable[[Array], Array]
+
+
+def var_score(y: Any, var: Any, alpha: Any, *, transform: Elementwise | None = None) -> Array:
+    """var + (y - var)+ / (1 - alpha). Its mean is least at the true VaR, where it is the ES.
+
+    This is the paper's (2.5), and the pinball loss over 1 - alpha, plus y.
+
+    Args:
+        transform: The paper's iota: a rising function that is first applied to `y` and `var`.
+
+    >>> float(learn.var_score(3.0, 1.0, 0.75))
+    9.0
+    """
+    y, var, tail = _aligned(alpha, y=y, var=var)
+    if transform is not None:
+        y, var = transform(y), transform(var)
+    return var + excess(y, var, tail)
+
+
+def es_score(y: Any, var: Any, es: Any, alpha: Any, *, convex: Elementwise | None = None) -> Array:
+    """(es - var - (y - var)+ / (1 - alpha))^2. Given the true VaR, its mean is least at the ES.
+
+    Args:
+        convex: The paper's varsigma, s. The score is then its (2.6), s'(z) (z - e) - s(z), with
+            z = es - var and e the scaled excess. For s(z) = z^2 that is the default less e^2.
+    """
+    y, var, es, tail = _aligned(alpha, y=y, var=var, es=es)
+    miss = es - var - excess(y, var, tail)
+    if convex is None:
+        return miss**2
+    value, slope = _with_slope(convex, es - var)
+    return slope * miss - value
+
+
+def joint_score(
+    y: Any,
+    var: Any,
+    es: Any,
+    alpha: Any,
+    *,
+    transform: Elementwise | None = None,
+    convex: Elementwise | None = None,
+) -> Array:
+    """The paper's (2.8), whose mean is least at the true VaR and ES together.
+
+        var_score + s'(es) (es - var - (y - var)+ / (1 - alpha)) - s(es)
+
+    Args:
+        transform: As in `var_score`. `jnp.zeros_like` leaves the first term out.
+        convex: s, which must be convex and falling. The default, softplus(-es), suits losses of
+            about unit size. With s = -log and no first term this is the FZ0 score, plus one, which
+            needs no units but a positive ES.
+    """
+    first = var_score(y, var, alpha, transform=transform)
+    y, var, es, tail = _aligned(alpha, y=y, var=var, es=es)
+    value, slope = _with_slope(convex or _falling, es)
+    return first + slope * (es - var - excess(y, var, tail)) - value
+
+
+def excess(y: Array, var: Array, tail: Array) -> Array:
+    return jnp.maximum(y - var, 0) / tail
+
+
+def _falling(es: Array) -> Array:
+    return jax.nn.softplus(-es)
+
+
+def _with_slope(function: Elementwise, z: Array) -> tuple[Array, Array]:
+    return jax.jvp(function, (z,), (jnp.ones_like(z),))
+
+
+def _aligned(alpha: Any, **values: Any) -> list[Array]:
+    """The values and then 1 - alpha, in one shape and dtype."""
+    arrays = [as_floats(name, value) for name, value in values.items()]
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*arrays)
+    level = Level.of(alpha)
+    tail = jnp.where(level.is_bad, jnp.nan, level.tail(dtype))
+    shapes = {name: array.shape for name, array in zip(values, arrays, strict=True)}
+    try:
+        shape = jnp.broadcast_shapes(tail.shape, *shapes.values())
+    except ValueError as error:
+        raise ValueError(
+            f"The shapes {shapes} and {tail.shape} of `alpha` do not match."
+        ) from error
+    if any(len(s) == 2 and s[1] == 1 < s[0] and s[:1] in shapes.values() for s in shapes.values()):
+        raise ValueError(
+            f"The shapes {shapes} would score every loss against every forecast. "
+            "Drop the axis of length 1."
+        )
+    return [jnp.broadcast_to(array.astype(dtype), shape) for array in (*arrays, tail)]

@@ -1,0 +1,100 @@
+"""A fit's figures along one column, and its calibration."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxrisk._checks import as_count
+from jaxrisk.learn import Fit
+from jaxrisk.learn._backtest import rate_interval
+from jaxrisk.learn._data import as_losses
+from jaxrisk.learn._forecasts import forecasts
+from jaxrisk.plot._axes import Axes, given_or_new
+
+_MOST_DOTS = 5000
+
+
+def bands(
+    fit: Fit,
+    x: Any,
+    y: Any = None,
+    alpha: Any = None,
+    column: int | str = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the band from VaR up to ES along one column, with the others at their medians in `x`.
+
+    Args:
+        y: Losses to draw as dots. Their other columns vary, so they may scatter more widely.
+        alpha: One level or several. The default is the fit's lowest and highest.
+        column: Its index, or its name in a data frame.
+    """
+    _check_fit(fit)
+    states = np.asarray(fit._inputs.states(x), float).reshape(-1, fit._inputs.columns)
+    names = fit._inputs.names
+    if isinstance(column, str):
+        if column not in (names or ()):
+            raise ValueError(f"`column` is {column!r}, but the fit's columns are named {names}.")
+        column = (names or ()).index(column)
+    column = as_count("column", column, least=0, most=states.shape[1] - 1)
+    levels = np.ravel(fit._checked(np.unique(fit.levels) if alpha is None else alpha))
+    along = np.linspace(*np.quantile(states[:, column], [0.002, 0.998]), 200)
+    line = np.tile(np.median(states, axis=0), (len(along), 1))
+    line[:, column] = along
+    var, es = (np.asarray(figure).T for figure in fit.var_es(line, levels))
+    losses = None if y is None else as_losses("y", y, len(states))
+    ax = given_or_new(ax)
+    if losses is not None:
+        few = slice(None, None, -(-len(states) // _MOST_DOTS))
+        ax.plot(states[few, column], losses[few], ".", color="0.6", markersize=2)
+    for i, (level, low, high) in enumerate(zip(levels, var, es, strict=True)):
+        ax.plot(along, high, color=f"C{i}", label=f"ES {100 * level:.6g}%")
+        ax.plot(along, low, "--", color=f"C{i}", label=f"VaR {100 * level:.6g}%")
+        ax.fill_between(along, low, high, color=f"C{i}", alpha=0.2, linewidth=0)
+    ax.set(xlabel=names[column] if names else f"column {column}", ylabel="loss")
+    ax.legend(ncols=2, fontsize="small")
+    return ax
+
+
+def calibration(
+    fit: Any,
+    x: Any,
+    y: Any,
+    alpha: Any = None,
+    groups: int = 8,
+    ax: Axes | None = None,
+    confidence: float = 0.95,
+) -> Axes:
+    """Draw how often unseen losses pass the VaR, in groups of rows from low forecasts to high.
+
+    A true VaR is passed at the dotted rate, 1 - alpha, in every group. `fit` is as in
+    `learn.backtest`. `alpha` may hold several levels; the default is up to three of the fit's.
+    """
+    if alpha is None and isinstance(fit, Fit):
+        low, high = fit._checked(fit.levels)
+        middle = float(f"{special.expit(special.logit([low, high]).mean()):.3f}")
+        alpha = np.unique([low, np.clip(middle, low, high), high])
+    found = [forecasts(fit, x, level) for level in np.ravel(alpha)]
+    losses = as_losses("y", y, len(found[0][0]))
+    groups = as_count("groups", groups, most=len(losses))
+    ax = given_or_new(ax)
+    for i, (var, _, level) in enumerate(found):
+        parts = np.array_split((losses > var)[np.argsort(var, kind="stable")], groups)
+        counts, rows = np.array([(part.sum(), len(part)) for part in parts]).T
+        reach = np.abs(np.array(rate_interval(counts, rows, confidence)) - counts / rows)
+        label = f"VaR {100 * level:.6g}%"
+        ax.errorbar(range(1, groups + 1), counts / rows, reach, fmt=f"C{i}o", label=label)
+        ax.axhline(1 - level, linestyle=":", color=f"C{i}")
+    if len(found) > 1:
+        ax.set_yscale("symlog", linthresh=min(1 - level for *_, level in found))
+    ax.set_ylim(bottom=0)
+    ax.set_xlabel("group of rows, from the lowest VaR to the highest")
+    ax.set_ylabel(f"exceedance rate, with {100 * confidence:g}% interval")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _check_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"`fit` must come from `jaxrisk.learn`, got {type(fit).__name__}.")

@@ -1,0 +1,98 @@
+"""The paper's methods and scoring functions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import optimize, stats
+
+import jaxrisk
+from jaxrisk import Status, learn
+from tests.learn.laws import LEVELS, NEW, X, Y, assert_learnt
+from tests.truth import normal_var_es
+
+# The paper's networks have about 600 weights here, and nothing holds them back.
+COEFFICIENTS = 64
+RECIPE = {
+    "key": jax.random.key(0),
+    "epochs": 60,
+    "batch_size": 256,
+    "optimizer": optax.adam(optax.cosine_decay_schedule(0.02, 60 * 16)),
+}
+
+
+def test_each_score_is_least_at_the_truth():
+    y = stats.norm(3).ppf((np.arange(20_000) + 0.5) / 20_000)
+    var, es = normal_var_es(0.9, mean=3)
+    scores = {
+        "var": lambda v, e: learn.var_score(y, v, 0.9) + (e - es) ** 2,
+        "moved": lambda v, e: learn.var_score(y, v, 0.9, transform=jnp.arcsinh) + (e - es) ** 2,
+        "es": lambda v, e: learn.es_score(y, var, e, 0.9) + (v - var) ** 2,
+        "convex": lambda v, e: learn.es_score(y, var, e, 0.9, convex=jnp.exp) + (v - var) ** 2,
+        "joint": lambda v, e: learn.joint_score(y, v, e, 0.9),
+        "fz0": lambda v, e: learn.joint_score(
+            y, v, e, 0.9, transform=jnp.zeros_like, convex=lambda e: -jnp.log(e)
+        ),
+    }
+    with jax.enable_x64():
+        means = jax.jit(lambda p: [score(*p).mean() for score in scores.values()])
+        for i, name in enumerate(scores):
+            least = optimize.minimize(lambda p, i=i: means(p)[i], [4.0, 5.0], method="Nelder-Mead")
+            np.testing.assert_allclose(least.x, [var, es], atol=2e-3, err_msg=name)
+        assert means(np.array([var, es]))[0] == pytest.approx(es, abs=1e-3)
+
+
+def test_scores_refuse_a_column_against_a_row():
+    with pytest.raises(ValueError, match="every loss against every forecast"):
+        learn.var_score(Y, Y[:, None], 0.9)
+
+
+@pytest.mark.parametrize("es_method", ["regression", "network"])
+def test_two_steps(es_method, tmp_path):
+    fit = learn.two_step_var_es(X, Y, 0.9, es_method=es_method, **RECIPE).check()
+    jaxrisk.save(tmp_path / "fit", fit)
+    assert_learnt(jaxrisk.load(tmp_path / "fit").var_es(NEW), 0.9, COEFFICIENTS)
+    is_frozen = np.all(fit.networks[0].layers[0].weight == fit.networks[1].layers[0].weight)
+    assert is_frozen == (es_method == "regression")
+
+
+def test_transforms_are_undone_and_bounds_hold():
+    squash = lambda x, y: jnp.tanh((y - 2 * x[0]) / 4), lambda x, f: 2 * x[0] + 4 * jnp.arctanh(f)
+    options = RECIPE | {"var_transform": squash, "es_scale": lambda x: 1 / (2 + jnp.tanh(x[1]))}
+    assert_learnt(learn.two_step_var_es(X, Y, 0.9, **options).var_es(NEW), 0.9, COEFFICIENTS)
+    var, es = learn.two_step_var_es(X, Y, 0.9, var_bound=0.2, es_bound=0.1, **options).var_es(NEW)
+    assert np.max(var - 2 * NEW[:, 0]) == pytest.approx(4 * np.arctanh(0.2), abs=1e-5)
+    assert 0 < np.max((es - var) / (2 + np.tanh(NEW[:, 1]))) <= 0.1 + 1e-5
+    with pytest.raises(ValueError, match="must undo the first"):
+        learn.two_step_var_es(X, Y, 0.9, **options | {"var_transform": (squash[0],) * 2})
+    with pytest.raises(ValueError, match="`es_scale` must be positive"):
+        learn.two_step_var_es(X, Y, 0.9, **options | {"es_scale": lambda x: x[0]})
+
+
+def test_the_joint_loss():
+    assert_learnt(learn.joint_var_es(X, Y, 0.9, **RECIPE).check().var_es(NEW), 0.9, COEFFICIENTS)
+
+
+@pytest.mark.parametrize("method", ["penalty", "plain", "increments"])
+def test_many_levels(method):
+    fit = learn.multi_level_var_es(X, Y, LEVELS, method=method, knots=6, **RECIPE).check()
+    for alpha in (0.82, 0.9, 0.95):
+        assert_learnt(fit.var_es(NEW, alpha), alpha, COEFFICIENTS)
+
+
+def test_the_penalty_stops_quantiles_from_crossing():
+    def crossings(penalty):
+        # With no noise all the true quantiles are equal, so only the penalty orders them.
+        fit = learn.multi_level_var_es(X, X[:, 0] ** 2, LEVELS, penalty=penalty, knots=6, **RECIPE)
+        return np.mean(fit.var(NEW, 0.86) < fit.var(NEW, 0.85))
+
+    assert crossings(1.0) < crossings(0.0)
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e38])
+def test_divergence_is_reported_and_leaves_no_nan(rate):
+    optimizer = optax.adam(optax.cosine_decay_schedule(rate, 60 * 16))
+    fit = learn.two_step_var_es(X, Y, 0.9, **RECIPE | {"optimizer": optimizer, "epochs": 5})
+    assert fit.status == Status.DIVERGED
+    assert np.isfinite(fit.var_es(NEW)).all()
