@@ -91,7 +91,7 @@ class Curve(eqx.Module):
         slopes = jax.nn.softplus(outputs[1]) * jnp.exp(self.profile + bounded)
         return outputs[0], slopes
 
-    def far_excess(self, slopes: Array) -> Array:
+    def far_excess(self, slopes: Array) -> Any:
         """The mean of a loss's excess over the last knot, given that it passes it."""
         # In a Pareto tail the log of the slope is linear in t, and its own slope is the shape.
         growth = jnp.log(slopes[-1] + 1e-12) - jnp.log(slopes[-1 - _PARETO_SEGMENTS] + 1e-12)

@@ -68,7 +68,7 @@ def fit_var_es(
         network: An Equinox or Flax NNX module from one standardised row to a vector of features.
             The last layer is added to it.
         optimizer: An Optax optimiser, in place of Adam with a cosine decay.
-        epochs: The most passes over stored rows.
+        epochs: Passes over stored rows, if the held-out ones do not stop training sooner.
         ensemble: How many networks to average. Each holds out other rows.
         mesh: A `jax.sharding.Mesh`, over whose devices each batch is split.
         progress: Show a bar.
@@ -125,20 +125,21 @@ def _fit(x: Any, y: Any, levels: tuple[float, float], key: PRNGKeyArray, options
             held_out = plan.held_out(index, len(z))
             first, stirred = _first_curves(index, knots, losses, data, plan, options, rng)
             watch = Watch(first, z[held_out], losses[held_out])
-            rounds = [(0, math.nan, watch.score)]
             source, own_key = rows.without(held_out), jax.random.fold_in(key, index)
+            rounds = []
             for point in _training.descend(
                 stirred, objective, optimizer, source, plan.schedule, own_key, mesh
             ):
-                diverged |= not point.finite
-                score = watch.see(point.model) if point.finite else math.nan
+                if not (point.finite and math.isfinite(score := watch.see(point.model))):
+                    diverged = True
+                    break
                 rounds.append((point.rows, point.score, score))
                 advance(1, score)
                 if watch.overfits:
                     break
-            advance(plan.schedule.rounds + 1 - len(rounds), rounds[-1][2])
+            advance(plan.schedule.rounds - len(rounds), watch.score)
             diverged |= watch.ran_away
-            history += [(index, *row, i == watch.kept_round) for i, row in enumerate(rounds)]
+            history += [(index, *row, i == watch.kept_round) for i, row in enumerate(rounds, 1)]
             members.append(with_far_tail_matched(watch.kept, z, losses))
             var, _ = over_rows(watch.kept, z[held_out], tails)
             misses.append(losses[held_out, None] - np.asarray(var))
@@ -154,7 +155,7 @@ def _fit(x: Any, y: Any, levels: tuple[float, float], key: PRNGKeyArray, options
         status=status,
         levels=jax.device_put(np.array(levels, data.dtype)),
         rows=jax.device_put(np.float32(data.rows)),
-        history=TrainingHistory.of(history),
+        history=TrainingHistory.of(history, held_out=True),
         _inputs=data.inputs,
         _output=output,
         _members=tuple(members),

@@ -1,7 +1,7 @@
 """What every learner returns."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -22,27 +22,31 @@ _LEVEL_SLACK = 1.2e-7
 
 
 class TrainingHistory(eqx.Module):
-    """One entry for each round of training.
+    """One entry for each round of training that ended with finite numbers.
 
     Attributes:
         network: Which of the fit's networks was being trained, from 0.
         rows: How many rows it had taken by the end of the round, repeats included.
         training_score: The mean of the round's scores, in standard units.
-        held_out_score: The same on held-out rows. NaN where a method holds none out.
+        held_out_score: The mean pinball loss on held-out rows, if the method holds any out.
         kept: Whether the fit holds the network of this round.
     """
 
     network: Array
     rows: Array
     training_score: Array
-    held_out_score: Array
+    held_out_score: Array | None
     kept: Array
 
     @classmethod
-    def of(cls, rounds: list[tuple[int, int, float, float, bool]]) -> "TrainingHistory":
+    def of(cls, rounds: list[tuple[int, int, float, float, bool]], *, held_out: bool) -> Self:
+        table = np.array(rounds, float).reshape(-1, 5).T
         dtypes = (np.int32, np.float32, np.float32, np.float32, bool)
-        columns = zip(zip(*rounds, strict=True), dtypes, strict=True)
-        return cls(*(jax.device_put(np.array(column, dtype)) for column, dtype in columns))
+        network, rows, training, held_out_score, kept = (
+            jax.device_put(column.astype(dtype))
+            for column, dtype in zip(table, dtypes, strict=True)
+        )
+        return cls(network, rows, training, held_out_score if held_out else None, kept)
 
 
 class Fit(Result):
@@ -138,7 +142,7 @@ def _decimals(levels: Any) -> np.ndarray:
 
 
 @compiled
-def over_rows(function: Any, z: Array, *shared: Any) -> Any:
+def over_rows(function: Any, z: Any, *shared: Any) -> Any:
     """`function(row, *shared)` for each row of `z`, a few thousand at a time to bound memory."""
     if len(z) <= _ROWS_AT_ONCE:
         return jax.vmap(lambda row: function(row, *shared))(z)
@@ -150,8 +154,8 @@ def over_rows(function: Any, z: Array, *shared: Any) -> Any:
 
 
 @compiled
-def _mean_in_units(parts: list[tuple[Array, Array]], output: Scaling) -> tuple[Array, Array]:
+def _mean_in_units(parts: list[Any], output: Scaling) -> tuple[Array, Array]:
     """A mean of rising curves rises, and adding a positive gap keeps ES at or above VaR."""
     var, gap = (sum(part[1:], part[0]) / len(parts) for part in zip(*parts, strict=True))
-    var = output.original(var)
+    var = output.original(jnp.asarray(var))
     return var, var + output.spread * gap

@@ -15,7 +15,7 @@ def forecasts(fit: Any, x: Any, alpha: Any) -> tuple[np.ndarray, np.ndarray, flo
         var, es = fit.var_es(x, level)
     elif isinstance(fit, tuple | list) and len(fit) == 2:
         level = as_level(alpha)
-        var, es = (part(x) if callable(part) else part for part in fit)
+        var, es = (_values(part, x) for part in fit)
     else:
         raise TypeError(
             "`fit` must be a fit, or a pair (var, es) of functions of `x` or of their values, got "
@@ -30,3 +30,7 @@ def forecasts(fit: Any, x: Any, alpha: Any) -> tuple[np.ndarray, np.ndarray, flo
         return as_losses(name, values, shape[0]).astype(float)
 
     return column("var", var), column("es", es), level
+
+
+def _values(forecast: Any, x: Any) -> Any:
+    return forecast(x) if callable(forecast) else forecast

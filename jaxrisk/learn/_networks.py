@@ -60,13 +60,22 @@ class GatedNetwork(eqx.Module):
         return cls(np.zeros((_RAMPS, columns)), entry(), entry(), *block)
 
     def __call__(self, z: Array) -> Array:
-        edges = np.linspace(-_RAMP_REACH, _RAMP_REACH, _RAMPS + 1, dtype=z.dtype)[:, None]
-        ramps = jnp.clip((z[None] - edges[:-1]) / (edges[1:] - edges[:-1]), 0, 1)
-        # Less their means on a normal column, so that a bend does not shift the column.
-        means = special.ndtr(-(edges[1:] + edges[:-1]) / 2)
-        z = z + jnp.sum(self.bends * (ramps - means), axis=0)
+        z = z + self._bend(z)
         hidden = jax.nn.silu(self.gate(z)) * self.value(z)
         return hidden + self.outer(jax.nn.silu(self.inner(hidden)))
+
+    def _bend(self, z: Array) -> Array:
+        """For each column, a broken line that rises by its `bends` over even ramps."""
+        width = 2 * _RAMP_REACH / _RAMPS
+        along = jnp.clip((z + _RAMP_REACH) / width, 0, _RAMPS)
+        start = jnp.minimum(jnp.floor(along), _RAMPS - 1)
+        # Looking up one ramp is several times faster on a CPU than adding them all.
+        at = start.astype(jnp.int32), np.arange(len(z), dtype=np.int32)
+        bends = jnp.asarray(self.bends)
+        # Less its mean on a normal column, so that a bend does not shift the column.
+        passed = special.ndtr(_RAMP_REACH - width * (np.arange(_RAMPS) + 0.5))
+        before = (np.tri(_RAMPS, k=-1) - passed).astype(z.dtype)
+        return jnp.matmul(before, bends, precision="highest")[at] + (along - start) * bends[at]
 
 
 class Perceptron(eqx.Module):
@@ -114,7 +123,7 @@ def count_features(network: Any, columns: int, dtype: np.dtype) -> int:
     """The size of a network's output, or an error that says what is asked of it."""
     wanted = (
         f"`network` must be an Equinox or Flax NNX module that maps one row, of shape "
-        f"({columns},), to a vector of features, such as `eqx.nn.MLP({columns}, 32, 64, 2, key=key)`"
+        f"({columns},), to a vector of features, like `eqx.nn.MLP({columns}, 32, 64, 2, key=key)`"
     )
     if not callable(network) or not any(map(eqx.is_inexact_array, jax.tree.leaves(network))):
         raise TypeError(f"{wanted}. Got a {type(network).__name__} with no weights to train.")

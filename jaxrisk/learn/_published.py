@@ -102,7 +102,7 @@ class Recipe:
         )
         self.progress = progress
         self.rounds: list[tuple[int, int, float, float, bool]] = []
-        self.diverged = False
+        self.trained, self.diverged = 0, False
 
     def regressor(self, network: Any, inputs: int, start: Any) -> Regressor:
         """`network`, or the paper's, with a last layer whose outputs begin near `start`."""
@@ -116,25 +116,26 @@ class Recipe:
     def train(self, model: Any, objective: Objective, *columns: np.ndarray) -> Any:
         """The model after the last round, or if that diverged, after the best one."""
         rows = StoredRows.of(self.z, *(column.astype(self.data.dtype) for column in columns))
-        first = [x[: self.schedule.batch_size] for x in rows.columns]
+        first = (x[:_ROWS_AT_ONCE].astype(self.data.dtype) for x in (self.z, *columns))
         untrained = float(_mean_score(objective, model, *first))
-        best, least, kept, scores = model, untrained, -1, []
+        best, least, kept, scores, finite = model, untrained, -1, [], True
         with progress_bar(self.progress, self.schedule.rounds) as advance:
             for point in descend(
                 model, objective, self.optimizer, rows, self.schedule, self.key, self.mesh
             ):
-                if point.finite and point.score < least:
+                if not (finite := point.finite):
+                    break
+                if point.score < least:
                     best, least, kept = point.model, point.score, len(scores)
                 scores.append((point.rows, point.score))
                 model = point.model
                 advance(1, point.score)
-        ran_away = not scores[-1][1] < untrained + _RUNAWAY * (abs(untrained) + 0.1)
-        if ran_away or not point.finite:  # pyright: ignore[reportPossiblyUnboundVariable]
-            self.diverged, model = True, best
-        else:
+        if finite and scores[-1][1] < untrained + _RUNAWAY * (abs(untrained) + 0.1):
             kept = len(scores) - 1
-        index = self.rounds[-1][0] + 1 if self.rounds else 0
-        self.rounds += [(index, *score, np.nan, i == kept) for i, score in enumerate(scores)]
+        else:
+            self.diverged, model = True, best
+        self.rounds += [(self.trained, *row, 0, i == kept) for i, row in enumerate(scores)]
+        self.trained += 1
         return model
 
     def shared_fields(self) -> dict[str, Any]:
@@ -143,7 +144,7 @@ class Recipe:
             "status": first_fault((self.diverged, Status.DIVERGED), (few, Status.FEW_EXCEEDANCES)),
             "levels": jax.device_put(np.array(self.levels, self.data.dtype)),
             "rows": jax.device_put(np.float32(self.data.rows)),
-            "history": TrainingHistory.of(self.rounds),
+            "history": TrainingHistory.of(self.rounds, held_out=False),
             "_inputs": self.data.inputs,
         }
 
@@ -168,5 +169,5 @@ def _features_of(z: Array, network: Any) -> Array:
 
 
 @compiled
-def _mean_score(objective: Objective, model: Any, *columns: Array) -> Array:
+def _mean_score(objective: Objective, model: Any, *columns: Any) -> Array:
     return jnp.mean(objective.scores(model, *columns))

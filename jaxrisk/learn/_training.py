@@ -143,7 +143,7 @@ def _round(
     carried: tuple[PyTree, PyTree, optax.OptState],
     rows: StoredRows | FreshRows,
     key: PRNGKeyArray,
-    index: Array,
+    index: Array | np.ndarray,
     budget: Budget,
 ) -> tuple[tuple[PyTree, PyTree, optax.OptState], Array, Array]:
     dtype = rows.dtype

@@ -39,7 +39,8 @@ def bands(
         column = (names or ()).index(column)
     column = as_count("column", column, least=0, most=states.shape[1] - 1)
     levels = np.ravel(fit._checked(np.unique(fit.levels) if alpha is None else alpha))
-    along = np.linspace(*np.quantile(states[:, column], [0.002, 0.998]), 200)
+    first, last = np.quantile(states[:, column], [0.002, 0.998])
+    along = np.linspace(first, last, 200)
     line = np.tile(np.median(states, axis=0), (len(along), 1))
     line[:, column] = along
     var, es = (np.asarray(figure).T for figure in fit.var_es(line, levels))
@@ -75,7 +76,7 @@ def calibration(
         low, high = fit._checked(fit.levels)
         middle = float(f"{special.expit(special.logit([low, high]).mean()):.3f}")
         alpha = np.unique([low, np.clip(middle, low, high), high])
-    found = [forecasts(fit, x, level) for level in np.ravel(alpha)]
+    found = [forecasts(fit, x, level) for level in np.asarray(alpha).ravel()]
     losses = as_losses("y", y, len(found[0][0]))
     groups = as_count("groups", groups, most=len(losses))
     ax = given_or_new(ax)

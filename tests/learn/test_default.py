@@ -36,7 +36,7 @@ def test_a_curve_is_right_at_each_level(alpha):
 def test_one_level_is_right_and_repeatable_with_either_kind_of_key():
     fit = fit_one(X, Y).check()
     assert_learnt((fit.var(NEW), fit.es(NEW)), 0.95)
-    assert eqx.tree_equal(fit._members, fit_one(X, Y, key=jax.random.PRNGKey(0))._members)
+    assert eqx.tree_equal(fit, fit_one(X, Y, key=jax.random.PRNGKey(0)))
     assert fit.var(NEW)[0] != fit_one(X, Y, key=jax.random.key(1)).var(NEW)[0]
     assert str(fit).split()[-6:-2] == ["0.95", "4,096", "3", "1"]
 
@@ -44,7 +44,7 @@ def test_one_level_is_right_and_repeatable_with_either_kind_of_key():
 def test_the_history_shows_the_training():
     history = jax.device_get(curve().history)
     assert history.network[history.kept].tolist() == [0, 1]
-    assert np.all(history.held_out_score[history.kept] < history.held_out_score[history.rows == 0])
+    assert np.all(history.held_out_score[history.kept] < history.held_out_score[0])
 
 
 def test_a_new_level_compiles_nothing(caplog):
@@ -170,6 +170,7 @@ def test_an_equinox_network_and_an_optax_optimiser(key, tmp_path, capsys):
     for rate in (1e3, 1e38):
         wild = fit_one(X, Y, network=network, optimizer=optax.adamw(rate))
         assert np.isfinite(wild.var_es(NEW)).all()
+        chex.assert_tree_all_finite(eqx.filter(wild, eqx.is_array))
         with pytest.raises(jaxrisk.EstimateError, match=r"DIVERGED.*learning rate"):
             wild.check()
 
@@ -204,7 +205,7 @@ def test_a_flax_network(tmp_path):
 
 def test_doubtful_fits_are_flagged():
     assert fit_one(X, Y, 0.999, epochs=20).status == Status.FEW_EXCEEDANCES
-    # One step from a law for normal losses cannot learn exponential ones of the same mean.
+    # One epoch from a law for normal losses cannot learn such skewed ones.
     skewed = np.random.default_rng(0).exponential(size=ROWS).astype(np.float32)
     stale = fit_one(X, skewed**3, 0.6, start=curve(), epochs=1, ensemble=5)
     assert stale.status == Status.MISCALIBRATED

@@ -93,6 +93,6 @@ def test_the_penalty_stops_quantiles_from_crossing():
 @pytest.mark.parametrize("rate", [1e3, 1e38])
 def test_divergence_is_reported_and_leaves_no_nan(rate):
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, 60 * 16))
-    fit = learn.two_step_var_es(X, Y, 0.9, **RECIPE | {"optimizer": optimizer, "epochs": 5})
+    fit = learn.two_step_var_es(X, Y, 0.9, **RECIPE | {"optimizer": optimizer})
     assert fit.status == Status.DIVERGED
     assert np.isfinite(fit.var_es(NEW)).all()

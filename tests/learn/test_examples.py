@@ -1,0 +1,31 @@
+"""The examples and the benchmark of the learners run, at a small size."""
+
+import numpy as np
+import pytest
+
+from examples import gaussian_toy, sp500
+from examples.benchmarks import learning
+from jaxrisk import cases
+
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
+
+def test_the_toy_beside_the_paper(capsys, monkeypatch):
+    monkeypatch.setattr(gaussian_toy, "METHODS", {})
+    errors = learning.against_the_paper(n=4096, columns=3, published_epochs=1)
+    # An error of 1 is that of the best constant.
+    assert np.all(errors < 1)
+    output = capsys.readouterr().out
+    assert "ours, default: 0\n" in output
+    assert output.count("ours, single alpha") == 3
+
+
+def test_the_network_beats_historical_simulation_on_the_sp500(tmp_path):
+    scores = sp500.main(tmp_path / "sp500.png", ensemble=1)
+    assert max(scores["network"], scores["GARCH"]) < scores["historical"]
+    assert (tmp_path / "sp500.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_comparison_with_lightgbm():
+    case = cases.InsuranceClaims()
+    assert learning.against_lightgbm(case, 2048, 0.95, seed=0, trees=learning.TREES[:1]) < 1
