@@ -53,14 +53,14 @@ def print_table(title, paper, ours, digits=4):
         print(f"  {name:<44}" + "".join(f"{cell:9.{digits}f}" for cell in row))
 
 
-def main(n=2**19, columns=25, published_epochs=0, seed=0):
+def main(n=2**19, columns=25, published_epochs=0, seed=0, **options):
     case_key, train_key, test_key, key = jax.random.split(jax.random.key(seed), 4)
     case = cases.GaussianToy.draw(case_key, columns)
     x, y, _ = jax.block_until_ready(case.sample(train_key, n))
     new, y1, y2 = case.sample(test_key, n)
 
     start = time.perf_counter()
-    fit = learn.fit_var_es_curve(x, y, (0.85, 0.999), key=key, progress=True)
+    fit = learn.fit_var_es_curve(x, y, (0.85, 0.999), key=key, progress=True, **options)
     seconds = time.perf_counter() - start
     print(f"{fit}\nOne fit took {seconds:.0f} s, compiling included.")
 

@@ -33,7 +33,7 @@ def boosted(x, y, alpha, leaves, leaf_rows):
     )
 
 
-def against_lightgbm(case, n, alpha, seed, trees=TREES):
+def against_lightgbm(case, n, alpha, seed, trees=TREES, **options):
     train_key, test_key, key = jax.random.split(jax.random.key(seed), 3)
     x, y, _ = map(np.asarray, case.sample(train_key, n))
     new = np.asarray(case.sample(test_key, n)[0])[: 2**15]
@@ -43,7 +43,7 @@ def against_lightgbm(case, n, alpha, seed, trees=TREES):
         return np.sqrt(np.mean((np.asarray(figure) - truth) ** 2)) / truth.std()
 
     start = time.perf_counter()
-    fit = learn.fit_var_es(x, y, alpha, key=key)
+    fit = learn.fit_var_es(x, y, alpha, key=key, **options)
     middle = time.perf_counter()
     models = [boosted(x, y, alpha, *tree) for tree in trees]
     end = time.perf_counter()

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 def test_the_toy_beside_the_paper(capsys, monkeypatch):
     monkeypatch.setattr(gaussian_toy, "METHODS", {})
-    errors = learning.against_the_paper(n=4096, columns=3, published_epochs=1)
+    errors = learning.against_the_paper(n=4096, columns=3, published_epochs=1, ensemble=1)
     # An error of 1 is that of the best constant.
     assert np.all(errors < 1)
     output = capsys.readouterr().out
@@ -21,11 +21,11 @@ def test_the_toy_beside_the_paper(capsys, monkeypatch):
 
 
 def test_the_network_beats_historical_simulation_on_the_sp500(tmp_path):
-    scores = sp500.main(tmp_path / "sp500.png", ensemble=1)
+    scores = sp500.main(tmp_path / "sp500.png", ensemble=1, epochs=20)
     assert max(scores["network"], scores["GARCH"]) < scores["historical"]
     assert (tmp_path / "sp500.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_comparison_with_lightgbm():
     case = cases.InsuranceClaims()
-    assert learning.against_lightgbm(case, 2048, 0.95, seed=0, trees=learning.TREES[:1]) < 1
+    assert learning.against_lightgbm(case, 2048, 0.95, 0, learning.TREES[:1], ensemble=1) < 1
