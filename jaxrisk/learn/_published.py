@@ -130,7 +130,9 @@ class Recipe:
                 scores.append((point.rows, point.score))
                 model = point.model
                 advance(1, point.score)
-        if finite and scores[-1][1] < untrained + _RUNAWAY * (abs(untrained) + 0.1):
+        # A network that blew up and came back has dead units, so any round counts.
+        limit = untrained + _RUNAWAY * (abs(untrained) + 0.1)
+        if finite and all(score < limit for _, score in scores):
             kept = len(scores) - 1
         else:
             self.diverged, model = True, best

@@ -77,8 +77,10 @@ def test_the_joint_loss():
 @pytest.mark.parametrize("method", ["penalty", "plain", "increments"])
 def test_many_levels(method):
     fit = learn.multi_level_var_es(X, Y, LEVELS, method=method, knots=6, **RECIPE).check()
+    # Each of the five increments has a last layer of its own.
+    coefficients = COEFFICIENTS + 5 * 17 * (method == "increments")
     for alpha in (0.82, 0.9, 0.95):
-        assert_learnt(fit.var_es(NEW, alpha), alpha, COEFFICIENTS)
+        assert_learnt(fit.var_es(NEW, alpha), alpha, coefficients)
 
 
 def test_the_penalty_stops_quantiles_from_crossing():
