@@ -1,8 +1,9 @@
 """Value-at-risk and expected shortfall of any simulator, with error bars, in JAX."""
 
-from jaxrisk import nested, noise, sa, systemic, tail
+from jaxrisk import learn, nested, noise, sa, systemic, tail
 from jaxrisk._model import Model
 from jaxrisk._result import EstimateError, Status
+from jaxrisk._storage import StorageError, load, save
 from jaxrisk.nested import NestedModel, multilevel_var_es, nested_var_es, regression_var_es
 from jaxrisk.sa import History
 from jaxrisk.tail import (
@@ -23,12 +24,15 @@ __all__ = [
     "Model",
     "NestedModel",
     "Status",
+    "StorageError",
     "TailEstimate",
     "conditional_var_es",
     "contributions",
     "empirical_var_es",
     "es_objective",
     "importance_var_es",
+    "learn",
+    "load",
     "minimize_es",
     "multilevel_var_es",
     "nested",
@@ -36,6 +40,7 @@ __all__ = [
     "noise",
     "regression_var_es",
     "sa",
+    "save",
     "sensitivities",
     "systemic",
     "tail",

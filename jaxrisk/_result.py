@@ -35,6 +35,9 @@ class Status(enum.IntEnum):
     PROJECTION_ACTIVE = 13
     NOT_UNIQUE = 14
     INFINITE_MOMENT = 15
+    DIVERGED = 16
+    MISCALIBRATED = 17
+    FEW_EXCEEDANCES = 18
 
     @property
     def message(self) -> str:
@@ -111,6 +114,19 @@ _MESSAGES = {
         "The loss function seems to have no mean or no variance, as when an exponential moment "
         "does not exist, or else draws too rare to be seen rule them. The error bars are void. "
         "Lower the risk aversion, cap the losses, or take a loss function that grows more slowly."
+    ),
+    Status.DIVERGED: (
+        "Training diverged, so the fit holds a network from before that, perhaps the untrained "
+        "one. Lower the optimiser's learning rate, and check that the network and any simulator "
+        "give finite numbers."
+    ),
+    Status.MISCALIBRATED: (
+        "Losses that training did not see pass the VaR too often or too seldom for its level. "
+        "Train for longer or on more rows, and check that old and new rows follow one law."
+    ),
+    Status.FEW_EXCEEDANCES: (
+        "Too few rows lie beyond the VaR for the figures to be trusted. Use more rows, or a "
+        "lower level."
     ),
 }
 

@@ -1,5 +1,6 @@
 """The papers' models, with their exact figures where those are known."""
 
+from jaxrisk.cases._conditional import GaussianToy, InsuranceClaims, OperationalLosses, TradingDesk
 from jaxrisk.cases._nested import NestedOption, NestedSwap
 from jaxrisk.cases._portfolios import NigCall, OptionBook, SparkSpread
 from jaxrisk.cases._put import ShortPut
@@ -8,10 +9,14 @@ from jaxrisk.cases._systems import CompoundPoissonSystem, GaussianPair
 __all__ = [
     "CompoundPoissonSystem",
     "GaussianPair",
+    "GaussianToy",
+    "InsuranceClaims",
     "NestedOption",
     "NestedSwap",
     "NigCall",
+    "OperationalLosses",
     "OptionBook",
     "ShortPut",
     "SparkSpread",
+    "TradingDesk",
 ]

@@ -2,6 +2,7 @@
 
 from jaxrisk.plot._allocation import allocation
 from jaxrisk.plot._convergence import convergence
+from jaxrisk.plot._learnt import bands, calibration
 from jaxrisk.plot._levels import levels
 
-__all__ = ["allocation", "convergence", "levels"]
+__all__ = ["allocation", "bands", "calibration", "convergence", "levels"]
