@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -11,6 +12,10 @@ QUICK = not os.environ.get("JAXRISK_TEST_FULL_COMPILE")
 USER_XLA_FLAGS = os.environ.get("XLA_FLAGS", "").replace(" --xla_cpu_use_fusion_emitters=false", "")
 if QUICK and jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = USER_XLA_FLAGS + " --xla_cpu_use_fusion_emitters=false"
+
+# Tracing takes most of the rest, and spends a third of it on garbage and on source locations.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")

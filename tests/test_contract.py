@@ -105,27 +105,27 @@ def test_plain_calls_are_right_repeatable_and_traced_once(estimator, key):
     assert "ES 95% interval" in str(first)
 
 
-def test_under_jit_and_vmap_a_fault_stays_in_its_scenario(estimator, key):
+def test_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(estimator, key):
     @jax.jit
     @jax.vmap
     def run(nan_above, alpha):
         return estimator(model_of(Linear(1.0, nan_above)), alpha, key)
 
-    result = run(jnp.array([np.inf, 3.0, np.inf, np.inf]), jnp.array([0.9, 0.9, 97.5, 0.0]))
+    with jax.enable_x64():
+        result = run(np.array([np.inf, 3.0, np.inf, np.inf]), np.array([0.9, 0.9, 97.5, 0.0]))
+        result = jax.device_get(result)
+        assert_right(jax.tree.map(lambda x: x[0], result))
+    assert result.var.dtype == result.es_stderr.dtype == jnp.float64
     assert result.status.tolist() == [Status.OK, Status.NAN_LOSS, *2 * [Status.BAD_LEVEL]]
-    assert_right(jax.tree.map(lambda x: x[0], result))
     assert np.isnan([result.var[1:], result.es[1:], result.es_stderr[1:]]).all()
     with pytest.raises(jaxrisk.EstimateError, match=r"NAN_LOSS \(1 of 4, first at \[1\]\)"):
         result.check()
 
 
-def test_the_dtype_follows_the_model(estimator, key):
+def test_a_float32_model_stays_float32_where_float64_is_on(estimator, key):
     with jax.enable_x64():
-        estimate = estimator(model_of(), 0.9, key)
-        assert_right(estimate)
-        assert estimate.var.dtype == estimate.es_stderr.dtype == jnp.float64
         narrow = jax.eval_shape(lambda: estimator(model_of(dtype=jnp.float32), 0.9, key))
-        assert narrow.var.dtype == narrow.es.dtype == narrow.es_stderr.dtype == jnp.float32
+    assert narrow.var.dtype == narrow.es.dtype == narrow.es_stderr.dtype == jnp.float32
 
 
 @pytest.mark.parametrize(

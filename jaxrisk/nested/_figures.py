@@ -51,9 +51,13 @@ class Decay(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What a run tells the next plan. Pairs are for VaR and ES; variances are per outer draw."""
+    """What a run tells the next plan. A first axis of two is for VaR and ES.
 
-    variances: Array
+    `spreads` are deviations per outer draw, and `halves` those of the noise that each level takes
+    out when all draws reach it. `slope` is that of the quantile function at the VaR.
+    """
+
+    spreads: Array
     halves: Array
     decay: Decay
     present_spread: Array

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._autodiff import held, with_jacobian
 from jaxrisk._checks import as_key, as_positive, check_choice, is_traced
@@ -84,7 +84,7 @@ def multilevel_var_es(
 
         def run(level: Level, index: tuple[int, ...]) -> MultilevelEstimate:
             return _run(
-                model, level, key, _entry(plan, index[: plan.n.ndim]), np.int32(_MOST_RUNS)
+                model, level, key, _entry(plan, index[: plan.n.ndim]), jnp.int32(_MOST_RUNS)
             )[0]
 
     shape = level.alpha.shape
@@ -122,7 +122,7 @@ def _planned(
                 f"{spent + due.cost:.2g} cash flows, and `max_cost` is {max_cost:.2g}. "
                 "Ask for a larger `rmse`, or raise `max_cost`."
             )
-        estimate, findings = _run(model, level, key, due.plan(share), np.int32(attempt))
+        estimate, findings = _run(model, level, key, due.plan(share), jnp.int32(attempt))
         if is_traced(estimate):
             raise TypeError(_NEEDS_A_PLAN)
         seen, findings = jax.device_get((estimate, findings))
@@ -148,7 +148,7 @@ _NEEDS_A_PLAN = (
 
 @compiled
 def _run(
-    model: NestedModel, level: Level, key: PRNGKeyArray, plan: Plan, attempt: Any
+    model: NestedModel, level: Level, key: PRNGKeyArray, plan: Plan, attempt: Array
 ) -> tuple[MultilevelEstimate, Findings]:
     present_key, key = jax.random.split(fold_in(key, attempt))
     source, alpha = Source.of(model, key), level.alpha

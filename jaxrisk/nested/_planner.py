@@ -40,7 +40,7 @@ def first_pilot(tail: float) -> Forecast:
 def error_of(estimate: MultilevelEstimate, findings: Findings, focus: int) -> float:
     """The root mean square error that a run claims, by the steadier of its error bars."""
     assert estimate.plan is not None
-    stderr = float(findings.variances[focus]) / np.sqrt(estimate.plan.n)
+    stderr = float(findings.spreads[focus]) / np.sqrt(estimate.plan.n)
     present = float(findings.present_spread) / np.sqrt(estimate.plan.n_present)
     bias = (estimate.var_bias, estimate.es_bias)[focus]
     return float(np.linalg.norm(np.array([stderr, present, bias], float)))
@@ -78,7 +78,7 @@ def forecast(
         return np.dot(_NEW_DRAWS, survival * np.minimum(near + tail * (survival == 1), 1))
 
     near[0] = 1
-    total = (findings.variances[focus] / rmse) ** 2
+    total = (findings.spreads[focus] / rmse) ** 2
     base = max(total - added(old.survival, old.weights), total / 8, 1e-12)
     candidates = []
     for full in range(1, min(last + 1, _PILOT_LEVELS + 2) + 1):
@@ -103,7 +103,7 @@ def _last_level(findings: Findings, rmse: float, focus: int, extrapolate: bool) 
     decay, levels = findings.decay, np.arange(LEVELS)
     missing = max(abs(decay.rate / (1 - decay.rate) - extrapolate), 0.25)
     biases = np.abs(decay.sizes)[:, None] * missing * decay.rate ** (levels - decay.start)
-    other = findings.variances[1 - focus] / max(findings.variances[focus], 1e-300) * rmse
+    other = findings.spreads[1 - focus] / max(findings.spreads[focus], 1e-300) * rmse
     needed = np.sum(biases[focus] > _BIAS * rmse)
     wanted = np.sum(biases[1 - focus] > 2 * _BIAS * other)
     return int(np.clip(np.clip(wanted, needed, needed + 3), 2, LEVELS - 1))

@@ -17,6 +17,8 @@ from jaxrisk.sa._totals import Largest, total
 
 GRID = np.linspace(-1, 1, 17)
 _PEAKS = 2048
+# A row of `by_level` has this many sums for each of the pair, and then the others.
+_PAIRED, _OTHERS = 6, 5
 
 
 class Round(NamedTuple):
@@ -46,6 +48,17 @@ class Round(NamedTuple):
     depth: Array
 
 
+class _Sums(NamedTuple):
+    """A block's sums so far. Most keep a column for each row of a chunk, which is quick to add."""
+
+    visits: Array
+    masses: Array
+    by_level: Array
+    lanes: Array
+    peaks: Array
+    depth: Array
+
+
 def ladder_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
     outer, inner = jax.random.split(key)
     return outer, inner
@@ -58,7 +71,9 @@ def run_round(
     grid = (half_width * GRID.astype(dtype))[:, None]
     groups = max(1, _PEAKS // size)
 
-    def visit(sums: dict, notes: tuple[Array, ...], chunk: Visit) -> tuple[dict, tuple[Array, ...]]:
+    def visit(
+        sums: _Sums, notes: tuple[Array, ...], chunk: Visit
+    ) -> tuple[_Sums, tuple[Array, ...]]:
         real, first = chunk.gain > 0, chunk.level == 0
         whole = chunk.points[0]
 
@@ -86,46 +101,44 @@ def run_round(
         terms += [real & jnp.isnan(whole), real & jnp.isinf(whole)]
         table = jnp.stack([x.astype(dtype) for x in terms])
         row = jnp.dot(table, jnp.ones(size, dtype), precision="highest")
-        lanes = sums["lanes"]
+        lanes = sums.lanes
         if source.replicated:
             lane = jax.nn.one_hot(chunk.places // (source.block_size // LANES), LANES, dtype=dtype)
-            lanes += jnp.dot(table[0:7:6], lane, precision="highest")
-        group = sums["visits"] % groups
-        return {
-            "visits": sums["visits"] + 1,
-            "masses": jax.lax.cond(
-                first, partial(add_masses, 1), partial(add_masses, 3), sums["masses"]
-            ),
-            "levels": sums["levels"].at[chunk.level].add(row),
-            "lanes": lanes,
-            "peaks": sums["peaks"].at[group].max(jnp.where(real & first, whole, -jnp.inf)),
-            "depth": jnp.maximum(sums["depth"], jnp.where(real & first, -whole, -jnp.inf)),
-        }, tuple(estimate for estimate, _, _ in pair)
+            lanes += jnp.dot(table[: 2 * _PAIRED : _PAIRED], lane, precision="highest")
+        group = sums.visits % groups
+        return _Sums(
+            visits=sums.visits + 1,
+            masses=jax.lax.cond(first, partial(add_masses, 1), partial(add_masses, 3), sums.masses),
+            by_level=sums.by_level.at[chunk.level].add(row),
+            lanes=lanes,
+            peaks=sums.peaks.at[group].max(jnp.where(real & first, whole, -jnp.inf)),
+            depth=jnp.maximum(sums.depth, jnp.where(real & first, -whole, -jnp.inf)),
+        ), tuple(estimate for estimate, _, _ in pair)
 
     def terms(key: PRNGKeyArray, block: Array, count: Array) -> Round:
         outer_key, inner_key = ladder_keys(key)
-        start = {
-            "visits": block,
-            "masses": jnp.zeros((len(GRID), size), dtype),
-            "levels": jnp.zeros((LEVELS, 17), dtype),
-            "lanes": jnp.zeros((2, LANES), dtype),
-            "peaks": jnp.full((groups, size), -jnp.inf, dtype),
-            "depth": jnp.full(size, -jnp.inf, dtype),
-        }
+        start = _Sums(
+            visits=block,
+            masses=jnp.zeros((len(GRID), size), dtype),
+            by_level=jnp.zeros((LEVELS, 2 * _PAIRED + _OTHERS), dtype),
+            lanes=jnp.zeros((2, LANES), dtype),
+            peaks=jnp.full((groups, size), -jnp.inf, dtype),
+            depth=jnp.full(size, -jnp.inf, dtype),
+        )
         y, _ = source.outer(outer_key, block)
         sums = climb(source, y, plan, aim, inner_key, block, count, visit, start, notes=2)
-        pairs = sums["levels"][:, :12].reshape(LEVELS, 2, 6).T
-        rest = sums["levels"][:, 12:]
+        pairs = sums.by_level[:, : 2 * _PAIRED].reshape(LEVELS, 2, _PAIRED).T
+        rest = sums.by_level[:, 2 * _PAIRED :]
         return Round(
-            masses=sums["masses"].sum(1),
+            masses=sums.masses.sum(1),
             powers=pairs[:3].sum(-1),
-            lanes=sums["lanes"],
+            lanes=sums.lanes,
             reached=rest[:, 0],
             corrections=pairs[3:],
             variance=rest[0, 1:3],
             faults=rest[:, 3:].sum(0),
-            peaks=Largest(sums["peaks"].ravel()),  # pyright: ignore[reportArgumentType]
-            depth=Largest(sums["depth"].max()),  # pyright: ignore[reportArgumentType]
+            peaks=Largest(sums.peaks.ravel()),  # pyright: ignore[reportArgumentType]
+            depth=Largest(sums.depth.max()),  # pyright: ignore[reportArgumentType]
         )
 
     return total(terms, key, budget)

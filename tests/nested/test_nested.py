@@ -89,8 +89,11 @@ def test_the_published_multilevel_scheme_covers_and_flags_a_cold_start():
         )
 
     runs = over_keys(go, 60)
-    finest = nested_var_es(model_of("option"), 0.975, key=KEY, n=2**18, n_inner=64, block_size=2048)
-    for ends, value in zip(runs.interval(), figures(finest), strict=True):
+    # Given y, the mean of 64 cash flows is a scaled noncentral chi-square.
+    y = np.random.default_rng(0).standard_normal(2**22)
+    losses = np.sort(np.random.default_rng(1).noncentral_chisquare(64, 64 * y**2) / 128 - 1)
+    tail = losses[-len(y) // 40 :]
+    for ends, value in zip(runs.interval(), (tail[0], tail.mean()), strict=True):
         assert_rate(covered(ends, value), 0.92, 0.99)
     assert np.all(runs.cost == np.prod(counts, axis=1).sum())
     assert go(KEY, (0.0, 0.0), sa.PowerDecay(0.1, 1.0, 1e4)).status == Status.NOT_CONVERGED

@@ -65,6 +65,7 @@ def test_fractions_that_floats_cannot_hold_keep_their_rank():
         assert jax.jit(lambda level: level.rank(jnp.int32(6)))(level).tolist() == [2, 4, 5]
 
 
+@pytest.mark.many_draws
 def test_past_two_to_the_24_values():
     n = 2**24 + 2**22 + 1
     losses = np.arange(n, dtype=np.int32) - 2**24
