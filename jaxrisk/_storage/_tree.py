@@ -7,7 +7,7 @@ is not jaxrisk's own is "foreign": only its leaves are kept, and `like` lends it
 import dataclasses
 import enum
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -43,7 +43,8 @@ def encode(tree: Any) -> tuple[Any, list[np.ndarray]]:
             return foreign(value, place)
         parts = [node(child, where) for where, child in children]
         if cls is dict:
-            return {"is": "dict", "keys": [node(key, place) for key in value], "values": parts}
+            keys = [node(key, place) for key in cast(dict, value)]
+            return {"is": "dict", "keys": keys, "values": parts}
         if cls in (tuple, list):
             return {"is": cls.__name__, "items": parts}
         fields = dict(zip(_field_names(cls), parts, strict=True))

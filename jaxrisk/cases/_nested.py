@@ -50,7 +50,7 @@ class NestedSwap(eqx.Module):
     def __call__(self, y: Array, z: Array) -> Array:
         log_rate, value = self._log_growth(self.horizon, y), jnp.zeros_like(y)
         for i, weight in enumerate(self._weights()):
-            log_rate += self._log_growth(0.25 - self.horizon * (i == 0), z[i])
+            log_rate += self._log_growth(0.25 - self.horizon if i == 0 else 0.25, z[i])
             value += weight * (jnp.exp(log_rate) - 1)
         return value
 

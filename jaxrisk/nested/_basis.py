@@ -1,5 +1,6 @@
 """Regressors: from an outer draw to standardised factors, and from those to a default basis."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -71,7 +72,8 @@ def default_basis(factors: Array, targets: Array) -> Callable[[Array], Array]:
         for size in range(2, degree + 1):
             mixed = itertools.combinations_with_replacement(range(count), size)
             if columns := [c for c in mixed if len(set(c)) > 1]:
-                terms.append(math.prod(u[np.array(picks)] for picks in zip(*columns, strict=True)))
+                picked = (u[np.array(picks)] for picks in zip(*columns, strict=True))
+                terms.append(functools.reduce(jnp.multiply, picked))
         if count > 1:
             index = jnp.dot(u, direction, precision="highest")[None]
             terms += [index**2, index**3, _hinges(index, _KNOTS)]

@@ -23,7 +23,7 @@ class NestedDraw(NamedTuple):
 
     loss: Array
     gap: Array
-    count: Array
+    cost: Array
 
 
 def nested_draw(inner: Inner, y: PyTree, key: PRNGKeyArray, count: Array) -> NestedDraw:

@@ -89,6 +89,6 @@ def less_present(estimate: E, present: Present) -> E:
     history = estimate.history
     if history is not None:
         history = Trace(history.draws, less_present(history.values, present))
-    estimate = moved(estimate, (-present.mean,) * 2, (present.stderr,) * 2)
+    estimate = moved(estimate, (-present.mean, -present.mean), (present.stderr, present.stderr))
     estimate = dataclasses.replace(estimate, cost=estimate.cost + present.draws, history=history)
     return with_fault(estimate, first_fault((~jnp.isfinite(present.mean), Status.NAN_LOSS)))

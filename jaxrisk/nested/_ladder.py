@@ -126,8 +126,8 @@ class Visit(NamedTuple):
     """
 
     level: Array
-    points: tuple[Array, Array, Array]
-    weights: tuple[Array, Array, Array]
+    points: tuple[Array, ...]
+    weights: tuple[Array, ...]
     gain: Array
     variance: Array
     goes_on: Array

@@ -30,9 +30,9 @@ class Replay(NamedTuple):
     budget: Budget
 
 
-def jacobian(run: Replay, moving: tuple[Source, Array], fixed: tuple[Source, Array]) -> PyTree:
+def jacobian(run: Replay, inputs: PyTree, fixed: PyTree) -> PyTree:
     """Of (VaR, ES), by the source's constants and by alpha."""
-    (moving, alpha), source = moving, eqx.combine(moving, fixed)[0]
+    (moving, alpha), source = inputs, eqx.combine(inputs, fixed)[0]
     by_source = moving
     if jax.tree.leaves(moving):
         moments, sums = total(
@@ -66,7 +66,7 @@ def _block_sums(
     def rows_like(x: Array) -> Array:
         return jnp.zeros((_ROWS, *x.shape), x.dtype)
 
-    def visit(carry: PyTree, notes: tuple[()], chunk: Visit) -> tuple[PyTree, tuple[()]]:
+    def visit(carry: PyTree, notes: PyTree, chunk: Visit) -> tuple[PyTree, PyTree]:
         moments, by_inner, by_y, by_score = carry
         points = [jnp.where(chunk.gain > 0, x, -jnp.inf) for x in chunk.points]
         zero = jnp.zeros((), dtype)

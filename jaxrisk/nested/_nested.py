@@ -64,7 +64,7 @@ class _Kernel(TailKernel):
         return NestedState(
             **vars(tail),
             bias=self._for_each_level(add, (tail.brackets, state.bias)),
-            cost=state.cost.add(jnp.sum(jnp.where(batch.valid, draws.count, 0))),
+            cost=state.cost.add(jnp.sum(jnp.where(batch.valid, draws.cost, 0))),
             present=state.present,
         )
 
@@ -113,7 +113,7 @@ def nested_var_es(
     request = Request.of(alpha, n, history=history, block_size=block_size)
     check_state(state, request.level, NestedState)
     if n_inner is None:
-        n_inner = 2 ** math.ceil(math.log2(max(n, 4)) / 2)
+        n_inner = 1 << math.ceil(math.log2(max(n, 4)) / 2)
     counts = Counts.of("n_inner", n_inner)
     is_wide = callable(n_inner) or n_inner >= _WIDE_FROM
     present = None if n_present is None else present_count(n_present)

@@ -1,6 +1,6 @@
 """From what one run found to the plan of the next. This runs on the host."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -109,7 +109,7 @@ def _last_level(findings: Findings, rmse: float, focus: int, extrapolate: bool) 
     return int(np.clip(np.clip(wanted, needed, needed + 3), 2, LEVELS - 1))
 
 
-def _extended(values: np.ndarray, measured: np.ndarray, rate: float) -> np.ndarray:
+def _extended(values: Any, measured: Any, rate: float) -> np.ndarray:
     """Beyond level 1, what is poorly measured decays at `rate` from the level before."""
     values = values.copy()
     for level in range(2, LEVELS):

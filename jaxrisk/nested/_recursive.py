@@ -92,7 +92,7 @@ class _Kernel(eqx.Module):
         is_averaged = recursion.chain.averaged_steps > 0
         # The running means overlap: their average has variance sum((2k - 1) / count_k) / n^2.
         overlap = jnp.where(is_averaged, (2 * rank - 1) / jnp.maximum(counts, 1), 0)
-        terms = jnp.stack([draws.count, means * news, news, overlap], axis=1)
+        terms = jnp.stack([draws.cost, means * news, news, overlap], axis=1)
         var = state.recursion.chain.params[0]
         return _State(
             recursion,

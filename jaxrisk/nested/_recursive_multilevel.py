@@ -174,7 +174,8 @@ def _run(
         (~jnp.all(jnp.abs(lag) <= 3 * noise), Status.NOT_CONVERGED),
     )
     reach = var_stderr * np.array([FAR, NEAR, NEAR, FAR], dtype)
-    figures = Figures(*added.sum(0), var_stderr, es_stderr, reach, jnp.zeros((), dtype), status)
+    var, es = added.sum(0)
+    figures = Figures(var, es, var_stderr, es_stderr, reach, jnp.zeros((), dtype), status)
     counts = inner_draws[1:].astype(dtype)
     # The bias falls like 1 / count. The VaR's last correction is mostly noise, so ES's stands in.
     bias = -added[-1, 1] / (counts[-1] / counts[-2] - 1)

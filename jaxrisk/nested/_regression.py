@@ -154,7 +154,7 @@ def _fitted_loss(inner: Inner, predict: Predict, n_inner: Array) -> Callable[[Py
 def _regress(model: NestedModel, key: PRNGKeyArray, how: Regression, n_present: Array) -> Traced:
     fit_key, present_key = jax.random.split(key)
     inner = Inner.of(model, key)
-    loss = _fitted_loss(inner, fit(*held((inner, model.outer, how)), fit_key), how.n_inner)
+    loss = _fitted_loss(inner, fit(held(inner), held(model.outer), held(how), fit_key), how.n_inner)
     present = Present.of(model.present, present_key, n_present, inner.dtype).mean
     return trace("cashflow", lambda x: loss(x) - present, one_draw((model.outer, Tickets()), key))
 

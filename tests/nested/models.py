@@ -27,7 +27,7 @@ def steps(y):
 # Each is a cash flow of one outer and three inner normals, and its figures at a level.
 KINDS = {
     "option": (lambda y, z: OPTION(y, z[0]), OPTION.exact),
-    "swap": (SWAP, SWAP.exact),
+    "swap": (lambda y, z: SWAP(y, z), SWAP.exact),
     "skewed": (lambda y, z: jnp.exp(0.5 * y + 0.8 * z[0] - 0.32), lognormal_var_es),
     "normal": (lambda y, z: y + 2 * z[0], normal_var_es),
     # Four in five first strands see no jump at all.

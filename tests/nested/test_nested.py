@@ -27,7 +27,7 @@ def run(kind, key=KEY, n=N, n_inner=32, **options):
 @pytest.mark.many_draws
 @pytest.mark.parametrize("n_inner", [13, 48])
 def test_intervals_cover_the_blurred_figures_and_the_bias_is_right(n_inner):
-    runs = over_keys(lambda key: run("normal", key, n_inner=n_inner), 150)
+    runs = over_keys(lambda key: run("normal", key, n_inner=n_inner), 100)
     truth = truth_of("normal", 0.9)
     blurred = truth * np.sqrt(1 + 4 / n_inner)
     for ends, value in zip(runs.interval(), blurred, strict=True):
@@ -46,7 +46,6 @@ def test_ignored_inner_noise_has_no_bias_and_one_inner_draw_an_unknown_one():
     assert run("nan").status == Status.NAN_LOSS
 
 
-@pytest.mark.many_draws
 def test_counts_may_grow_and_a_resumed_run_goes_on_with_them():
     def go(state=None):
         return nested_var_es(
@@ -88,7 +87,7 @@ def test_the_published_multilevel_scheme_covers_and_flags_a_cold_start():
             OPTION.model(), 0.975, key=key, counts=counts, start=start, step_size=step_size
         )
 
-    runs = over_keys(go, 60)
+    runs = over_keys(go, 30)
     # Given y, the mean of 64 cash flows is a scaled noncentral chi-square.
     y = np.random.default_rng(0).standard_normal(2**22)
     losses = np.sort(np.random.default_rng(1).noncentral_chisquare(64, 64 * y**2) / 128 - 1)

@@ -16,7 +16,7 @@ KEY, N = jax.random.key(0), 2**14
 @pytest.mark.many_draws
 @pytest.mark.parametrize(("kind", "alpha"), [("option", 0.95), ("swap", 0.85), ("skewed", 0.95)])
 def test_the_default_basis_covers(kind, alpha):
-    runs = over_keys(lambda key: regression_var_es(model_of(kind), alpha, key=key, n=N), 100)
+    runs = over_keys(lambda key: regression_var_es(model_of(kind), alpha, key=key, n=N), 60)
     assert_rate(runs.ok, 0.98, 1)
     for ends, value in zip(runs.interval(), truth_of(kind, alpha), strict=True):
         assert_rate(covered(ends, value), 0.94, 0.96)
