@@ -190,7 +190,7 @@ def climb(
         wanted = jnp.where(distance > _NEAR * stderr, (_NEAR * stderr / distance) ** 4, 1)
         # The floor bounds the weights, for a draw whose first inner draws missed a rare event.
         nearness = jnp.clip(wanted, jnp.maximum(nearness / 16, 0.125 / jnp.sqrt(n)), nearness)
-        goes_on = (rows < draws) & (coins < chance * nearness) & (stderr > aim.precision)
+        goes_on = (rows < draws) & (coins < chance * nearness) & (stderr >= aim.precision)
 
         seen = Visit(
             level, (whole, *halves), (weight, *on_halves), gain, variance, goes_on, places, tile
