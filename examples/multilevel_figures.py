@@ -3,6 +3,7 @@
 Cost is counted in cash flows, where the paper has seconds. Pass "swap" for their second case.
 """
 
+import functools
 import sys
 
 import jax
@@ -35,13 +36,7 @@ def weak_error(ax, model, alpha, truth, n, counts):
     ax.legend(fontsize="small")
 
 
-def cost_and_error(estimate_at, focus, truth, runs):
-    each = [estimate_at(key) for key in jax.random.split(jax.random.key(1), runs)]
-    errors = np.array([getattr(estimate, focus) for estimate in each]) - truth
-    return np.mean([estimate.cost for estimate in each]), np.sqrt(np.mean(errors**2))
-
-
-def main(name="option", halvings=3, runs=40, n=2**19, path="multilevel.png"):
+def main(name="option", halvings=4, runs=40, n=2**19, path="multilevel.png"):
     case, alpha, largest, (outer, inner) = CASES[name]
     model, truth = case.model(), np.array(case.exact(alpha))
     figure, ((weak, table), costs) = plt.subplots(2, 2, figsize=(10, 8), layout="constrained")
@@ -49,35 +44,36 @@ def main(name="option", halvings=3, runs=40, n=2**19, path="multilevel.png"):
     example = jaxrisk.multilevel_var_es(model, alpha, key=jax.random.key(0), rmse=largest / 8)
     plot.levels(example, table).set_title("One multilevel run")
 
-    def exact(key, finer, focus):
-        return jaxrisk.var_es(
-            case.exact_model(), alpha, key=key, n=outer * finer**2, block_size=2048
-        )
+    keys = jax.random.split(jax.random.key(1), runs)
 
-    def nested(key, finer, focus):
-        counts = {"n": outer * finer**2, "n_inner": inner * finer}
-        return jaxrisk.nested_var_es(model, alpha, key=key, block_size=2048, **counts)
+    @functools.cache
+    def exact(finer):
+        sizes = {"n": outer * finer**2, "block_size": 2048}
+        return [jaxrisk.var_es(case.exact_model(), alpha, key=key, **sizes) for key in keys]
 
-    def multilevel(key, finer, focus):
-        return jaxrisk.multilevel_var_es(model, alpha, key=key, rmse=largest / finer, focus=focus)
+    @functools.cache
+    def nested(finer):
+        # It is too slow to follow the others to the end.
+        sizes = {"n": outer * finer**2 // 16, "n_inner": inner * finer // 4, "block_size": 2048}
+        return [jaxrisk.nested_var_es(model, alpha, key=key, **sizes) for key in keys]
+
+    def multilevel(finer, focus):
+        aim = {"rmse": largest / finer, "focus": focus}
+        return [jaxrisk.multilevel_var_es(model, alpha, key=key, **aim) for key in keys]
 
     slopes = {}
     for ax, focus, label, value in zip(costs, ("var", "es"), ("VaR", "ES"), truth, strict=True):
-        for scheme in (exact, nested, multilevel):
-            # The nested scheme is too slow to follow the others to the end.
-            finers = 2.0 ** np.arange(halvings + (1 if scheme is nested else 2))
-            finers = finers / 2 if scheme is nested else finers
-            cost, error = np.transpose(
-                [
-                    cost_and_error(lambda key: scheme(key, finer, focus), focus, value, runs)  # noqa: B023
-                    for finer in finers
-                ]
-            )
+        planned = functools.partial(multilevel, focus=focus)
+        for scheme, runs_at in {"exact": exact, "nested": nested, "multilevel": planned}.items():
+            each = [runs_at(2**k) for k in range(halvings + 1)]
+            cost = np.mean([[run.cost for run in row] for row in each], axis=1)
+            figures = np.array([[getattr(run, focus) for run in row] for row in each])
+            error = np.sqrt(np.mean((figures - value) ** 2, axis=1))
             # The error is the noisy one of the two, so it is regressed on the cost.
             slope = 1 / np.polyfit(np.log(cost), np.log(error), 1)[0]
-            slopes[label, scheme.__name__] = slope
-            print(f"{label:3} {scheme.__name__:10} slope {slope:.2f}", flush=True)
-            ax.loglog(error, cost, "o-", label=f"{scheme.__name__}, slope {slope:.2f}")
+            slopes[label, scheme] = slope
+            print(f"{label:3} {scheme:10} slope {slope:.2f}", flush=True)
+            ax.loglog(error, cost, "o-", label=f"{scheme}, slope {slope:.2f}")
         ax.set(xlabel="root mean square error", ylabel="cash flows", title=label)
         ax.legend(fontsize="small")
     figure.savefig(path, dpi=120)
