@@ -1,0 +1,183 @@
+"""`risk_margin`: the cost of holding economic capital until the book has run off."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrisk._autodiff import held, without_derivative
+from jaxrisk._checks import as_key, as_positive, check_choice, is_traced
+from jaxrisk._compile import compiled
+from jaxrisk.capital._chains import Chains, Route, Scenarios, check_size, run_chains
+from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios, pair_of
+from jaxrisk.capital._profile import (
+    DEFAULT_SCENARIOS,
+    CapitalProfile,
+    as_dates,
+    profile_of,
+    scenario_count,
+)
+from jaxrisk.tail import TailEstimate
+
+
+class RiskMargin(ScenarioMean):
+    """A risk margin. Arrays have the axes of `alpha`.
+
+    Attributes:
+        value: The margin. `stderr` counts the noise of the scenarios and of their chains.
+        bias: The likely size of the bias that is left in it, which `stderr` leaves out. A grid's
+            own error is not counted.
+        cost: The sum of the chains' costs.
+        profile: On a grid, the capital at its dates, not discounted. Else None.
+    """
+
+    profile: CapitalProfile | None = None
+
+    @property
+    def value(self) -> Array:
+        return self._mean
+
+    def _columns(self) -> dict[str, list[str]]:
+        return self._columns_for("risk margin")
+
+
+def risk_margin(
+    model_at: Callable[[Array, Any], Any],
+    state_at: Callable[[PRNGKeyArray, Array], Any],
+    alpha: Any,
+    *,
+    hurdle: float | Array,
+    horizon: float | Array,
+    key: PRNGKeyArray,
+    n_scenarios: int | float = DEFAULT_SCENARIOS,
+    n: int | float | None = None,
+    discount: Callable[[Array, Any], Any] | None = None,
+    times: Any = "stratified",
+    estimator: Callable[..., TailEstimate] | None = None,
+    **options: Any,
+) -> RiskMargin:
+    """The risk margin, or KVA, of Barrera et al. (2018), equation (5.2):
+
+        RM = h E[integral from 0 to T of exp(-h t) discount(t, Z_t) ES(t, Z_t) dt]
+
+    ES(t, z) is that of `model_at(t, z)`, and `state_at(key, t)` draws Z_t. The value differentiates
+    by any parameter of these functions, and by `alpha` and `hurdle`. Arguments that are not listed
+    are those of `economic_capital`.
+
+    Args:
+        hurdle: The rate h that capital must earn, such as 0.1.
+        horizon: The time T at which the book has run off. Off a grid, it may be infinite.
+        discount: `discount(t, state)` is the factor from `t` back to 0; by default 1. For a random
+            rate, keep its integral in the state.
+        times: "stratified" gives each scenario one time before the horizon, two to a stratum.
+            "exponential" is the paper's random time, which counts 0 beyond the horizon. Dates that
+            start at 0 give its left Riemann sum, with a chain for each scenario and date.
+    """
+    if not callable(state_at):
+        raise TypeError(
+            f"`state_at` must be a function of a key and a date, got {type(state_at).__name__}. "
+            "For stored scenarios, let it pick one with `jax.random.randint(key, ...)`."
+        )
+    if discount is not None and not callable(discount):
+        raise TypeError(
+            f"`discount` must be a function of a date and a state, got {discount!r}. "
+            "For a rate of 2%, write `lambda t, state: jnp.exp(-0.02 * t)`."
+        )
+    rate, end = _one_positive("hurdle", hurdle), _one_positive("horizon", horizon)
+    count, route = scenario_count(n_scenarios), Route.of(alpha, n, estimator, options)
+    time_key, key = jax.random.split(as_key(key))
+
+    dates = None
+    if isinstance(times, str):
+        check_choice("times", times, ("stratified", "exponential"))
+        check_size(count, 1)
+        draw = _stratified if times == "stratified" else _exponential
+        at, weights = draw(jax.random.uniform(time_key, (count,), rate.dtype), rate, end)
+    else:
+        dates = as_dates("times", times)
+        _check_grid(times, horizon)
+        check_size(count, len(dates))
+        at, weights = (jnp.broadcast_to(x, (count, len(x))) for x in _left_sum(dates, rate, end))
+    chains = run_chains(model_at, Scenarios(state_at), discount, at, route, key)
+    is_paired = isinstance(times, str) and times == "stratified"
+    return _margin(chains, weights, route.level.alpha, dates, is_paired)
+
+
+@compiled
+def _margin(
+    chains: Chains, weights: Array, alpha: Array, dates: Array | None, paired: bool
+) -> RiskMargin:
+    count = len(weights)
+    weights = weights.astype(chains.es.dtype) * chains.discount
+    return RiskMargin(
+        **mean_over_scenarios(chains, weights, alpha, paired=paired),
+        _degrees_of_freedom=count - (count // 2 if paired else 1),
+        profile=None if dates is None else profile_of(chains, dates, alpha),
+    )
+
+
+@compiled
+def _stratified(uniforms: Array, hurdle: Array, horizon: Array) -> tuple[Array, Array]:
+    """Times from the exponential law cut off at the horizon, and their weights."""
+    count, rate = len(uniforms), held(hurdle)
+    first = 2 * pair_of(count)
+    width = jnp.where(first + 3 == count, 3, 2)
+    shares = (first.astype(rate.dtype) + width.astype(rate.dtype) * uniforms) / count
+    mass = -jnp.expm1(-rate * horizon.astype(rate.dtype))
+    # Rounding must not put a time on the horizon, where a model may divide by zero.
+    times = -jnp.log1p(-mass * jnp.minimum(shares, 1 - 16 * jnp.finfo(rate.dtype).eps)) / rate
+    weights = mass * _tilt(times, hurdle)
+    return times[:, None], _if_valid(weights, hurdle, horizon)[:, None]
+
+
+@compiled
+def _exponential(uniforms: Array, hurdle: Array, horizon: Array) -> tuple[Array, Array]:
+    horizon = without_derivative(horizon, "For a derivative by `horizon`, use times='stratified'.")
+    times = -jnp.log1p(-uniforms) / held(hurdle)
+    counts = times < horizon.astype(times.dtype)
+    # The model need not make sense beyond the horizon, so those chains run at 0.
+    weights = jnp.where(counts, _tilt(times, hurdle), 0)
+    return jnp.where(counts, times, 0)[:, None], _if_valid(weights, hurdle, horizon)[:, None]
+
+
+@compiled
+def _left_sum(dates: Array, hurdle: Array, horizon: Array) -> tuple[Array, Array]:
+    hurdle, horizon = hurdle.astype(dates.dtype), horizon.astype(dates.dtype)
+    widths = jnp.diff(dates, append=horizon[None])
+    weights = hurdle * jnp.exp(-hurdle * dates) * widths
+    return dates, _if_valid(jnp.where(dates[0] == 0, weights, jnp.nan), hurdle, widths.min())
+
+
+def _tilt(times: Array, hurdle: Array) -> Array:
+    """1, with the derivative of the exponential density. So the hurdle rate moves no time."""
+    rate = held(hurdle)
+    return hurdle / rate * jnp.exp((rate - hurdle) * times)
+
+
+def _if_valid(weights: Array, hurdle: Array, span: Array) -> Array:
+    """Traced arguments could not be checked before the run."""
+    return jnp.where((hurdle > 0) & (span > 0), weights, jnp.nan)
+
+
+def _one_positive(name: str, value: Any) -> Array:
+    array = as_positive(name, value)
+    if array.ndim != 0:
+        raise ValueError(
+            f"`{name}` must be one number, got shape {array.shape}. Use `jax.vmap` for several."
+        )
+    return array
+
+
+def _check_grid(times: Any, horizon: Any) -> None:
+    if is_traced((times, horizon)):
+        return
+    dates = np.asarray(times, float)
+    if not (dates[0] == 0 and dates[-1] < float(horizon) < np.inf):
+        raise ValueError(
+            f"`times` must start at 0 and end before a finite `horizon`, got {dates} and "
+            f"{horizon}. Each date stands for the time until the next: try "
+            "`np.arange(0, horizon, 0.5)`."
+        )
