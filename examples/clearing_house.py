@@ -26,7 +26,7 @@ PAPER = {
 }
 
 
-def margins(n_scenarios, n, step, levels):
+def margins(n_scenarios, n, step, levels, names):
     house = cases.ClearingHouse()
     variants = {
         # As an array, the switch lets these two share one compiled program.
@@ -39,7 +39,8 @@ def margins(n_scenarios, n, step, levels):
         ),
     }
     results = {}
-    for name, (model_at, options) in tqdm(variants.items(), desc="variants"):
+    for name in tqdm(names, desc="variants"):
+        model_at, options = variants[name]
         margin = capital.risk_margin(
             model_at,
             house.state_at,
@@ -65,8 +66,10 @@ def print_row(name, level, value, result, index, paper):
     print(f"{name:13}{level:6.1%}{figures}  {jaxrisk.Status(status).name.lower()}")
 
 
-def main(n_scenarios=128, n=2**12, step=0.5, levels=LEVELS, path="clearing_house.png"):
-    results = margins(n_scenarios, n, step, levels)
+def main(
+    n_scenarios=128, n=2**12, step=0.5, levels=LEVELS, names=tuple(PAPER), path="clearing_house.png"
+):
+    results = margins(n_scenarios, n, step, levels, names)
     heading = f"{'':13}{'level':>6}{'ours':>9}{'stderr':>8}{'bias':>8}{'paper':>9}  status"
     # All scenarios start from one state, so the first date's mean pools their chains.
     print(f"\nTable 1: ES over the first year\n{heading}")
@@ -78,7 +81,7 @@ def main(n_scenarios=128, n=2**12, step=0.5, levels=LEVELS, path="clearing_house
         print_row(name, levels[0], margin.value, margin, 0, PAPER[name][1])
 
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), sharey=True, layout="constrained")
-    for ax, (name, margin) in zip(axes.flat, results.items(), strict=True):
+    for ax, (name, margin) in zip(axes.flat, results.items(), strict=False):
         plot.capital(margin.profile, ax, level=0).set_title(name)
     figure.savefig(path, dpi=120)
     plt.close(figure)

@@ -67,9 +67,9 @@ def main(runs=200, sizes=(1024, 10_240), rounds=5, memory=True, book=RunOff()): 
     print_machine()
     errors = {}
     for times in ("stratified", "exponential"):
-        errors[times], coverage = accuracy(book, runs, times=times)
+        errors[times], coverage = accuracy(book, runs, times=times, n_scenarios=sizes[0])
         print(f"{times} times: error {errors[times]:.2%}, coverage {coverage:.1%} of {runs} runs")
-    verdict("Error from 1,024 scenarios, %", 100 * errors["stratified"], most=2)
+    verdict(f"Error from {sizes[0]:,} scenarios, %", 100 * errors["stratified"], most=2)
 
     few, many = np.min([[cpu_seconds(book, size) for size in sizes] for _ in range(rounds)], 0)
     print(f"CPU seconds: {few:.2f} for {sizes[0]:,} scenarios, {many:.2f} for {sizes[1]:,}")

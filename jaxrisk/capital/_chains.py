@@ -57,9 +57,12 @@ class Route(eqx.Module):
     options: dict[str, Any]
     counts: tuple[tuple[str, int], ...] = eqx.field(static=True)
     estimator: Callable[..., TailEstimate] | None = eqx.field(static=True)
+    chunk_size: int | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, alpha: Any, n: Any, estimator: Any, options: dict[str, Any]) -> Self:
+    def of(
+        cls, alpha: Any, n: Any, estimator: Any, chunk_size: Any, options: dict[str, Any]
+    ) -> Self:
         if estimator is not None and not callable(estimator):
             raise TypeError(
                 f"`estimator` must be a function such as `jaxrisk.regression_var_es`, or None, got "
@@ -73,7 +76,8 @@ class Route(eqx.Module):
             and not (value is None or callable(value))
         }
         rest = {name: value for name, value in given.items() if name not in counts}
-        return cls(Level.of(alpha), rest, tuple(sorted(counts.items())), estimator)
+        chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
+        return cls(Level.of(alpha), rest, tuple(sorted(counts.items())), estimator, chunk_size)
 
     def run(self, model: Any, key: PRNGKeyArray, discount: Array) -> Chains:
         if not isinstance(model, Model | NestedModel):
@@ -165,6 +169,10 @@ def _run(
     rows = jnp.arange(len(times), dtype=jnp.int32), times
     first = jax.tree.map(lambda x: x[0], rows)
     traced = trace("model_at", one, first)
+    size = route.chunk_size
+    if size is None and jax.default_backend() == "cpu":
+        # One chain's blocks fill a CPU already, and it compiles sooner alone.
+        return jax.lax.map(lambda row: traced(row), rows)
     # A chain holds several arrays as wide as its widest.
-    size = max(1, block_bytes() // 8 // bytes_per_item(traced, first))
+    size = size or max(1, block_bytes() // 8 // bytes_per_item(traced, first))
     return _map_in_chunks(traced, rows, len(times), size)

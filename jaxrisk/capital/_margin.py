@@ -57,6 +57,7 @@ def risk_margin(
     discount: Callable[[Array, Any], Any] | None = None,
     times: Any = "stratified",
     estimator: Callable[..., TailEstimate] | None = None,
+    chunk_size: int | None = None,
     **options: Any,
 ) -> RiskMargin:
     """The risk margin, or KVA, of Barrera et al. (2018), equation (5.2):
@@ -87,7 +88,7 @@ def risk_margin(
             "For a rate of 2%, write `lambda t, state: jnp.exp(-0.02 * t)`."
         )
     rate, end = _one_positive("hurdle", hurdle), _one_positive("horizon", horizon)
-    count, route = scenario_count(n_scenarios), Route.of(alpha, n, estimator, options)
+    count, route = scenario_count(n_scenarios), Route.of(alpha, n, estimator, chunk_size, options)
     time_key, key = jax.random.split(as_key(key))
 
     dates = None

@@ -68,6 +68,7 @@ def economic_capital(
     n_scenarios: int | float | None = None,
     n: int | float | None = None,
     estimator: Callable[..., TailEstimate] | None = None,
+    chunk_size: int | None = None,
     **options: Any,
 ) -> CapitalProfile:
     """The ES of `model_at(t, state)` at each date, in each of many outer scenarios.
@@ -84,6 +85,8 @@ def economic_capital(
         n: Draws for each chain; 2^13 by default.
         estimator: By default `var_es` for a `Model`, and `nested_var_es` for a `NestedModel`.
             Pass `regression_var_es` to regress the liabilities.
+        chunk_size: Chains run at once. It changes no draw. By default one on a CPU, and elsewhere
+            as many as fit a fixed amount of memory.
         options: For the estimator, such as `n_inner=` or `basis=`.
     """
     dates = as_dates("dates", dates)
@@ -93,7 +96,7 @@ def economic_capital(
     else:
         scenarios, count = _stored(state_at, len(dates), n_scenarios)
     check_size(count, len(dates))
-    route = Route.of(alpha, n, estimator, options)
+    route = Route.of(alpha, n, estimator, chunk_size, options)
     times = jnp.broadcast_to(dates, (count, len(dates)))
     chains = run_chains(model_at, scenarios, None, times, route, as_key(key))
     return profile_of(chains, dates, route.level.alpha)
