@@ -35,7 +35,7 @@ def margins(n_scenarios, n, step, levels, names):
         "nested": (house.nested_model_at, {"n_inner": 32}),
         "regressed": (
             house.nested_model_at,
-            {"estimator": jaxrisk.regression_var_es, "basis": house.basis, "n_inner": 8},
+            {"estimator": jaxrisk.regression_var_es, "basis": house.basis, "n_inner": 4},
         ),
     }
     results = {}
@@ -67,7 +67,7 @@ def print_row(name, level, value, result, index, paper):
 
 
 def main(
-    n_scenarios=128, n=2**12, step=0.5, levels=LEVELS, names=tuple(PAPER), path="clearing_house.png"
+    n_scenarios=32, n=2**12, step=0.5, levels=LEVELS, names=tuple(PAPER), path="clearing_house.png"
 ):
     results = margins(n_scenarios, n, step, levels, names)
     heading = f"{'':13}{'level':>6}{'ours':>9}{'stderr':>8}{'bias':>8}{'paper':>9}  status"

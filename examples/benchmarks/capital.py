@@ -63,7 +63,7 @@ def working_bytes(book, n_scenarios):
     return program.memory_analysis().temp_size_in_bytes
 
 
-def main(runs=200, sizes=(1024, 10_240), rounds=5, memory=True, book=RunOff()):  # noqa: B008
+def main(runs=100, sizes=(1024, 10_240), rounds=3, memory=True, book=RunOff()):  # noqa: B008
     print_machine()
     errors = {}
     for times in ("stratified", "exponential"):

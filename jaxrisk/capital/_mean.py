@@ -20,6 +20,8 @@ from jaxrisk.tail._tally import ratio, unit_for
 _LEAST_SCENARIOS = 16
 # Among thousands of chains some raise a false alarm. Doubt passes on from this share of capital.
 _MOST_DOUBTFUL_SHARE = 0.25
+# A short chain seldom sees that its tail is heavy, so that doubt needs a smaller share.
+_MOST_HEAVY_SHARE = 0.05
 # Of the variance: what one scenario may make, and the noise of one chain whose tail looks heavy.
 _MOST_SCENARIO_SHARE = 0.7
 _MOST_CHAIN_SHARE = 0.1
@@ -124,10 +126,14 @@ def _passed_on(doubts: Array, terms: Array, is_lumpy: Array) -> Array:
     """
     doubts, sizes = (jax.lax.collapse(x, 0, 2) for x in (doubts, jnp.abs(terms)))
     fatal = jnp.max(jnp.where(is_unusable(doubts), doubts, 0), 0)
-    # A rare loss looks heavy to a short chain. A heavy one is also lumpy over all of them.
-    doubts = jnp.where((doubts == int(Status.HEAVY_TAIL)) & ~is_lumpy[None], 0, doubts)
     # Where no chain has seen a loss, each counts alike.
     sizes = jnp.where(sizes.sum(0, keepdims=True) > 0, sizes, 1)
-    share = jnp.where(doubts > 0, sizes, 0).sum(0) / sizes.sum(0)
-    shared = jnp.min(jnp.where(doubts > 0, doubts, int(max(Status))), 0)
-    return jnp.where(fatal > 0, fatal, jnp.where(share > _MOST_DOUBTFUL_SHARE, shared, 0))
+    shares = sizes / sizes.sum(0, keepdims=True)
+    # A rare loss also looks heavy to a short chain, but its noise is spread over all the chains.
+    looks_heavy = doubts == int(Status.HEAVY_TAIL)
+    is_heavy = is_lumpy & (jnp.where(looks_heavy, shares, 0).sum(0) > _MOST_HEAVY_SHARE)
+    is_doubtful = (doubts > 0) & ~looks_heavy
+    is_shared = jnp.where(is_doubtful, shares, 0).sum(0) > _MOST_DOUBTFUL_SHARE
+    shared = jnp.max(jnp.where(is_doubtful, doubts, 0), 0)
+    rest = jnp.where(is_shared, shared, first_fault((is_heavy, Status.HEAVY_TAIL)))
+    return jnp.where(fatal > 0, fatal, rest)

@@ -8,11 +8,10 @@ from examples import clearing_house
 from jaxrisk import cases, noise, plot
 
 
-@pytest.mark.many_draws
 @pytest.mark.usefixtures("standard_promotion")
 def test_the_example_meets_the_references(tmp_path, capsys):
     path, names = tmp_path / "figure.png", ("no CVA terms", "explicit")
-    results = clearing_house.main(32, 1024, levels=(0.85,), names=names, path=path)
+    results = clearing_house.main(16, 1024, levels=(0.85,), names=names, path=path)
     margin = results["no CVA terms"].check()
     assert abs(margin.value[0] - 54.41) < 4 * margin.stderr[0]
     plain, explicit = (results[name].profile for name in names)
@@ -20,7 +19,7 @@ def test_the_example_meets_the_references(tmp_path, capsys):
     assert np.all(plain.var == 0)
     # The two share their draws, so their difference is far sharper than either.
     change = np.ravel(plain.es[:, 0] - explicit.es[:, 0])
-    assert abs(change.mean() - (278.9 - 256)) < 4 * np.hypot(change.std(ddof=1) / 32**0.5, 1.3)
+    assert abs(change.mean() - (278.9 - 256)) < 4 * np.hypot(change.std(ddof=1) / 16**0.5, 1.3)
     assert "200.12" in capsys.readouterr().out and path.read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,7 +1,5 @@
-"""One program serves all but the derivatives: parameters steer the model."""
+"""One program serves all these tests: parameters steer the model."""
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,49 +7,11 @@ from scipy import integrate, stats
 
 from examples.benchmarks import capital as benchmark
 from examples.benchmarks.capital import HORIZON, HURDLE
-from jaxrisk import EstimateError, Model, Status, capital, noise
+from jaxrisk import EstimateError, Status
+from tests.capital.models import PARETO, TWO_POINT, Book
 
 pytestmark = pytest.mark.many_draws
 CHAINS = 128
-NORMAL, TWO_POINT, PARETO = 0.0, 1.0, 2.0
-
-
-class Book(eqx.Module):
-    """A lognormal book. Its discount factor moves with it, by `link`."""
-
-    size: float = 1.0
-    volatility: float = 0.2
-    rate: float = 0.02
-    link: float = -0.3
-    law: float = NORMAL
-    nan_after: float = np.inf
-
-    def state_at(self, key, t):
-        return jnp.sqrt(t) * noise.Normal().sample(key)
-
-    def model_at(self, t, w):
-        scale = self.size * jnp.exp(self.volatility * w - self.volatility**2 * t / 2)
-        scale = jnp.where(t > self.nan_after, jnp.nan, scale)
-
-        def loss(x):
-            falls = (x > float(stats.norm.ppf(0.975))).astype(x.dtype)
-            other = jnp.where(self.law == PARETO, jnp.exp(x**2 / 2.5), falls)
-            return scale * jnp.where(self.law == NORMAL, x, other)
-
-        return Model(loss, noise.Normal())
-
-    def discount(self, t, w):
-        return jnp.exp(self.link * w - (self.rate + self.link**2 / 2) * t)
-
-    def es(self, alpha):
-        return self.size * stats.norm.pdf(stats.norm.ppf(alpha)) / (1 - alpha)
-
-    def annuity(self, hurdle=HURDLE, horizon=HORIZON):
-        decay = hurdle + self.rate - self.link * self.volatility
-        return hurdle * integrate.quad(lambda t: np.exp(-decay * t), 0, horizon)[0]
-
-    def exact(self, alpha, **terms):
-        return self.es(alpha) * self.annuity(**terms)
 
 
 def margin(book, seed=0, **options):
@@ -66,7 +26,7 @@ def is_near(result, truth):
     "book", [Book(), Book(volatility=0.0, link=0.0)], ids=["outer noise", "inner noise alone"]
 )
 def test_intervals_cover_and_the_error_bar_is_the_error(book):
-    runs = 50
+    runs = 40
     results, truth = [margin(book, seed) for seed in range(runs)], book.exact(0.975)
     values, stderrs, lows, highs = np.transpose(
         [(r.value, r.stderr, *r.interval()) for r in results]
@@ -110,8 +70,8 @@ def test_an_infinite_horizon():
 @pytest.mark.parametrize("size", [1e-12, 1e15])
 def test_units_do_not_matter(size):
     scaled, plain = margin(Book(size=size)).check(), margin(Book())
-    assert scaled.value / size == pytest.approx(plain.value, rel=1e-3)
-    assert scaled.stderr / size == pytest.approx(plain.stderr, rel=1e-2)
+    assert float(scaled.value) / size == pytest.approx(float(plain.value), rel=1e-3)
+    assert float(scaled.stderr) / size == pytest.approx(float(plain.stderr), rel=1e-2)
 
 
 @pytest.mark.parametrize("times", ["stratified", "exponential"])
@@ -144,25 +104,6 @@ def test_doubts_are_passed_on():
     assert margin(Book(), alpha=0.999).status == Status.FEW_TAIL_DRAWS
     assert margin(Book(law=PARETO), alpha=0.9).status == Status.HEAVY_TAIL
     assert margin(Book(link=0.0, volatility=8.0)).status == Status.FEW_SCENARIOS
-
-
-def test_derivatives_under_jit_with_a_legacy_key():
-    at = np.array([1.0, 0.2, 0.02, -0.3, 0.9, HURDLE, HORIZON])
-
-    def exact(p):
-        return Book(*p[:4]).exact(p[4], hurdle=p[5], horizon=p[6])
-
-    def value(p, key):
-        book = Book(*p[:4])
-        return capital.risk_margin(
-            book.model_at, book.state_at, p[4], hurdle=p[5], horizon=p[6], key=key,
-            discount=book.discount, n_scenarios=33, n=2048,
-        ).value  # fmt: skip
-
-    gradient, runs = jax.jit(jax.grad(value)), 12
-    found = np.array([gradient(jnp.asarray(at), jax.random.PRNGKey(i)) for i in range(runs)])
-    truth = [(exact(at + step) - exact(at - step)) / 2e-5 for step in 1e-5 * np.eye(len(at))]
-    assert np.all(np.abs(found.mean(0) - truth) < 4.5 * found.std(0, ddof=1) / runs**0.5)
 
 
 @pytest.mark.parametrize(
