@@ -27,20 +27,23 @@ PAPER = {
 
 
 def margins(n_scenarios, n, step, levels, names):
-    house = cases.ClearingHouse()
+    prompt = cases.ClearingHouse()
+    delayed = cases.ClearingHouse(booking_delay=prompt.liquidation)
+    regression = {"estimator": jaxrisk.regression_var_es, "basis": prompt.basis, "n_inner": 4}
+    # As an array, the switch lets the first two share one compiled program.
     variants = {
-        # As an array, the switch lets these two share one compiled program.
-        "no CVA terms": (functools.partial(house.model_at, cva_terms=jnp.array(False)), {}),
-        "explicit": (functools.partial(house.model_at, cva_terms=jnp.array(True)), {}),
-        "nested": (house.nested_model_at, {"n_inner": 32}),
-        "regressed": (
-            house.nested_model_at,
-            {"estimator": jaxrisk.regression_var_es, "basis": house.basis, "n_inner": 4},
+        "no CVA terms": (
+            delayed,
+            functools.partial(delayed.model_at, cva_terms=jnp.array(False)),
+            {},
         ),
+        "explicit": (prompt, functools.partial(prompt.model_at, cva_terms=jnp.array(True)), {}),
+        "nested": (prompt, prompt.nested_model_at, {"n_inner": 32}),
+        "regressed": (prompt, prompt.nested_model_at, regression),
     }
     results = {}
     for name in tqdm(names, desc="variants"):
-        model_at, options = variants[name]
+        house, model_at, options = variants[name]
         margin = capital.risk_margin(
             model_at,
             house.state_at,

@@ -15,7 +15,7 @@ from jaxrisk._model import Model, check_model_at, traced_scalar
 from jaxrisk._result import Status
 from jaxrisk.nested import NestedModel, nested_var_es
 from jaxrisk.noise._sobol import uses_sobol
-from jaxrisk.tail import TailEstimate, var_es
+from jaxrisk.tail import var_es
 from jaxrisk.tail._blocks import block_bytes
 from jaxrisk.tail._conditional import _map_in_chunks
 from jaxrisk.tail._errors import LEAST_TAIL_DRAWS
@@ -56,7 +56,7 @@ class Route(eqx.Module):
     level: Level
     options: dict[str, Any]
     counts: tuple[tuple[str, int], ...] = eqx.field(static=True)
-    estimator: Callable[..., TailEstimate] | None = eqx.field(static=True)
+    estimator: Callable[..., Any] | None = eqx.field(static=True)
     chunk_size: int | None = eqx.field(static=True)
 
     @classmethod
@@ -85,9 +85,10 @@ class Route(eqx.Module):
                 "`model_at(t, state)` must return a `jaxrisk.Model` or a `jaxrisk.NestedModel`, "
                 f"got {type(model).__name__}. Wrap a loss with `Model(loss, noise)`."
             )
-        estimator = self.estimator or (var_es if isinstance(model, Model) else nested_var_es)
+        default: Any = var_es if isinstance(model, Model) else nested_var_es
+        estimator = self.estimator or default
         counts = dict(self.counts)
-        estimate = estimator(model, self.level.alpha, key=key, **counts, **self.options)
+        estimate: Any = estimator(model, self.level.alpha, key=key, **counts, **self.options)
         still, tail = held(estimate), held(self.level).tail(estimate.es.dtype)
         tail_draws = float(counts["n"]) * tail
         mass_error = jnp.sqrt((1 - tail) / tail_draws)

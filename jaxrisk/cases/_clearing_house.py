@@ -46,8 +46,12 @@ class ClearingHouse(eqx.Module):
     """Nine members clear a five-year quarterly swap on a lognormal rate, and default by shocks.
 
     A default costs the move of the member's position over the `liquidation` time, beyond its
-    initial margin. It is booked at the default time. Figures are in basis points of a leg.
-    The methods that take `(t, market)` are arguments for `capital.risk_margin`.
+    initial margin. Figures are in basis points of a leg. The methods that take `(t, market)` are
+    arguments for `capital.risk_margin`.
+
+    Attributes:
+        booking_delay: The time from a default to the booking of its loss. In the paper it is the
+            liquidation time. The state at a date is the market of that much earlier.
     """
 
     volatility: float | Array = 0.2
@@ -55,10 +59,12 @@ class ClearingHouse(eqx.Module):
     rate: float | Array = 0.02
     liquidation: float | Array = 5 / 360
     margin_level: float | Array = 0.85
+    booking_delay: float | Array = 0.0
     maturity: ClassVar[float] = _QUARTERS / 4
 
     def state_at(self, key: PRNGKeyArray, t: Any) -> Market:
         """The market at `t`, up to maturity. One key gives one path over the coupon dates."""
+        t = self._seen_at(t)
         spot_key, shock_key = jax.random.split(key)
         steps = jnp.sqrt(jnp.clip(t - _fixings(), 0, 0.25))
         brownian = jnp.sum(steps * Normal(_QUARTERS).sample(spot_key))
@@ -104,6 +110,9 @@ class ClearingHouse(eqx.Module):
         spot, alive = year[1]
         return jnp.concatenate([jnp.stack([spot, spot**2]), alive.astype(spot.dtype)])
 
+    def _seen_at(self, t: Any) -> Array:
+        return jnp.maximum(t - self.booking_delay, 0)
+
     def _growth(self, time: Any, brownian: Array) -> Array:
         return jnp.exp(self.volatility * brownian - self.volatility**2 * time / 2)
 
@@ -139,17 +148,21 @@ class _Book(NamedTuple):
         return self.floating[jnp.minimum(first, _QUARTERS).astype(int)]
 
     def cva_by_member(self, t: Any) -> Array:
-        last_defaults = jnp.maximum(_fixings() - self.house.liquidation, t)
+        start = self.house._seen_at(t)
+        last_defaults = jnp.maximum(_fixings() - self.house.liquidation, start)
         early, late = _member_intensities()[:, :, None]
-        chances = -jnp.expm1(-_hazard(early, late, t, last_defaults[None]))
+        chances = -jnp.expm1(-_hazard(early, late, start, last_defaults[None]))
         exposures = jnp.sum(chances * -jnp.diff(self.floating)[None], 1)
         return self.mean_gaps * exposures / self.house.discount(t)
 
     def cashflow(self, t: Any, market: Market, z: tuple[Array, Array]) -> Array:
-        span = jnp.maximum(self.house.maturity - t, 0)
+        start = self.house._seen_at(t)
+        span = jnp.maximum(self.house.maturity - start, 0)
         wait, (early, late) = span * z[0], _member_intensities()
-        date = t + wait
-        densities = jnp.where(date < _SWITCH, early, late) * jnp.exp(-_hazard(early, late, t, date))
+        date = start + wait
+        densities = jnp.where(date < _SWITCH, early, late) * jnp.exp(
+            -_hazard(early, late, start, date)
+        )
         growth = self.house._growth(wait, jnp.sqrt(wait) * z[1])
         gaps = _held_by(market, densities * self.mean_gaps)
         return span * gaps * growth * self.floating_after(date) / self.house.discount(t)
@@ -165,17 +178,19 @@ class _Year(eqx.Module):
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> tuple[Array, Market]:
         # Draws run along the last axis, which a CPU vectorises.
         house, size = self.book.house, int(np.prod(sample_shape))
+        start = house._seen_at(self.t)
+        length = house._seen_at(self.t + 1) - start
         shock_key, path_key = jax.random.split(key)
-        waits = _default_times(self.t, Exponential((len(_INTENSITIES), size)).sample(shock_key))
-        waits = jnp.minimum(waits - self.t, 1)
+        waits = _default_times(start, Exponential((len(_INTENSITIES), size)).sample(shock_key))
+        waits = jnp.minimum(waits - start, length)
         alive = self.market.alive[:, None]
-        times = jnp.concatenate([waits, waits + house.liquidation, jnp.ones((1, size))])
+        times = jnp.concatenate([waits, waits + house.liquidation, jnp.full((1, size), length)])
         spots = self.market.spot * house._growth(times, _brownian(path_key, times))
         before, after = spots[:_MEMBERS], spots[_MEMBERS:-1]
         gaps = _positions()[:, None] * (before * self.book.margin_ends[:, None] - after)
-        losses = self.book.floating_after(self.t + waits) * jnp.maximum(gaps, 0)
-        total = jnp.sum(jnp.where(alive & (waits < 1), losses, 0), 0) / house.discount(self.t)
-        year = total, Market(spots[-1], (alive & (waits >= 1)).T)
+        losses = self.book.floating_after(start + waits) * jnp.maximum(gaps, 0)
+        total = jnp.sum(jnp.where(alive & (waits < length), losses, 0), 0) / house.discount(self.t)
+        year = total, Market(spots[-1], (alive & (waits >= length)).T)
         return jax.tree.map(lambda x: x.reshape((*sample_shape, *x.shape[1:])), year)
 
 

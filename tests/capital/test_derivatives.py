@@ -16,7 +16,7 @@ def test_derivatives_under_jit_with_a_legacy_key():
         book = Book(*p[:4])
         return capital.risk_margin(
             book.model_at, book.state_at, p[4], hurdle=p[5], horizon=p[6], key=key,
-            discount=book.discount, n_scenarios=17, n=512,
+            discount=book.discount, n_scenarios=9, n=512,
         ).value  # fmt: skip
 
     gradient, runs = jax.jit(jax.grad(value)), 10

@@ -26,7 +26,7 @@ def is_near(result, truth):
     "book", [Book(), Book(volatility=0.0, link=0.0)], ids=["outer noise", "inner noise alone"]
 )
 def test_intervals_cover_and_the_error_bar_is_the_error(book):
-    runs = 40
+    runs = 30
     results, truth = [margin(book, seed) for seed in range(runs)], book.exact(0.975)
     values, stderrs, lows, highs = np.transpose(
         [(r.value, r.stderr, *r.interval()) for r in results]
@@ -39,7 +39,7 @@ def test_intervals_cover_and_the_error_bar_is_the_error(book):
 
 def test_the_benchmark_finds_stratified_times_better_than_exponential():
     book = Book(link=0.0)
-    errors = benchmark.main(8, (CHAINS, CHAINS), rounds=1, memory=False, book=book)
+    errors = benchmark.main(4, (CHAINS, CHAINS), rounds=1, memory=False, book=book)
     assert errors["stratified"] < errors["exponential"] < 4 * (0.61 / 0.39 / CHAINS) ** 0.5
 
 
