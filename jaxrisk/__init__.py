@@ -1,6 +1,6 @@
 """Value-at-risk and expected shortfall of any simulator, with error bars, in JAX."""
 
-from jaxrisk import learn, nested, noise, sa, systemic, tail
+from jaxrisk import capital, learn, nested, noise, sa, systemic, tail
 from jaxrisk._model import Model
 from jaxrisk._result import EstimateError, Status
 from jaxrisk._storage import StorageError, load, save
@@ -26,6 +26,7 @@ __all__ = [
     "Status",
     "StorageError",
     "TailEstimate",
+    "capital",
     "conditional_var_es",
     "contributions",
     "empirical_var_es",

@@ -38,6 +38,8 @@ class Status(enum.IntEnum):
     DIVERGED = 16
     MISCALIBRATED = 17
     FEW_EXCEEDANCES = 18
+    SHORT_CHAINS = 19
+    FEW_SCENARIOS = 20
 
     @property
     def message(self) -> str:
@@ -127,6 +129,14 @@ _MESSAGES = {
     Status.FEW_EXCEEDANCES: (
         "Too few rows lie beyond the VaR for the figures to be trusted. Use more rows, or a "
         "lower level."
+    ),
+    Status.SHORT_CHAINS: (
+        "Each scenario's chain is so short that its bias, which more scenarios do not average "
+        "out, may outweigh the error bar. Raise `n`."
+    ),
+    Status.FEW_SCENARIOS: (
+        "There are too few scenarios for the error bar to hold, or one of them makes most of the "
+        "variance. Raise `n_scenarios`."
     ),
 }
 

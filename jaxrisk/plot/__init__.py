@@ -1,8 +1,9 @@
 """Figures. They need Matplotlib, from the `plot` extra. Each takes and returns axes."""
 
 from jaxrisk.plot._allocation import allocation
+from jaxrisk.plot._capital import capital
 from jaxrisk.plot._convergence import convergence
 from jaxrisk.plot._learnt import bands, calibration
 from jaxrisk.plot._levels import levels
 
-__all__ = ["allocation", "bands", "calibration", "convergence", "levels"]
+__all__ = ["allocation", "bands", "calibration", "capital", "convergence", "levels"]
