@@ -34,7 +34,7 @@ def nested_draw(inner: Inner, y: PyTree, key: PRNGKeyArray, count: Array) -> Nes
     return NestedDraw(inner.loss(y, mean), jnp.where(split > 0, gap, jnp.nan), whole)
 
 
-class _Sums(NamedTuple):
+class _BiasSums(NamedTuple):
     above: Array
     excess: Array
     below: Array
@@ -46,7 +46,7 @@ class _Sums(NamedTuple):
 
 
 def no_bias_sums(shape: tuple[int, ...], dtype: jnp.dtype) -> RunningSum:
-    return RunningSum.of(jnp.zeros((*shape, len(_Sums._fields)), dtype))
+    return RunningSum.of(jnp.zeros((*shape, len(_BiasSums._fields)), dtype))
 
 
 def add_bias_terms(sums: RunningSum, draws: NestedDraw, valid: Array, var: Array) -> RunningSum:
@@ -72,5 +72,5 @@ def add_bias_terms(sums: RunningSum, draws: NestedDraw, valid: Array, var: Array
 
 def biases(sums: RunningSum, tail: Array) -> tuple[Array, Array]:
     """Those of the VaR and the ES."""
-    total = _Sums(*jnp.moveaxis(sums.value, -1, 0))
+    total = _BiasSums(*jnp.moveaxis(sums.value, -1, 0))
     return total.bias_drop / jnp.maximum(total.near, 1), total.bias / (total.draws * tail)

@@ -55,7 +55,7 @@ class _State(NamedTuple):
     sums: RunningSum
 
 
-class _Kernel(eqx.Module):
+class _NestedRecursion(eqx.Module):
     """Both kernel and source. `present` is the liability's draws, where their count grows."""
 
     recursion: Recursion
@@ -167,7 +167,7 @@ def _run(
     if isinstance(n_present, Counts) and isinstance(liability := model.present, Model):
         as_inner = NestedModel(lambda _, x: liability.loss(x), Keys(), liability.noise)
         growing, constant = (Inner.of(as_inner, key), n_present), jnp.zeros_like(constant)
-    kernel = _Kernel(recursion, inner, model.outer, counts, growing, constant)
+    kernel = _NestedRecursion(recursion, inner, model.outer, counts, growing, constant)
     kernel, present = without_derivative((kernel, present), NO_DERIVATIVE)
 
     sums = RunningSum.of(jnp.zeros(4, inner.dtype))

@@ -30,7 +30,7 @@ from jaxrisk.tail._estimate import FAR, NEAR
 from jaxrisk.tail._recursion import Recursion, RecursionState
 
 
-class _State(NamedTuple):
+class _Chains(NamedTuple):
     """The fine and the coarse chain, and the sums of their differences and of the squares."""
 
     chains: RecursionState
@@ -54,7 +54,7 @@ class _Coupled(eqx.Module):
 
         return jax.vmap(one)(*numbered_draws(self.outer, key, block, size)[:2])
 
-    def step(self, state: _State, batch: Batch) -> _State:
+    def step(self, state: _Chains, batch: Batch) -> _Chains:
         def advance(chain: RecursionState, losses: Array) -> RecursionState:
             return self.recursion.step(chain, Batch(losses, batch.count, batch.index))
 
@@ -62,11 +62,11 @@ class _Coupled(eqx.Module):
         terms = jnp.stack([jnp.sign(excess), excess], axis=1)
         gaps = terms[..., 0] - jnp.where(self.coarse > 0, terms[..., 1], 0)
         sums = batch.mean(jnp.stack([gaps, gaps**2], axis=1)) * batch.count.astype(gaps.dtype)
-        return _State(
+        return _Chains(
             jax.vmap(advance, (0, 1))(state.chains, batch.draws), state.differences.add(sums)
         )
 
-    def record(self, state: _State) -> _State:
+    def record(self, state: _Chains) -> _Chains:
         return state
 
 
@@ -147,7 +147,7 @@ def _run(
     def one_level(level: tuple[PRNGKeyArray, Budget, Array, Array]) -> tuple[Array, ...]:
         key, budget, fine, coarse = level
         kernel = _Coupled(recursion, inner, outer, fine, coarse, present.mean)
-        first = _State(both, RunningSum.of(jnp.zeros((2, 2), dtype)))
+        first = _Chains(both, RunningSum.of(jnp.zeros((2, 2), dtype)))
         end = drive(kernel, first, kernel, key, budget, ahead=ahead).state
         chains, n = jax.vmap(recursion.record)(end.chains), budget.draws.astype(dtype)
         efficient, density = jax.vmap(recursion.efficient)(end.chains)

@@ -1,8 +1,10 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxrisk
 from jaxrisk import History, Model, Status, nested, nested_var_es, noise, sa, var_es
 from tests.nested.models import (
     CAPITAL,
@@ -134,3 +136,11 @@ def test_the_cases_have_the_published_figures():
     np.testing.assert_allclose(truth_of("option", 0.975), [2.011943, 2.901128], rtol=1e-5)
     np.testing.assert_allclose(truth_of("swap", 0.85), [219.6363, 333.9136], rtol=1e-4)
     assert jnp.isfinite(jax.grad(lambda h: type(OPTION)(h).exact(0.9)[1])(0.5))
+
+
+def test_results_and_states_survive_a_file(tmp_path):
+    first = run("normal")
+    jaxrisk.save(tmp_path / "run", (first, nested.Plan(100, [1, 0.5])))
+    again, plan = jaxrisk.load(tmp_path / "run")
+    chex.assert_trees_all_equal(again, first)
+    assert plan.survival[1] == 0.5
