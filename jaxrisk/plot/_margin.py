@@ -1,0 +1,60 @@
+"""The initial margin through time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.capital import InitialMargin
+from jaxrisk.plot._axes import Axes, given_or_new
+from jaxrisk.tail import TailEstimate
+
+
+def margin(
+    margin: InitialMargin,
+    states: Any,
+    alpha: Any = None,
+    nested: Mapping[float, TailEstimate] | None = None,
+    band: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the mean margin over the paths `states`, in a band that holds the share `band` of them.
+
+    Args:
+        alpha: One level or several. The default is the margin's lowest and highest.
+        nested: For some times, the result of `conditional_var_es` on those paths at those levels.
+            Its mean and band are drawn in black.
+    """
+    if not isinstance(margin, InitialMargin):
+        raise TypeError(
+            f"`margin` must come from `capital.initial_margin`, got {type(margin).__name__}."
+        )
+    fit = margin.fits[0]
+    levels = np.ravel(fit._checked(np.unique(fit.levels) if alpha is None else alpha))
+    profile = np.asarray(margin.profile(states, levels, band))
+    benchmarks = {time: _at_levels(estimate, levels) for time, estimate in (nested or {}).items()}
+    ax = given_or_new(ax)
+    for i, (level, (mean, low, high)) in enumerate(
+        zip(levels, np.moveaxis(profile, -1, 0), strict=True)
+    ):
+        ax.plot(margin.times, mean, color=f"C{i}", label=f"learnt, {100 * level:.6g}%")
+        ax.fill_between(margin.times, low, high, color=f"C{i}", alpha=0.2, linewidth=0)
+    for i, (time, var) in enumerate(benchmarks.items()):
+        ends = np.quantile(var, [(1 - band) / 2, (1 + band) / 2], axis=0)
+        ax.plot(np.full(len(levels), time), var.mean(0), "k.", label=None if i else "nested")
+        ax.plot(np.full(ends.size, time), ends.ravel(), "k_")
+    ax.set(xlabel="time", ylabel=f"initial margin: mean, and {100 * band:g}% of paths")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _at_levels(estimate: TailEstimate, levels: np.ndarray) -> np.ndarray:
+    """The VaR by path and level."""
+    if not isinstance(estimate, TailEstimate) or estimate.var.ndim == 0:
+        raise TypeError("`nested` must map times to results of `conditional_var_es`.")
+    var = np.asarray(estimate.var).reshape(len(estimate.var), -1)
+    held = np.ravel(estimate.alpha)[: var.shape[1]]
+    matches = np.isclose(levels[:, None], held, rtol=0, atol=1e-6)
+    if not matches.any(1).all():
+        raise ValueError(f"`nested` holds the levels {held}, but {levels} are drawn. Set `alpha`.")
+    return var[:, matches.argmax(1)]
