@@ -42,18 +42,21 @@ class Plan(NamedTuple):
         worth = rows if stored else rows / 32
         usual_batch = int(2 ** np.clip(np.round(np.log2(worth) / 2 + 0.4), 7, 11))
         held_out = min(rows // (5 if rows <= 2**14 else 10), _MOST_HELD_OUT)
+        rounds = _ROUNDS
         if not stored:
             held_out, total = min(len(data.y), _MOST_HELD_OUT), rows
         elif epochs is not None:
             total = epochs * (rows - held_out)
         else:
             total = min(20 * max(rows, 2000) ** 0.5 * usual_batch, _AMPLE_ROWS)
-            total = max(total, _FEWEST_EPOCHS * rows) * (_WARM_SHARE if warm else 1)
+            # Rounds keep their length, or scoring the held-out rows would rival a warm training.
+            share = _WARM_SHARE if warm else 1
+            total, rounds = share * max(total, _FEWEST_EPOCHS * rows), round(share * _ROUNDS)
         if ensemble is None:
             ensemble = 1 if not stored or rows > 2**17 else 5 if rows <= 2**14 else 3
         batch_size = divisible(batch_size or usual_batch, mesh)
         return cls(
-            schedule=Schedule.of(int(total), batch_size, _ROUNDS, averaged=True),
+            schedule=Schedule.of(int(total), batch_size, rounds, averaged=True),
             learning_rate=0.005 if warm else 0.01,
             width=32 if worth * data.inputs.columns < 2**22 else 64,
             ensemble=ensemble,
