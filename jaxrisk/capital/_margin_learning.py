@@ -49,10 +49,9 @@ def initial_margin(
     """
     key, (low, high) = as_key(key), _level_range(alpha)
     rows_at, times = as_paths(states, losses, times)
-    learner, levels = (
-        (learn.fit_var_es_curve, (low, high)) if low < high else (learn.fit_var_es, low)
-    )
-    options = {
+    learner: Any = learn.fit_var_es_curve if low < high else learn.fit_var_es
+    levels = (low, high) if low < high else low
+    options: dict[str, Any] = {
         "optimizer": optimizer,
         "epochs": epochs,
         "batch_size": batch_size,

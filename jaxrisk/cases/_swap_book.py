@@ -117,7 +117,10 @@ class SwapBook(eqx.Module):
         return np.round(_STEP * np.arange(_STEPS_A_PERIOD * len(self._flows)), 9)
 
     def model_at(self, date: Any, state: Any) -> Model:
-        """The loss over the step from one state, for `conditional_var_es`."""
+        """The loss over the step from one state, for `conditional_var_es`.
+
+        A traced `date` that the book does not have gives NaN.
+        """
         date, state = self._date(date), self._states("state", state, axes=1)
         return Model(lambda draw: self._step(date, state, draw)[1], self._shocks())
 
@@ -174,7 +177,9 @@ class SwapBook(eqx.Module):
         before = at_home(self._values(period, date, rates, fixings), exchange)
         after = at_home(self._values(period, date + 1, later, fixings), moved)
         fixings = jnp.where((date + 1) % _STEPS_A_PERIOD == 0, later, fixings)
-        return jnp.concatenate([later, moved, fixings]), jnp.exp(-interest[0]) * after - before
+        exists = (date >= 0) & (date < len(self.times))
+        loss = jnp.where(exists, jnp.exp(-interest[0]) * after - before, jnp.nan)
+        return jnp.concatenate([later, moved, fixings]), loss
 
     def _values(self, period: Array, date: Array, rates: Array, fixings: Array) -> Array:
         """In each currency, the value at `date` of all that is paid from the end of `period` on."""
