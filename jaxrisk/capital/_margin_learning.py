@@ -81,7 +81,8 @@ def initial_margin(
 
 def _level_range(alpha: Any) -> tuple[float, float]:
     if is_traced(alpha) or np.ndim(alpha) == 0:
-        return (as_level(alpha),) * 2
+        level = as_level(alpha)
+        return level, level
     levels = [as_level(level) for level in np.asarray(alpha)]
     if not levels:
         raise ValueError("`alpha` is empty. Give a level, such as 0.99.")

@@ -49,7 +49,7 @@ def as_path_states(states: Any) -> Any:
     return states.reshape(*states.shape[:2], -1)
 
 
-def checked_rows(rows_at: RowsAt) -> RowsAt:
+def checked_rows(rows_at: Callable[[int], Any]) -> RowsAt:
     """`rows_at`, held to one shape, since each new one would be compiled for."""
     shapes = []
 

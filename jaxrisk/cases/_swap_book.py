@@ -80,7 +80,7 @@ class SwapBook(eqx.Module):
                 "Lower `rate_volatility` or `resets`, or raise `reversion`."
             )
         bonds = at_mean * np.exp(duration * (mean_rate - _FIRST_RATE))
-        floating, flows = np.zeros((2, *bonds.shape))
+        floating, flows = np.zeros_like(bonds), np.zeros_like(bonds)
         for currency, count, notional in zip(currencies, resets, notionals, strict=True):
             own = bonds[:count, currency]
             floating[:count, currency] += notional
@@ -138,12 +138,12 @@ class SwapBook(eqx.Module):
         checkpoints = {0: jax.device_put(np.tile(first, (as_count("n", n), 1)))}
 
         def rows_at(date: int) -> tuple[Array, Array]:
-            date = int(self._date(date))
+            date = as_count("date", date, least=0, most=len(self.times) - 1)
             known = max(kept for kept in checkpoints if kept <= date)
             states = checkpoints[known]
             for passed in range(known, date):
                 states, _ = jax.block_until_ready(self.advance(key, passed, states))
-                if (passed + 1) % _DATES_BETWEEN_CHECKPOINTS == 0:
+                if (passed + 1) % _DATES_BETWEEN_CHECKPOINTS == 0 and not is_traced(states):
                     checkpoints[passed + 1] = states
             return states, self.advance(key, date, states)[1]
 
