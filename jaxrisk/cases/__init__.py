@@ -5,6 +5,7 @@ from jaxrisk.cases._conditional import GaussianToy, InsuranceClaims, Operational
 from jaxrisk.cases._nested import NestedOption, NestedSwap
 from jaxrisk.cases._portfolios import NigCall, OptionBook, SparkSpread
 from jaxrisk.cases._put import ShortPut
+from jaxrisk.cases._swap_book import SwapBook
 from jaxrisk.cases._systems import CompoundPoissonSystem, GaussianPair
 
 __all__ = [
@@ -20,5 +21,6 @@ __all__ = [
     "OptionBook",
     "ShortPut",
     "SparkSpread",
+    "SwapBook",
     "TradingDesk",
 ]

@@ -5,5 +5,6 @@ from jaxrisk.plot._capital import capital
 from jaxrisk.plot._convergence import convergence
 from jaxrisk.plot._learnt import bands, calibration
 from jaxrisk.plot._levels import levels
+from jaxrisk.plot._margin import margin
 
-__all__ = ["allocation", "bands", "calibration", "capital", "convergence", "levels"]
+__all__ = ["allocation", "bands", "calibration", "capital", "convergence", "levels", "margin"]
