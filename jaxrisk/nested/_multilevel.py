@@ -32,6 +32,7 @@ _FOCI = ("var", "es")
 _MOST_RUNS = 8
 # A plan is trusted up to this many times the draws of the pilot behind it.
 _TRUST = 48
+_SOBOL_SPEED = 1.4
 
 
 def multilevel_var_es(
@@ -132,7 +133,9 @@ def _planned(
             break
         # Sobol inner draws have a bias that falls too fast for the weights to cancel.
         extrapolate = not uses_sobol(model.inner)
-        due = forecast(seen, findings, tail, rmse, focus, extrapolate)
+        # Sobol points on both noises beat the square-root law. If not, the next run makes it up.
+        speed = _SOBOL_SPEED if is_pilot and not extrapolate and uses_sobol(model.outer) else 1.0
+        due = forecast(seen, findings, tail, rmse, focus, extrapolate, speed)
         is_pilot = due.n > _TRUST * seen.plan.n
         share = 1 / 16 if is_pilot else 1.0
     else:

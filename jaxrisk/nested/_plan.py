@@ -46,7 +46,7 @@ class Plan(eqx.Module):
             chances = np.asarray(survival)
             if chances[0] != 1 or not np.all(np.diff(chances, append=0) <= 0):
                 raise ValueError(f"`survival` must start at 1 and fall towards 0, got {chances}.")
-            if not 1 <= n <= MAX_DRAWS:
+            if not 1 <= float(n) <= MAX_DRAWS:
                 raise ValueError(f"`n` must be from 1 to {MAX_DRAWS:,}, got {n}.")
         self.n = as_positive("n", n).astype(float)
         self.survival, self.weights = (_padded(x) for x in (survival, weights))

@@ -1,8 +1,10 @@
 """From what one run found to the plan of the next. This runs on the host."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.nested._figures import CLEAR, Findings, MultilevelEstimate
@@ -24,8 +26,18 @@ class Forecast(NamedTuple):
     cost: float
 
     def plan(self, share: float = 1.0) -> Plan:
-        counts = np.ceil(share * self.n / 32) * 32, np.ceil(max(share * self.n_present, 1024))
-        return Plan(counts[0], self.survival, self.weights, counts[1])
+        n, n_present = np.ceil(share * self.n / 32) * 32, np.ceil(max(share * self.n_present, 1024))
+        # Filled in directly: a dozen checks on the device would take as long as a pilot.
+        leaves = [
+            np.asarray(x, jnp.result_type(float))
+            for x in (n, self.survival, self.weights, n_present)
+        ]
+        return jax.tree.unflatten(_plan_structure(), jax.device_put(leaves))
+
+
+@functools.cache
+def _plan_structure() -> Any:
+    return jax.tree.structure(Plan(1, [1]))
 
 
 def least_draws(tail: float) -> float:
@@ -53,8 +65,12 @@ def forecast(
     rmse: float,
     focus: int,
     extrapolate: bool,
+    speed: float,
 ) -> Forecast:
-    """The cheapest plan for `rmse`. All errors below are in that unit."""
+    """The cheapest plan for `rmse`, if the variance falls like n^-`speed`.
+
+    All errors below are in units of `rmse`.
+    """
     old, table, findings = jax.tree.map(np.float64, (estimate.plan, estimate.levels, findings))
     last = _last_level(findings, rmse, focus, extrapolate)
     used = np.arange(LEVELS) <= last
@@ -94,7 +110,8 @@ def forecast(
 
     present = findings.present_spread / rmse
     scale = (np.sqrt(variance * price) + present) / _STDERR**2
-    n = max(scale * np.sqrt(variance / price), least_draws(tail))
+    growth = scale * np.sqrt(variance / price) / old.n
+    n = max(old.n * min(growth, growth ** (1 / speed)), least_draws(tail))
     return Forecast(n, survival, weights, scale * present, _SEARCH * n * price + scale * present)
 
 

@@ -95,6 +95,7 @@ def test_sobol_points_on_both_noises_cover_at_less_cost():
     runs = over_keys(lambda k: multilevel_var_es(model, 0.975, key=k, rmse=0.02), 40)
     for ends, value in zip(runs.interval(), truth_of("option", 0.975), strict=True):
         assert_rate(covered(ends, value), 0.93, 0.98)
+    assert np.sqrt(np.mean((runs.es - value) ** 2)) <= 0.02 * 1.1 * (1 + 3 / np.sqrt(80))
     plain = multilevel_var_es(model_of("option"), 0.975, key=KEY, rmse=0.02)
     assert runs.cost.mean() < plain.cost / 2
 
