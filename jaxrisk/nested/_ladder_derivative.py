@@ -1,4 +1,4 @@
-"""Derivatives of a multilevel run: the rule of `tail`, on its weighted points, in a second climb."""
+"""Derivatives of a multilevel run: the one rule, on its weighted points, in a second climb."""
 
 from typing import NamedTuple
 
