@@ -3,7 +3,7 @@
 from jaxrisk import capital, learn, nested, noise, sa, systemic, tail
 from jaxrisk._model import Model
 from jaxrisk._result import EstimateError, Status
-from jaxrisk._storage import StorageError, load, save
+from jaxrisk._storage import Checkpoint, StorageError, load, save
 from jaxrisk.nested import NestedModel, multilevel_var_es, nested_var_es, regression_var_es
 from jaxrisk.sa import History
 from jaxrisk.tail import (
@@ -19,6 +19,7 @@ from jaxrisk.tail import (
 )
 
 __all__ = [
+    "Checkpoint",
     "EstimateError",
     "History",
     "Model",

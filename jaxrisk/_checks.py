@@ -125,3 +125,16 @@ def as_parameters(params: PyTree) -> PyTree:
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {choices}, got {value!r}.")
+
+
+def check_mesh(mesh: Any) -> None:
+    if mesh is not None and not (isinstance(mesh, jax.sharding.Mesh) and mesh.axis_names):
+        raise TypeError(
+            f"`mesh` must be a `jax.sharding.Mesh` with at least one axis, got {mesh!r}. "
+            "Try `mesh=jaxrisk.all_devices()`."
+        )
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, got {value!r}.")

@@ -31,7 +31,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     A file that is there already is replaced only once the new one is whole and on the disk. Of
     objects that are not jaxrisk's own, such as your network, only the leaves are kept.
     """
-    target = _as_path(path, "save(path, value)")
+    target = as_path(path, "save(path, value)")
     root, arrays = encode(value)
     manifest = json.dumps({"version": FORMAT_VERSION, "value": root})
     try:
@@ -62,7 +62,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
         StorageError: The file is cut off, damaged, not jaxrisk's or from a newer release, or
             `like` does not fit it.
     """
-    source = _as_path(path, "load(path)")
+    source = as_path(path, "load(path)")
     with source.open("rb") as file:
         try:
             return _read(file, like)
@@ -93,7 +93,7 @@ def _read(file: IO[bytes], like: Any) -> Any:
         ) from error
 
 
-def _as_path(path: Any, call: str) -> pathlib.Path:
+def as_path(path: Any, call: str) -> pathlib.Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"`path` must be a file name, got {type(path).__name__}. Write `{call}`.")
     return pathlib.Path(path).expanduser()
