@@ -6,6 +6,7 @@ from jaxrisk._result import EstimateError, Status
 from jaxrisk._storage import Checkpoint, StorageError, load, save
 from jaxrisk.nested import NestedModel, multilevel_var_es, nested_var_es, regression_var_es
 from jaxrisk.sa import History
+from jaxrisk.sa._devices import all_devices
 from jaxrisk.tail import (
     TailEstimate,
     conditional_var_es,
@@ -27,6 +28,7 @@ __all__ = [
     "Status",
     "StorageError",
     "TailEstimate",
+    "all_devices",
     "capital",
     "conditional_var_es",
     "contributions",

@@ -50,6 +50,11 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def on_cpu() -> bool:
+    """A CPU is fastest on blocks that fit its cache, and an accelerator on far larger ones."""
+    return jax.default_backend() == "cpu"
+
+
 class Traced(eqx.Module):
     """A function as a pytree: all that it closed over is in `constants`, open to derivatives."""
 

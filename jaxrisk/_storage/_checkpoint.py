@@ -41,6 +41,9 @@ class Checkpoint:
             raise ValueError(f"`every` must be a number of seconds, got {self.every!r}. Try 60.")
 
 
+CheckpointLike = Checkpoint | str | os.PathLike[str] | None
+
+
 def as_checkpoint(checkpoint: Any) -> Checkpoint | None:
     if isinstance(checkpoint, str | os.PathLike):
         return Checkpoint(checkpoint)

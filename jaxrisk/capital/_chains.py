@@ -10,15 +10,19 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import held
 from jaxrisk._checks import as_count
-from jaxrisk._compile import bytes_per_item, compiled, trace
-from jaxrisk._model import Model, check_model_at, traced_scalar
+from jaxrisk._compile import on_cpu, trace
+from jaxrisk._model import Model, traced_scalar
 from jaxrisk._result import Status
 from jaxrisk.nested import NestedModel, nested_var_es
 from jaxrisk.noise._sobol import uses_sobol
+from jaxrisk.sa._launch import work_of
+from jaxrisk.sa._mesh import Rows
+from jaxrisk.sa._scenarios import map_scenarios
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail import var_es
-from jaxrisk.tail._blocks import block_bytes
-from jaxrisk.tail._conditional import _map_in_chunks
+from jaxrisk.tail._blocks import chains_at_once
 from jaxrisk.tail._errors import LEAST_TAIL_DRAWS
+from jaxrisk.tail._estimate import glance_at
 from jaxrisk.tail._level import Level
 from jaxrisk.tail._tally import ratio
 
@@ -79,6 +83,9 @@ class Route(eqx.Module):
         chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
         return cls(Level.of(alpha), rest, tuple(sorted(counts.items())), estimator, chunk_size)
 
+    def work(self, chains: int) -> float:
+        return work_of(None, chains * dict(self.counts)["n"] * dict(self.counts).get("n_inner", 1))
+
     def run(self, model: Any, key: PRNGKeyArray, discount: Array) -> Chains:
         if not isinstance(model, Model | NestedModel):
             raise TypeError(
@@ -112,18 +119,6 @@ class Route(eqx.Module):
         )  # fmt: skip
 
 
-class Scenarios(eqx.Module):
-    """Outer states: drawn by `state_at(key, t)`, or stored with the axes (scenario, date)."""
-
-    state_at: Callable[[PRNGKeyArray, Array], PyTree] | None
-    stored: PyTree = None
-
-    def state(self, key: PRNGKeyArray, scenario: Array, date: Array, t: Array) -> PyTree:
-        if self.state_at is None:
-            return jax.tree.map(lambda x: x[scenario, date], self.stored)
-        return self.state_at(jax.random.fold_in(key, scenario), t)
-
-
 def check_size(scenarios: int, dates: int) -> None:
     if scenarios * dates > _MOST_CHAINS:
         raise ValueError(
@@ -133,47 +128,38 @@ def check_size(scenarios: int, dates: int) -> None:
 
 
 def run_chains(
+    engine: Engine,
     model_at: Callable[[Array, Any], Any],
-    scenarios: Scenarios,
+    state_at: Callable[[PRNGKeyArray, Array], PyTree] | None,
     discount: Callable[[Array, Any], Any] | None,
-    times: Array,
+    scenarios: Rows,
     route: Route,
     key: PRNGKeyArray,
 ) -> Chains:
-    """The chains at `times`, whose axes (scenario, date) lead each result."""
-    check_model_at(model_at)
-    flat = _run(model_at, scenarios, discount, times.ravel(), jnp.int32(times.shape[1]), route, key)
-    return jax.tree.map(lambda x: x.reshape(*times.shape, *x.shape[1:]), flat)
+    """The chains of all the devices, with the axes (scenario, date) in front.
 
-
-@compiled
-def _run(
-    model_at: Callable[[Array, Any], Any],
-    scenarios: Scenarios,
-    discount: Callable[[Array, Any], Any] | None,
-    times: Array,
-    dates: Array,
-    route: Route,
-    key: PRNGKeyArray,
-) -> Chains:
+    `scenarios` holds their times, and with no `state_at` their states too.
+    """
     outer_key, inner_key = jax.random.split(key)
+    devices, (own, dates) = engine.devices, scenarios.tree[0].shape
 
-    def one(row: tuple[Array, Array]) -> Chains:
-        number, t = row
-        place = (outer_key, *jnp.divmod(number, dates), t)
-        state = trace("state_at", scenarios.state, *place)(*place)
+    def one(row: tuple[Array, Array, PyTree]) -> Chains:
+        number, t, state = row
+        if state_at is not None:
+            place = jax.random.fold_in(outer_key, number // dates), t
+            state = trace("state_at", state_at, *place)(*place)
         factor = jnp.ones_like(t)
         if discount is not None:
             factor = traced_scalar("discount", discount, t, state)(t, state)
         return route.run(model_at(t, state), jax.random.fold_in(inner_key, number), factor)
 
-    rows = jnp.arange(len(times), dtype=jnp.int32), times
+    numbers = devices.index * (own * dates) + jnp.arange(own * dates, dtype=jnp.int32)
+    rows = numbers, *jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), scenarios.tree)
     first = jax.tree.map(lambda x: x[0], rows)
     traced = trace("model_at", one, first)
-    size = route.chunk_size
-    if size is None and jax.default_backend() == "cpu":
-        # One chain's blocks fill a CPU already, and it compiles sooner alone.
-        return jax.lax.map(lambda row: traced(row), rows)
-    # A chain holds several arrays as wide as its widest.
-    size = size or max(1, block_bytes() // 8 // bytes_per_item(traced, first))
-    return _map_in_chunks(traced, rows, len(times), size)
+    # One chain's blocks fill a CPU already.
+    size = route.chunk_size or (1 if on_cpu() else chains_at_once(traced, first))
+    chains = map_scenarios(traced, rows, scenarios.count * dates, size, engine, glance_at)
+    return jax.tree.map(
+        lambda x: x.reshape(-1, dates, *x.shape[1:])[: scenarios.count], devices.gather(chains)
+    )

@@ -6,13 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_array, as_count, as_floats, as_key, is_traced
-from jaxrisk._compile import compiled
+from jaxrisk._model import check_model_at
 from jaxrisk._result import shown
-from jaxrisk.capital._chains import Chains, Route, Scenarios, check_size, run_chains
+from jaxrisk._storage._checkpoint import CheckpointLike
+from jaxrisk.capital._chains import Chains, Route, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios
+from jaxrisk.sa._launch import Launch, launched
+from jaxrisk.sa._mesh import Rows
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail import TailEstimate
 
 DEFAULT_SCENARIOS = 1024
@@ -69,6 +74,9 @@ def economic_capital(
     n: int | float | None = None,
     estimator: Callable[..., TailEstimate] | None = None,
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
     **options: Any,
 ) -> CapitalProfile:
     """The ES of `model_at(t, state)` at each date, in each of many outer scenarios.
@@ -87,22 +95,39 @@ def economic_capital(
             Pass `regression_var_es` to regress the liabilities.
         chunk_size: Chains run at once. It changes no draw. By default one on a CPU, and elsewhere
             as many as fit a fixed amount of memory.
+        mesh: Its devices share the scenarios. It changes no draw.
         options: For the estimator, such as `n_inner=` or `basis=`.
     """
-    dates = as_dates("dates", dates)
+    check_model_at(model_at)
+    dates, stored = as_dates("dates", dates), None
     if callable(state_at):
-        scenarios = Scenarios(state_at)
         count = scenario_count(DEFAULT_SCENARIOS if n_scenarios is None else n_scenarios)
     else:
-        scenarios, count = _stored(state_at, len(dates), n_scenarios)
+        stored, count = _stored(state_at, len(dates), n_scenarios)
+        state_at = None
     check_size(count, len(dates))
     route = Route.of(alpha, n, estimator, chunk_size, options)
-    times = jnp.broadcast_to(dates, (count, len(dates)))
-    chains = run_chains(model_at, scenarios, None, times, route, as_key(key))
+    launch = Launch("economic_capital", mesh, progress, checkpoint, route.work(count * len(dates)))
+    scenarios = Rows((jnp.broadcast_to(dates, (count, len(dates))), stored), count)
+    return _capital(
+        launch.on_mesh_of(stored), model_at, state_at, scenarios, dates, route, as_key(key)
+    )
+
+
+@launched
+def _capital(
+    engine: Engine,
+    model_at: Callable[[Array, Any], Any],
+    state_at: Callable[[PRNGKeyArray, Array], Any] | None,
+    scenarios: Rows,
+    dates: Array,
+    route: Route,
+    key: PRNGKeyArray,
+) -> CapitalProfile:
+    chains = run_chains(engine, model_at, state_at, None, scenarios, route, key)
     return profile_of(chains, dates, route.level.alpha)
 
 
-@compiled
 def profile_of(chains: Chains, dates: Array, alpha: Array) -> CapitalProfile:
     def at_date(chains: Chains) -> dict[str, Any]:
         chains = jax.tree.map(lambda x: x[:, None], chains)
@@ -135,7 +160,7 @@ def as_dates(name: str, value: Any) -> Array:
     return dates
 
 
-def _stored(states: Any, dates: int, n_scenarios: Any) -> tuple[Scenarios, int]:
+def _stored(states: Any, dates: int, n_scenarios: Any) -> tuple[Any, int]:
     states = jax.tree.map(
         lambda x: as_array("state_at", x), states, is_leaf=lambda x: isinstance(x, list)
     )
@@ -150,4 +175,4 @@ def _stored(states: Any, dates: int, n_scenarios: Any) -> tuple[Scenarios, int]:
         raise ValueError(
             f"`n_scenarios` is {n_scenarios}, but {count} scenarios are stored. Leave it out."
         )
-    return Scenarios(None, states), count
+    return states, count

@@ -6,12 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._autodiff import held, without_derivative
 from jaxrisk._checks import as_key, as_positive, check_choice, is_traced
 from jaxrisk._compile import compiled
-from jaxrisk.capital._chains import Chains, Route, Scenarios, check_size, run_chains
+from jaxrisk._model import check_model_at
+from jaxrisk._storage._checkpoint import CheckpointLike
+from jaxrisk.capital._chains import Route, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios, pair_of
 from jaxrisk.capital._profile import (
     DEFAULT_SCENARIOS,
@@ -20,6 +23,9 @@ from jaxrisk.capital._profile import (
     profile_of,
     scenario_count,
 )
+from jaxrisk.sa._launch import Launch, launched
+from jaxrisk.sa._mesh import Rows
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail import TailEstimate
 
 
@@ -58,6 +64,9 @@ def risk_margin(
     times: Any = "stratified",
     estimator: Callable[..., TailEstimate] | None = None,
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
     **options: Any,
 ) -> RiskMargin:
     """The risk margin, or KVA, of Barrera et al. (2018), equation (5.2):
@@ -77,6 +86,7 @@ def risk_margin(
             "exponential" is the paper's random time, which counts 0 beyond the horizon. Dates that
             start at 0 give its left Riemann sum, with a chain for each scenario and date.
     """
+    check_model_at(model_at)
     if not callable(state_at):
         raise TypeError(
             f"`state_at` must be a function of a key and a date, got {type(state_at).__name__}. "
@@ -102,15 +112,29 @@ def risk_margin(
         _check_grid(times, horizon)
         check_size(count, len(dates))
         at, weights = (jnp.broadcast_to(x, (count, len(x))) for x in _left_sum(dates, rate, end))
-    chains = run_chains(model_at, Scenarios(state_at), discount, at, route, key)
     is_paired = isinstance(times, str) and times == "stratified"
-    return _margin(chains, weights, route.level.alpha, dates, is_paired)
+    launch = Launch("risk_margin", mesh, progress, checkpoint, route.work(at.size))
+    scenarios = Rows((at, None), count)
+    return _margin(
+        launch, model_at, state_at, discount, scenarios, route, key, weights, dates, is_paired
+    )
 
 
-@compiled
+@launched
 def _margin(
-    chains: Chains, weights: Array, alpha: Array, dates: Array | None, paired: bool
+    engine: Engine,
+    model_at: Callable[[Array, Any], Any],
+    state_at: Callable[[PRNGKeyArray, Array], Any],
+    discount: Callable[[Array, Any], Any] | None,
+    scenarios: Rows,
+    route: Route,
+    key: PRNGKeyArray,
+    weights: Array,
+    dates: Array | None,
+    paired: bool,
 ) -> RiskMargin:
+    chains = run_chains(engine, model_at, state_at, discount, scenarios, route, key)
+    alpha = route.level.alpha
     count = len(weights)
     weights = weights.astype(chains.es.dtype) * chains.discount
     return RiskMargin(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._compile import trace
+from jaxrisk._compile import on_cpu, trace
 from jaxrisk.nested._basis import Scaling, as_vector, default_basis
 from jaxrisk.nested._inner import Inner, Tickets
 from jaxrisk.noise._lanes import draw_block
@@ -18,6 +18,7 @@ from jaxrisk.sa import Batch, RobbinsMonro
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive
 from jaxrisk.sa._totals import total
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._blocks import most_at_once
 
 PILOT_ROWS = 2048
@@ -56,7 +57,7 @@ class _Rows(NamedTuple):
         return jax.vmap(self.regressors)(y), jax.vmap(target)(y, keys)
 
 
-def fit(inner: Inner, outer: PyTree, how: Regression, key: PRNGKeyArray) -> Predict:
+def fit(inner: Inner, outer: PyTree, how: Regression, key: PRNGKeyArray, engine: Engine) -> Predict:
     """The conditional mean of the cash flow, as a function of one outer draw."""
     pilot_key, key = jax.random.split(key)
     dtype, name = inner.dtype, "factors" if how.basis is None else "basis"
@@ -77,18 +78,18 @@ def fit(inner: Inner, outer: PyTree, how: Regression, key: PRNGKeyArray) -> Pred
 
     x = jax.vmap(scaling)(x)
     if how.network is not None:
-        standard = _train(how, standard_rows, key)
+        standard = _train(how, standard_rows, key, engine)
     else:
         basis = default_basis(x, of_target(targets)) if how.basis is None else lambda u: u
         one = one_draw(rows.noise, key)
         size = min(
-            2**12 if jax.default_backend() == "cpu" else 2**17,
+            2**12 if on_cpu() else 2**17,
             most_at_once(
                 lambda d: (basis(rows.regressors(d[0])), inner.strand(d[0], d[1][0], jnp.int32(0))),
                 one,
             ),
         )
-        standard = _least_squares(basis, x, standard_rows, key, Budget.about(how.n, size))
+        standard = _least_squares(basis, x, standard_rows, key, Budget.about(how.n, size, engine))
 
     def predict(y: PyTree) -> Array:
         mean = of_target.centre + of_target.spread * standard(scaling(rows.regressors(y)))
@@ -147,11 +148,11 @@ class _Training(NamedTuple):
 
 
 def _train(
-    how: Regression, rows: Callable[..., tuple[Array, Array]], key: PRNGKeyArray
+    how: Regression, rows: Callable[..., tuple[Array, Array]], key: PRNGKeyArray, engine: Engine
 ) -> Callable[[Array], Array]:
     """One pass of the optimiser over fresh rows, so that the network cannot overfit."""
     weights, rest = eqx.partition(how.network, eqx.is_inexact_array)
-    budget = Budget.about(how.n, _NETWORK_BATCH)
+    budget = Budget.about(how.n, _NETWORK_BATCH, engine)
 
     def apply(weights: PyTree, u: Array) -> Array:
         try:

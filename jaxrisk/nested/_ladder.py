@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._compile import Traced, stored, trace
+from jaxrisk._compile import Traced, on_cpu, stored, trace
 from jaxrisk.nested._inner import STRAND, Inner, keys_at, repeat
 from jaxrisk.nested._model import NestedModel
 from jaxrisk.nested._plan import Plan
@@ -53,7 +53,7 @@ class Source(eqx.Module):
     @classmethod
     def of(cls, model: NestedModel, key: PRNGKeyArray) -> Self:
         inner, y = Inner.of(model, key), one_draw(model.outer, key)
-        block, chunk = _ON_CPU if jax.default_backend() == "cpu" else _ELSEWHERE
+        block, chunk = _ON_CPU if on_cpu() else _ELSEWHERE
         block = min(block, most_at_once(lambda y: y, y))
         chunk = min(chunk, block, most_at_once(lambda x: inner.strand(*x), (y, key, jnp.int32(0))))
 

@@ -7,24 +7,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._autodiff import held, with_jacobian
 from jaxrisk._checks import as_key, as_positive, check_choice, is_traced
-from jaxrisk._compile import compiled
 from jaxrisk._result import Status
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.nested._estimate import flag_bias, less_present, with_fault
 from jaxrisk.nested._figures import Findings, MultilevelEstimate, read
 from jaxrisk.nested._ladder import Source
 from jaxrisk.nested._ladder_derivative import Replay, jacobian
 from jaxrisk.nested._model import NestedModel, check_nested
-from jaxrisk.nested._plan import Plan
+from jaxrisk.nested._plan import INNER_DRAWS, Plan
 from jaxrisk.nested._planner import error_of, first_pilot, forecast
-from jaxrisk.nested._present import Present
+from jaxrisk.nested._present import Present, less_rough_present
 from jaxrisk.nested._search import search
 from jaxrisk.noise._sobol import uses_sobol
 from jaxrisk.noise._threefry import fold_in
 from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._launch import Launch, launched, work_of
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._level import Level
 from jaxrisk.tail._window import Window, half_width
 
@@ -44,6 +47,9 @@ def multilevel_var_es(
     focus: str = "es",
     plan: Plan | None = None,
     max_cost: float = 1e10,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> MultilevelEstimate:
     """VaR and ES of a nested loss to a given error, with inner draws spent only where they matter.
 
@@ -73,8 +79,8 @@ def multilevel_var_es(
     if plan is None:
         error, most = _number("rmse", rmse), _number("max_cost", max_cost)
 
-        def run(level: Level, index: tuple[int, ...]) -> MultilevelEstimate:
-            return _planned(model, level, key, error, _FOCI.index(focus), most)
+        def run(launch: Launch, level: Level, index: tuple[int, ...]) -> MultilevelEstimate:
+            return _planned(launch, model, level, key, error, _FOCI.index(focus), most)
 
     else:
         if not isinstance(plan, Plan) or plan.n.shape not in ((), level.alpha.shape):
@@ -83,17 +89,24 @@ def multilevel_var_es(
                 f"{plan!r}."
             )
 
-        def run(level: Level, index: tuple[int, ...]) -> MultilevelEstimate:
+        def run(launch: Launch, level: Level, index: tuple[int, ...]) -> MultilevelEstimate:
             return _run(
-                model, level, key, _entry(plan, index[: plan.n.ndim]), jnp.int32(_MOST_RUNS)
+                launch, model, level, key, _entry(plan, index[: plan.n.ndim]), jnp.int32(_MOST_RUNS)
             )[0]
 
     shape = level.alpha.shape
-    each = [run(_entry(level, index), index) for index in np.ndindex(shape)]
+    work = 0.0 if plan is None or is_traced(plan) else _work(model, plan)
+    launch = Launch("multilevel_var_es", mesh, progress, checkpoint, work)
+    with launch.monitored((model, level, key, rmse, focus, plan)) as launch:
+        each = [run(launch, _entry(level, index), index) for index in np.ndindex(shape)]
     if not shape:
         return each[0]
     stacked = jax.tree.map(lambda *x: jnp.stack(x).reshape(*shape, *x[0].shape), *each)
     return dataclasses.replace(stacked, cost=stacked.cost.sum())
+
+
+def _work(model: NestedModel, plan: Plan) -> float:
+    return work_of(model.inner, np.sum(np.asarray(plan.n)) * 2 * INNER_DRAWS[0])
 
 
 def _entry(tree: Any, index: tuple[int, ...]) -> Any:
@@ -108,7 +121,13 @@ def _number(name: str, value: Any) -> float:
 
 
 def _planned(
-    model: NestedModel, level: Level, key: PRNGKeyArray, rmse: float, focus: int, max_cost: float
+    launch: Launch,
+    model: NestedModel,
+    level: Level,
+    key: PRNGKeyArray,
+    rmse: float,
+    focus: int,
+    max_cost: float,
 ) -> MultilevelEstimate:
     """Pilots of growing size, then a full run. One that falls short serves as another pilot."""
     if is_traced((level, key)):
@@ -123,7 +142,8 @@ def _planned(
                 f"{spent + due.cost:.2g} cash flows, and `max_cost` is {max_cost:.2g}. "
                 "Ask for a larger `rmse`, or raise `max_cost`."
             )
-        estimate, findings = _run(model, level, key, due.plan(share), jnp.int32(attempt))
+        sized = dataclasses.replace(launch, work=work_of(model.inner, share * due.cost))
+        estimate, findings = _run(sized, model, level, key, due.plan(share), jnp.int32(attempt))
         if is_traced(estimate):
             raise TypeError(_NEEDS_A_PLAN)
         seen, findings = jax.device_get((estimate, findings))
@@ -149,16 +169,17 @@ _NEEDS_A_PLAN = (
 )
 
 
-@compiled
+@launched
 def _run(
-    model: NestedModel, level: Level, key: PRNGKeyArray, plan: Plan, attempt: Array
+    engine: Engine, model: NestedModel, level: Level, key: PRNGKeyArray, plan: Plan, attempt: Array
 ) -> tuple[MultilevelEstimate, Findings]:
     present_key, key = jax.random.split(fold_in(key, attempt))
     source, alpha = Source.of(model, key), level.alpha
     dtype = source.inner.dtype
     level, plan = held((level, plan))
     tail = level.tail(dtype)
-    found = search(held(source), plan, tail, key)
+    shown = less_rough_present(engine, model.present, present_key, dtype)
+    found = search(held(source), plan, tail, key, shown)
     estimate, findings = read(found, plan, level, source.replicated)
 
     aim, n = found.last.aim, found.last.n
@@ -171,11 +192,11 @@ def _run(
         Window(var - reach, var, var + reach, tail, jnp.asarray(False)),
         jnp.stack([findings.slope, (estimate.es - estimate.var) / tail]),
         fold_in(key, found.rounds - 1),
-        Budget.about(n, source.block_size),
+        Budget.about(n, source.block_size, engine),
     )
     figures = jnp.stack([estimate.var, estimate.es])
     var, es = with_jacobian(figures, (source, alpha), eqx.Partial(jacobian, replay))
-    present = Present.of(model.present, present_key, plan.n_present, dtype)
+    present = Present.of(model.present, present_key, plan.n_present, dtype, engine)
     estimate = less_present(dataclasses.replace(estimate, alpha=alpha, var=var, es=es), present)
     spread = present.stderr * jnp.sqrt(present.draws)
     return flag_bias(estimate), findings._replace(present_spread=spread)

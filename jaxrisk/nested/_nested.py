@@ -7,21 +7,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import held
 from jaxrisk._checks import as_count, as_key
-from jaxrisk._compile import compiled, trace
+from jaxrisk._compile import trace
 from jaxrisk._model import Model
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.nested._bias import NestedDraw, add_bias_terms, biases, nested_draw, no_bias_sums
 from jaxrisk.nested._estimate import NestedEstimate, flag_bias, less_present
 from jaxrisk.nested._inner import STRAND, Counts, Inner, Tickets
 from jaxrisk.nested._model import NestedModel, check_nested
-from jaxrisk.nested._present import Present, present_count
+from jaxrisk.nested._present import Present, less_rough_present, present_count
 from jaxrisk.noise._protocol import one_draw
 from jaxrisk.noise._sobol import uses_sobol
 from jaxrisk.sa import Batch, History, RunningSum
+from jaxrisk.sa._devices import Devices
 from jaxrisk.sa._driver import resumed_key
+from jaxrisk.sa._launch import Launch, launched, work_of
+from jaxrisk.sa._totals import pooled_sums
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._derivative import with_derivatives
 from jaxrisk.tail._kernel import TailKernel, TailState
 from jaxrisk.tail._simulator import Simulator
@@ -68,6 +74,16 @@ class _Kernel(TailKernel):
             present=state.present,
         )
 
+    def share(self, state: Any, devices: Devices) -> NestedState:
+        bias, cost = devices.on_lead((state.bias, state.cost))
+        tail = super().share(state, devices)
+        return NestedState(**vars(tail), bias=bias, cost=cost, present=state.present)
+
+    def pool(self, state: Any, devices: Devices) -> NestedState:
+        bias, cost = pooled_sums((state.bias, state.cost), devices)
+        tail = super().pool(state, devices)
+        return NestedState(**vars(tail), bias=bias, cost=cost, present=state.present)
+
     def record(self, state: Any) -> NestedEstimate:
         estimate, tail = super().record(state), self.level.tail(state.cost.value.dtype)
         sums = jax.tree.map(lambda x: x.reshape(*tail.shape, -1), state.bias)
@@ -88,6 +104,9 @@ def nested_var_es(
     state: NestedState | None = None,
     history: History | None = None,
     block_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> NestedEstimate:
     """`var_es` of a nested loss, with each conditional mean replaced by a mean of inner draws.
 
@@ -118,11 +137,14 @@ def nested_var_es(
     is_wide = callable(n_inner) or n_inner >= _WIDE_FROM
     present = None if n_present is None else present_count(n_present)
     width = 4 * STRAND if is_wide else STRAND
-    return _nested(model, request, as_key(key), counts, present, state, width)
+    work = work_of(model.inner, n * (n**0.5 if callable(n_inner) else n_inner))
+    launch = Launch("nested_var_es", mesh, progress, checkpoint, work)
+    return _nested(launch, model, request, as_key(key), counts, present, state, width)
 
 
-@compiled
+@launched
 def _nested(
+    engine: Engine,
     model: NestedModel,
     request: Request,
     key: PRNGKeyArray,
@@ -149,6 +171,7 @@ def _nested(
 
     one = one_draw(noise, key)
     plain = Model(trace("cashflow", loss, one), noise)
+    request = request.on(less_rough_present(engine, model.present, present_key, inner.dtype))
     request = request.fitted_to(plain, key)
     simulator = Simulator.of(plain, key, request.budget.batch_size)
     paired = dataclasses.replace(simulator, loss=trace("cashflow", draw, one))
@@ -160,10 +183,10 @@ def _nested(
         spent = estimate.cost - (0 if state is None else state.cost.value)
         n_present = jnp.maximum(request.budget.draws, spent.astype(float) / 8)
     if state is None:
-        present = Present.of(model.present, present_key, n_present, inner.dtype)
+        present = Present.of(model.present, present_key, n_present, inner.dtype, engine)
     else:
         present_key = resumed_key(present_key, state.steps)
-        present = Present.of(model.present, present_key, n_present, inner.dtype)
+        present = Present.of(model.present, present_key, n_present, inner.dtype, engine)
         present = present.pooled_with(state.present)
     kept = dataclasses.replace(estimate.state, present=held(present))
     return flag_bias(less_present(dataclasses.replace(estimate, state=kept), present))

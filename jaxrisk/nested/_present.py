@@ -9,11 +9,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import gradient_of, held, with_jacobian
 from jaxrisk._checks import as_count
+from jaxrisk._compile import on_cpu
 from jaxrisk._model import Model, traced_model
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.noise._protocol import one_draw
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._totals import total
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._blocks import most_at_once
 from jaxrisk.tail._simulator import Simulator
 from jaxrisk.tail._tally import unit_for
@@ -27,7 +29,9 @@ class Present(eqx.Module):
     draws: Array
 
     @classmethod
-    def of(cls, present: Any, key: PRNGKeyArray, n: Array, dtype: jnp.dtype) -> Self:
+    def of(
+        cls, present: Any, key: PRNGKeyArray, n: Array, dtype: jnp.dtype, engine: Engine
+    ) -> Self:
         """From a model's `present`. The mean is differentiable."""
         zero = jnp.zeros((), dtype)
         if not isinstance(present, Model):
@@ -36,7 +40,7 @@ class Present(eqx.Module):
         size = min(most_at_once(model.loss, one_draw(model.noise, key)), _block_size())
         simulator = Simulator.of(model, key, size)
         # Whole lanes, so that Sobol points have an error bar.
-        budget = Budget.about(jnp.ceil(n / LANES) * LANES, size)
+        budget = Budget.about(jnp.ceil(n / LANES) * LANES, size, engine)
         mean, stderr = _mean_and_stderr(held(simulator), key, budget)
         mean = with_jacobian(mean, simulator, eqx.Partial(_gradient, key, budget))
         return cls(*(x.astype(dtype) for x in (mean, stderr, budget.draws)))
@@ -52,12 +56,18 @@ class Present(eqx.Module):
         )
 
 
+def less_rough_present(engine: Engine, present: Any, key: PRNGKeyArray, dtype: jnp.dtype) -> Engine:
+    """`engine`, with a bar that allows for the liability, whose own run comes last."""
+    n = jnp.asarray(float(_block_size()))
+    return engine.showing_less(lambda: Present.of(held(present), key, n, dtype, Engine()).mean)
+
+
 def present_count(n_present: Any) -> Array:
     return jnp.asarray(float(as_count("n_present", n_present, least=2)))
 
 
 def _block_size() -> int:
-    return 2**12 if jax.default_backend() == "cpu" else 2**18
+    return 2**12 if on_cpu() else 2**18
 
 
 def _values(simulator: Simulator, key: PRNGKeyArray, block: Array) -> tuple[Array, Array]:

@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import held, without_derivative
 from jaxrisk._checks import as_floats, as_key
-from jaxrisk._compile import compiled
 from jaxrisk._model import Model
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.nested._bias import NestedDraw, add_bias_terms, biases, nested_draw, no_bias_sums
 from jaxrisk.nested._estimate import NestedEstimate, flag_bias, less_present
 from jaxrisk.nested._inner import Counts, Inner, keys_at
@@ -25,6 +26,8 @@ from jaxrisk.sa import Batch, History, RunningSum
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive, small_batch_budget
 from jaxrisk.sa._history import check_history
+from jaxrisk.sa._launch import Launch, launched, small_batch_work, work_of
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._recursion import Recursion, RecursionState
 from jaxrisk.tail._recursive import check_burn_in
 
@@ -100,6 +103,9 @@ class _NestedRecursion(eqx.Module):
             state.sums.add(batch.mean(terms) * batch.count.astype(count.dtype)),
         )
 
+    def glance(self, state: _State) -> dict[str, Array]:
+        return self.recursion.glance(state.recursion)
+
     def record(self, state: _State) -> NestedEstimate:
         cost = state.sums.value[0] + state.sums.value[2]
         var_bias, es_bias = biases(state.bias, self.recursion.level.tail(cost.dtype))
@@ -123,6 +129,9 @@ def recursive_nested_var_es(
     burn_in: int = 0,
     batch_size: int = 1,
     history: History | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> NestedEstimate:
     """The published recursion on inner means, for research and comparison.
 
@@ -145,11 +154,15 @@ def recursive_nested_var_es(
     present = n if n_present is None else n_present
     present = Counts.of("n_present", present, 1) if callable(present) else present_count(present)
     counts, start = Counts.of("n_inner", n_inner), as_floats("start", start)
-    return _run(model, recursion, as_key(key), budget, counts, present, start, history)
+    work = small_batch_work(model.outer, n, batch_size)
+    work += work_of(model.inner, n * (n**0.5 if callable(n_inner) else n_inner))
+    launch = Launch("recursive_nested_var_es", mesh, progress, checkpoint, work)
+    return _run(launch, model, recursion, as_key(key), budget, counts, present, start, history)
 
 
-@compiled
+@launched
 def _run(
+    engine: Engine,
     model: NestedModel,
     recursion: Recursion,
     key: PRNGKeyArray,
@@ -162,7 +175,7 @@ def _run(
     present_key, key = jax.random.split(key)
     inner, growing = Inner.of(model, key), None
     draws = jnp.asarray(_DRAWS_FOR_A_SPREAD) if isinstance(n_present, Counts) else n_present
-    present = Present.of(model.present, present_key, draws, inner.dtype)
+    present = Present.of(model.present, present_key, draws, inner.dtype, engine)
     constant = present.mean
     if isinstance(n_present, Counts) and isinstance(liability := model.present, Model):
         as_inner = NestedModel(lambda _, x: liability.loss(x), Keys(), liability.noise)
@@ -175,7 +188,7 @@ def _run(
         kernel.recursion.init(held(start), inner.dtype), no_bias_sums((), inner.dtype), sums
     )
     ahead = max(1, DRAWS_AHEAD // budget.batch_size)
-    end = drive(kernel, state, kernel, key, budget, history, ahead=ahead)
+    end = drive(kernel, state, kernel, key, budget.on(engine), history, ahead=ahead)
     stderr = present.stderr
     if growing is not None:
         averaged = end.state.recursion.chain.averaged_steps.astype(stderr.dtype) * budget.batch_size

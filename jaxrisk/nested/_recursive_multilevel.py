@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import held, without_derivative
 from jaxrisk._checks import as_count, as_floats, as_key
-from jaxrisk._compile import compiled
 from jaxrisk._result import Status, first_fault
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.nested._estimate import flag_bias, less_present
 from jaxrisk.nested._figures import MultilevelEstimate
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, Inner
@@ -25,6 +26,8 @@ from jaxrisk.nested._recursive import DRAWS_AHEAD, NO_DERIVATIVE, numbered_draws
 from jaxrisk.sa import Batch, PowerDecay, RunningSum
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive, small_batch_budget
+from jaxrisk.sa._launch import Launch, launched, small_batch_work, work_of
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._errors import LEAST_TAIL_DRAWS, Figures, estimate_from
 from jaxrisk.tail._estimate import FAR, NEAR
 from jaxrisk.tail._recursion import Recursion, RecursionState
@@ -66,6 +69,9 @@ class _Coupled(eqx.Module):
             jax.vmap(advance, (0, 1))(state.chains, batch.draws), state.differences.add(sums)
         )
 
+    def glance(self, state: _Chains) -> dict[str, Array]:
+        return self.recursion.glance(state.chains)
+
     def record(self, state: _Chains) -> _Chains:
         return state
 
@@ -82,6 +88,9 @@ def recursive_multilevel_var_es(
     average: str = "none",
     n_present: int | float | None = None,
     batch_size: int = 1,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> MultilevelEstimate:
     """Algorithm 3 of Crépey, Frikha and Louzi (2024), for research and comparison.
 
@@ -119,13 +128,26 @@ def recursive_multilevel_var_es(
         [0] + [as_count("counts", k, most=MOST_INNER_DRAWS) for _, k in counts], np.int32
     )
     draws = present_count(counts[0][0] * counts[0][1] if n_present is None else n_present)
+    work = sum(
+        small_batch_work(model.outer, n, batch_size) + work_of(model.inner, n * k)
+        for n, k in counts
+    )
+    launch = Launch("recursive_multilevel_var_es", mesh, progress, checkpoint, work)
     return _run(
-        model, recursion, as_key(key), budgets, jnp.asarray(inner), draws, as_floats("start", start)
+        launch,
+        model,
+        recursion,
+        as_key(key),
+        budgets,
+        jnp.asarray(inner),
+        draws,
+        as_floats("start", start),
     )
 
 
-@compiled
+@launched
 def _run(
+    engine: Engine,
     model: NestedModel,
     recursion: Recursion,
     key: PRNGKeyArray,
@@ -136,7 +158,10 @@ def _run(
 ) -> MultilevelEstimate:
     present_key, key = jax.random.split(key)
     inner = Inner.of(model, key)
-    dtype, present = inner.dtype, Present.of(model.present, present_key, n_present, inner.dtype)
+    dtype, present = (
+        inner.dtype,
+        Present.of(model.present, present_key, n_present, inner.dtype, engine),
+    )
     inner, outer, recursion, present = without_derivative(
         (inner, model.outer, recursion, present), NO_DERIVATIVE
     )
@@ -148,7 +173,7 @@ def _run(
         key, budget, fine, coarse = level
         kernel = _Coupled(recursion, inner, outer, fine, coarse, present.mean)
         first = _Chains(both, RunningSum.of(jnp.zeros((2, 2), dtype)))
-        end = drive(kernel, first, kernel, key, budget, ahead=ahead).state
+        end = drive(kernel, first, kernel, key, budget.on(engine), ahead=ahead).state
         chains, n = jax.vmap(recursion.record)(end.chains), budget.draws.astype(dtype)
         efficient, density = jax.vmap(recursion.efficient)(end.chains)
         figures = jnp.stack([chains.var, chains.es], axis=1)

@@ -6,21 +6,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import held
 from jaxrisk._checks import as_count, as_key, as_positive
-from jaxrisk._compile import Traced, compiled, trace
+from jaxrisk._compile import Traced, on_cpu, trace
 from jaxrisk._model import Model
 from jaxrisk._result import Status, first_fault
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.nested._estimate import NestedEstimate, less_present, moved, with_fault
 from jaxrisk.nested._fit import PILOT_ROWS, Predict, Regression, fit
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, Inner, Tickets
 from jaxrisk.nested._model import NestedModel, check_nested
-from jaxrisk.nested._present import Present, present_count
+from jaxrisk.nested._present import Present, less_rough_present, present_count
 from jaxrisk.nested._twins import check_fit
 from jaxrisk.noise._protocol import one_draw
 from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._launch import Launch, launched, work_of
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._blocks import most_at_once
 from jaxrisk.tail._streaming import Request, run_model
 
@@ -53,6 +57,9 @@ def regression_var_es(
     truncation: float | Array | None = None,
     debias: bool = True,
     block_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> RegressionEstimate:
     """VaR and ES of a nested loss, with its conditional mean fitted by least squares.
 
@@ -78,8 +85,10 @@ def regression_var_es(
     n_fit = max(n // 4, 4 * _LEAST_ROWS) if n_fit is None else n_fit
     as_count("n_inner", n_inner, least=2, most=MOST_INNER_DRAWS)
     how = _checked("n_fit", n_fit, n_inner, factors, basis, network, optimizer, truncation)
+    work = work_of(model.inner, 2 * n_fit * n_inner) + work_of(None, n)
+    launch = Launch("regression_var_es", mesh, progress, checkpoint, work)
     return _regression(
-        model, request, as_key(key), how, _present_draws(n_present, how), bool(debias)
+        launch, model, request, as_key(key), how, _present_draws(n_present, how), bool(debias)
     )
 
 
@@ -95,6 +104,9 @@ def regress(
     network: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     truncation: float | Array | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> Model:
     """A plain `Model` that stands in for a nested one, for use with any estimator.
 
@@ -114,7 +126,8 @@ def regress(
     """
     check_nested(model)
     how = _checked("n", n, n_inner, factors, basis, network, optimizer, truncation)
-    loss = _regress(model, as_key(key), how, _present_draws(n_present, how))
+    launch = Launch("regress", mesh, progress, checkpoint, work_of(model.inner, n * n_inner))
+    loss = _regress(launch, model, as_key(key), how, _present_draws(n_present, how))
     return Model(loss, (model.outer, Tickets()))
 
 
@@ -150,17 +163,22 @@ def _fitted_loss(inner: Inner, predict: Predict, n_inner: Array) -> Callable[[Py
     return loss
 
 
-@compiled
-def _regress(model: NestedModel, key: PRNGKeyArray, how: Regression, n_present: Array) -> Traced:
+@launched
+def _regress(
+    engine: Engine, model: NestedModel, key: PRNGKeyArray, how: Regression, n_present: Array
+) -> Traced:
     fit_key, present_key = jax.random.split(key)
     inner = Inner.of(model, key)
-    loss = _fitted_loss(inner, fit(held(inner), held(model.outer), held(how), fit_key), how.n_inner)
-    present = Present.of(model.present, present_key, n_present, inner.dtype).mean
+    loss = _fitted_loss(
+        inner, fit(held(inner), held(model.outer), held(how), fit_key, engine), how.n_inner
+    )
+    present = Present.of(model.present, present_key, n_present, inner.dtype, engine).mean
     return trace("cashflow", lambda x: loss(x) - present, one_draw((model.outer, Tickets()), key))
 
 
-@compiled
+@launched
 def _regression(
+    engine: Engine,
     model: NestedModel,
     request: Request,
     key: PRNGKeyArray,
@@ -173,12 +191,13 @@ def _regression(
     still, outer, how = held((inner, model.outer, how))
     y = one_draw(outer, key)
     # Traced, so that whatever the user's functions closed over is held too.
-    predict = held(trace("basis", fit(still, outer, how, fit_key), y))
+    predict = held(trace("basis", fit(still, outer, how, fit_key, engine), y))
     fitted = Model(_fitted_loss(inner, predict, how.n_inner), (model.outer, Tickets()))
-    estimate = run_model(fitted, request, key, None)
+    shown = less_rough_present(engine, model.present, present_key, inner.dtype)
+    estimate = run_model(fitted, request.on(shown), key, None)
 
     size = most_at_once(lambda x: (predict(x[0]), still.strand(*x)), (y, key, jnp.int32(0)))
-    budget = Budget.about(how.n, min(size, 2**12 if jax.default_backend() == "cpu" else 2**17))
+    budget = Budget.about(how.n, min(size, 2**12 if on_cpu() else 2**17), engine)
     tail = held(request.level).tail(inner.dtype)
     twins = check_fit(still, outer, predict, held(estimate), tail, how.n_inner, check_key, budget)
     change = twins.change if debias else jnp.zeros_like(twins.change)
@@ -193,7 +212,7 @@ def _regression(
         fit_error=twins.error.ravel()[0],
     )
     estimate = less_present(
-        estimate, Present.of(model.present, present_key, n_present, inner.dtype)
+        estimate, Present.of(model.present, present_key, n_present, inner.dtype, engine)
     )
 
     stderrs = jnp.stack([estimate.var_stderr, estimate.es_stderr])

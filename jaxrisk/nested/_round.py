@@ -65,7 +65,13 @@ def ladder_keys(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
 
 
 def run_round(
-    source: Source, plan: Plan, aim: Aim, half_width: Array, key: PRNGKeyArray, budget: Budget
+    source: Source,
+    plan: Plan,
+    tail: Array,
+    aim: Aim,
+    half_width: Array,
+    key: PRNGKeyArray,
+    budget: Budget,
 ) -> Round:
     dtype, size = source.inner.dtype, source.chunk_size
     grid = (half_width * GRID.astype(dtype))[:, None]
@@ -141,4 +147,8 @@ def run_round(
             depth=Largest(sums.depth.max()),  # pyright: ignore[reportArgumentType]
         )
 
-    return total(terms, key, budget)
+    def glance(sums: Round) -> dict[str, Array]:
+        excess = aim.unit * sums.powers[0, 1] / (sums.reached[0] * tail)
+        return {"VaR": aim.centre, "ES": aim.centre + excess}
+
+    return total(terms, key, budget, context=(plan, aim, half_width), glance=glance)

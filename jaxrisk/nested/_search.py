@@ -12,6 +12,7 @@ from jaxrisk.nested._plan import INNER_DRAWS, Plan
 from jaxrisk.nested._round import GRID, Round, run_round
 from jaxrisk.noise._threefry import fold_in
 from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._tally import ratio, unit_for
 
 _MOST_ROUNDS = 40
@@ -42,15 +43,15 @@ class Search(NamedTuple):
     settled: Array
 
 
-def search(source: Source, plan: Plan, tail: Array, key: PRNGKeyArray) -> Search:
+def search(source: Source, plan: Plan, tail: Array, key: PRNGKeyArray, engine: Engine) -> Search:
     dtype = source.inner.dtype
     n = plan.n.astype(dtype)
     smallest = jnp.minimum(jnp.maximum(_FIRST_TAIL_DRAWS / jnp.minimum(tail, 1 - tail), 256), n)
 
     @jax.jit
     def run(rounds: Array, due: Pass) -> Round:
-        budget = Budget.about(due.n, source.block_size)
-        return run_round(source, plan, due.aim, due.half_width, fold_in(key, rounds), budget)
+        budget = Budget.about(due.n, source.block_size, engine)
+        return run_round(source, plan, tail, due.aim, due.half_width, fold_in(key, rounds), budget)
 
     def one_round(state: Search) -> Search:
         now, sums = state.due, run(state.rounds, state.due)

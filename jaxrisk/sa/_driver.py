@@ -1,68 +1,25 @@
-"""The one loop that runs every method: it draws, steps, records and stops."""
+"""The one loop that runs every method: it draws, steps, records, shares out, reports and stops."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._checks import as_count, as_key
-from jaxrisk._compile import compiled
+from jaxrisk._checks import as_count
 from jaxrisk.noise._lanes import draw_block
-from jaxrisk.noise._protocol import check_noise, one_draw
+from jaxrisk.noise._protocol import one_draw
 from jaxrisk.sa._budget import Budget
-from jaxrisk.sa._history import History, Recorder, Trace, check_history
-from jaxrisk.sa._kernel import Batch, Kernel
+from jaxrisk.sa._history import History, Recorder, Trace
+from jaxrisk.sa._kernel import Batch, Kernel, Summing
+from jaxrisk.sa._watch import WatchedLoop
 
 # Small batches are drawn ahead, up to this many draws or bytes at once.
 _DRAWS_AHEAD = 4096
 _BYTES_AHEAD = 2**22
-
-
-class Run(eqx.Module):
-    """The end of a run: its `state`, the `draws` that it used, and its `history` if asked for."""
-
-    state: Any
-    draws: Array
-    history: Trace | None
-
-
-def run(
-    kernel: Kernel,
-    state: Any,
-    noise: PyTree,
-    *,
-    key: PRNGKeyArray,
-    n: int | float,
-    batch_size: int = 1,
-    history: History | None = None,
-    until: Callable[[Any], Array] | None = None,
-) -> Run:
-    """Step `kernel` from `state` on `n` draws of `noise`, which may be a `Model`.
-
-    The call is compiled and cached, and its memory does not grow with `n`. To go on, pass the
-    final state back with another key.
-
-    Args:
-        batch_size: Draws a step.
-        history: Keep `kernel.record(state)` along the way.
-        until: Stop once `until(state)` is true. It is asked eight times per doubling of the run.
-
-    >>> kernel = sa.RobbinsMonro(lambda mean, x: mean - x, sa.PowerDecay(1.0, 1.0))
-    >>> end = sa.run(kernel, kernel.init(0.0), noise.Normal(loc=3), key=jax.random.key(0), n=1e5)
-    >>> round(float(end.state.params), 1)
-    3.0
-    """
-    if not callable(getattr(kernel, "step", None)):
-        raise TypeError(f"`kernel` must have a `step(state, batch)` method, got {kernel!r}.")
-    check_noise("noise", noise)
-    check_history(history)
-    budget = small_batch_budget(n, batch_size)
-    return _run(kernel, state, noise, as_key(key), budget, history, until)
 
 
 def small_batch_budget(n: Any, batch_size: Any) -> Budget:
@@ -75,21 +32,6 @@ def steps_ahead(noise: PyTree, key: PRNGKeyArray, batch_size: int) -> int:
     draw = one_draw(getattr(noise, "noise", noise), key)
     width = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(draw))
     return max(1, min(_DRAWS_AHEAD, _BYTES_AHEAD // max(width, 1)) // batch_size)
-
-
-@compiled
-def _run(
-    kernel: Kernel,
-    state: Any,
-    noise: PyTree,
-    key: PRNGKeyArray,
-    budget: Budget,
-    history: History | None,
-    until: Callable[[Any], Array] | None,
-) -> Run:
-    ahead = steps_ahead(noise, key, budget.batch_size)
-    end = drive(kernel, state, noise, key, budget, history, until, ahead)
-    return Run(end.state, end.spent.draws, end.history)
 
 
 class Driven(NamedTuple):
@@ -114,25 +56,42 @@ def drive(
     history: History | None = None,
     until: Callable[[Any], Array] | None = None,
     ahead: int = 1,
+    context: PyTree = (),
 ) -> Driven:
-    """`run`, for callers that have checked their arguments and are compiled already."""
-    size = budget.batch_size
+    """`run`, for callers that have checked their arguments and are compiled already.
+
+    Devices take the blocks in turn. A `Summing` kernel steps on its own device's blocks, and any
+    other on those of all. With no `noise` the kernel draws for itself, and a batch holds the number
+    of its block. A bar shows `kernel.glance(state)`, if there is one. `context` tells this loop
+    from others of the call that have the same key and budget, for a checkpoint.
+    """
+    size, devices = budget.batch_size, budget.engine.devices
+    summing = kernel if isinstance(kernel, Summing) and devices.count > 1 else None
+    gathers = devices.count > 1 and summing is None and noise is not None
+    stride = 1 if summing is None else devices.count
+    at_once = ahead * devices.count if gathers else ahead
+
+    def pooled(state: Any) -> Any:
+        return state if summing is None else summing.pool(state, devices)
 
     def step(loop: _Loop, draws: PyTree) -> _Loop:
-        steps = loop.steps + 1
-        # Under `vmap`, a scenario with a shorter budget than the others gets empty batches.
-        count = jnp.where(
-            steps < budget.steps, size, jnp.where(steps == budget.steps, budget.last, 0)
-        )
-        batch = Batch(draws, count, loop.steps)
-        state, stopped_at = kernel.step(loop.state, batch), loop.stopped_at
+        steps = loop.steps + stride
+        own = steps if summing is None else loop.steps + devices.index + 1
+        # A device past the end gets empty batches. So does a scenario with a shorter budget.
+        count = jnp.where(own < budget.steps, size, jnp.where(own == budget.steps, budget.last, 0))
+        index = loop.steps if summing is None else loop.steps // stride
+        state, stopped_at = kernel.step(loop.state, Batch(draws, count, index)), loop.stopped_at
         if until is not None:
             # Under `vmap` the loop runs on for other scenarios, so a stopped one is held still.
             running = loop.steps < stopped_at
             state = jax.tree.map(functools.partial(jnp.where, running), state, loop.state)
-            done = jax.lax.cond(_is_milestone(steps), until, lambda _: False, state)
+            done = jax.lax.cond(
+                _is_milestone(index + 1), lambda: until(pooled(state)), lambda: False
+            )
             stopped_at = jnp.where(running & done, steps, stopped_at)
-        recorder = loop.recorder and loop.recorder.after(steps, lambda: kernel.record(state))
+        recorder = loop.recorder and loop.recorder.after(
+            steps, lambda: kernel.record(pooled(state))
+        )
         return _Loop(steps, state, stopped_at, recorder)
 
     def unfinished(loop: _Loop) -> Array:
@@ -140,24 +99,52 @@ def drive(
 
     def block(loop: _Loop) -> _Loop:
         first = loop.steps
-        draws = draw_block(noise, key, first // ahead, ahead * size)
-        if ahead == 1:
+        number = first // ahead + (devices.index if gathers or summing is not None else 0)
+        draws = number if noise is None else draw_block(noise, key, number, ahead * size)
+        if at_once == 1:
             return step(loop, draws)
-        batches = jax.tree.map(lambda x: x.reshape(ahead, size, *x.shape[1:]), draws)
+        draws = devices.gather(draws)
+        batches = jax.tree.map(lambda x: x.reshape(at_once, size, *x.shape[1:]), draws)
         return jax.lax.while_loop(
-            lambda loop: unfinished(loop) & (loop.steps < first + ahead),
+            lambda loop: unfinished(loop) & (loop.steps < first + at_once),
             lambda loop: step(loop, jax.tree.map(lambda x: x[loop.steps - first], batches)),
             loop,
         )
 
+    def segment(watched: WatchedLoop, carry: tuple[_Loop, Array]) -> tuple[_Loop, Array]:
+        pause = carry[0].steps + carry[1]
+        loop = jax.lax.while_loop(
+            lambda loop: unfinished(loop) & (loop.steps < pause), block, carry[0]
+        )
+        return loop, watched.report(
+            loop.steps, budget.up_to(loop.steps).draws, budget.up_to(loop.stopped_at).draws,
+            ~unfinished(loop),
+            lambda: getattr(kernel, "glance", lambda state: {})(pooled(loop.state)),
+            lambda: loop._replace(state=pooled(loop.state)),
+        )  # fmt: skip
+
     recorder = history and Recorder.start(
         history, budget, jax.eval_shape(lambda: kernel.record(state))
     )
-    end = jax.lax.while_loop(unfinished, block, _Loop(jnp.int32(0), state, budget.steps, recorder))
-    spent = budget.up_to(end.stopped_at)
-    return Driven(
-        end.state, spent, end.recorder and end.recorder.finish(spent, kernel.record(end.state))
-    )
+    loop, watched = _Loop(jnp.int32(0), state, budget.steps, recorder), None
+    if budget.engine.watch is not None:
+        watched = WatchedLoop(
+            budget.engine, (key, budget.steps, budget.last, context), loop, "draws"
+        )
+        loop = watched.recall(loop)
+    if summing is not None:
+        loop = loop._replace(state=summing.share(loop.state, devices))
+    if watched is None:
+        loop = jax.lax.while_loop(unfinished, block, loop)
+    else:
+        # The first segment, of -1 steps, only reports.
+        loop, _ = jax.lax.while_loop(
+            lambda carry: (carry[1] < 0) | ((carry[1] > 0) & unfinished(carry[0])),
+            functools.partial(segment, watched),
+            (loop, jnp.int32(-1)),
+        )
+    spent, state = budget.up_to(loop.stopped_at), pooled(loop.state)
+    return Driven(state, spent, loop.recorder and loop.recorder.finish(spent, kernel.record(state)))
 
 
 def resumed_key(key: PRNGKeyArray, steps: Array) -> PRNGKeyArray:

@@ -59,11 +59,25 @@ class Recorder(eqx.Module):
         return cls(due.at[-1].set(budget.steps), jnp.int32(0), rows)
 
     def after(self, steps: Array, row: Callable[[], PyTree]) -> Self:
-        def write() -> Self:
-            rows = jax.tree.map(lambda kept, new: kept.at[self.filled].set(new), self.rows, row())
-            return type(self)(self.due, self.filled + 1, rows)
+        """Fill the rows that are due. Devices that each take a step may pass several at once."""
 
-        return jax.lax.cond(steps == self.due[self.filled], write, lambda: self)
+        def is_due(recorder: Self) -> Array:
+            return (recorder.filled < len(self.due)) & (recorder.due[recorder.filled] <= steps)
+
+        def write() -> Self:
+            new = steps, row()
+
+            def fill(recorder: Self) -> Self:
+                due, rows = jax.tree.map(
+                    lambda kept, x: kept.at[recorder.filled].set(x),
+                    (recorder.due, recorder.rows),
+                    new,
+                )
+                return type(self)(due, recorder.filled + 1, rows)
+
+            return jax.lax.while_loop(is_due, fill, self)
+
+        return jax.lax.cond(is_due(self), write, lambda: self)
 
     def finish(self, spent: Budget, last_row: PyTree) -> Trace:
         reached = self.due < spent.steps

@@ -1,11 +1,13 @@
 """What the driver asks of a method."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
+
+from jaxrisk.sa._devices import Devices
 
 
 class Batch(eqx.Module):
@@ -53,4 +55,17 @@ class Kernel(Protocol):
 
     def record(self, state: Any, /) -> PyTree:
         """What a history keeps of a state."""
+        ...
+
+
+@runtime_checkable
+class Summing(Protocol):
+    """A kernel whose state only summarises its draws, so that each device can keep its own."""
+
+    def share(self, state: Any, devices: Devices, /) -> Any:
+        """This device's start, from a state that is the same on all."""
+        ...
+
+    def pool(self, state: Any, devices: Devices, /) -> Any:
+        """One state for the draws of all the devices."""
         ...

@@ -1,7 +1,7 @@
 """Sums over a run's draws, for methods that need no state between blocks."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._devices import Devices
 from jaxrisk.sa._driver import drive
 from jaxrisk.sa._kernel import Batch
 from jaxrisk.sa._sums import RunningSum
+from jaxrisk.sa._watch import Glance
 
 Terms = Callable[[PRNGKeyArray, Array, Array], PyTree]
 
@@ -22,10 +24,18 @@ class Largest(eqx.Module):
     value: Array
 
 
-def total(terms: Terms, key: PRNGKeyArray, budget: Budget) -> PyTree:
+def total(
+    terms: Terms,
+    key: PRNGKeyArray,
+    budget: Budget,
+    *,
+    context: PyTree = (),
+    glance: Callable[[PyTree], Glance] = lambda sums: {},
+) -> PyTree:
     """The sum over blocks of `terms(key, block, count)`, which draws for itself.
 
-    Only the first `count` draws of a block may enter its terms.
+    Only the first `count` draws of a block may enter its terms. `context` is that of `drive`, and
+    a bar shows `glance` of the sums so far.
     """
     # Tracing once for the shapes serves the loop too.
     terms = jax.jit(terms)
@@ -36,24 +46,38 @@ def total(terms: Terms, key: PRNGKeyArray, budget: Budget) -> PyTree:
             return Largest(jnp.full(x.value.shape, -jnp.inf, x.value.dtype))
         return RunningSum.of(jnp.zeros(x.shape, x.dtype))
 
-    kernel = _Totals(terms)
-    return _map(lambda x: x.value, drive(kernel, _map(empty, shapes), kernel, key, budget).state)
+    kernel = _Totals(terms, key, glance)
+    return kernel.record(
+        drive(kernel, _map(empty, shapes), None, key, budget, context=context).state
+    )
 
 
-class _Totals:
-    """Both kernel and source. A batch holds only the run's key."""
-
-    def __init__(self, terms: Terms) -> None:
-        self.terms = terms
-
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> PRNGKeyArray:
-        return key
+class _Totals(NamedTuple):
+    terms: Terms
+    key: PRNGKeyArray
+    of_sums: Callable[[PyTree], Glance]
 
     def step(self, state: PyTree, batch: Batch) -> PyTree:
-        return _map(_added, state, self.terms(batch.draws, batch.index, batch.count))
+        return _map(_added, state, self.terms(self.key, batch.draws, batch.count))
 
     def record(self, state: PyTree) -> PyTree:
-        return state
+        return _map(lambda x: x.value, state)
+
+    def glance(self, state: PyTree) -> Glance:
+        return self.of_sums(self.record(state))
+
+    def share(self, state: PyTree, devices: Devices) -> PyTree:
+        return _map(lambda x: x if isinstance(x, Largest) else devices.on_lead(x), state)
+
+    def pool(self, state: PyTree, devices: Devices) -> PyTree:
+        sums, largest = eqx.partition(state, lambda x: isinstance(x, RunningSum), is_leaf=_is_term)
+        largest = jax.tree.map(devices.max_or_nan, largest)
+        return eqx.combine(pooled_sums(sums, devices), largest, is_leaf=_is_term)
+
+
+def pooled_sums(sums: PyTree, devices: Devices) -> PyTree:
+    """Running sums, added over the devices in one exchange."""
+    return _map(RunningSum.of, devices.sum(_map(lambda x: x.high + x.low, sums)))
 
 
 def _added(so_far: RunningSum | Largest, term: Any) -> RunningSum | Largest:
@@ -62,7 +86,9 @@ def _added(so_far: RunningSum | Largest, term: Any) -> RunningSum | Largest:
     return so_far.add(term)
 
 
+def _is_term(x: Any) -> bool:
+    return isinstance(x, RunningSum | Largest)
+
+
 def _map(function: Callable[..., Any], tree: PyTree, *rest: PyTree) -> PyTree:
-    return jax.tree.map(
-        function, tree, *rest, is_leaf=lambda x: isinstance(x, RunningSum | Largest)
-    )
+    return jax.tree.map(function, tree, *rest, is_leaf=_is_term)

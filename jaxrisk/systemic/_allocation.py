@@ -6,15 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._autodiff import held
 from jaxrisk._checks import as_count, as_key
-from jaxrisk._compile import compiled
+from jaxrisk._compile import on_cpu
 from jaxrisk._model import Model, check_model
 from jaxrisk._result import Status, first_fault
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._launch import Launch, launched, work_of
+from jaxrisk.sa._watch import Engine
 from jaxrisk.systemic._constructions import check_loss_function
 from jaxrisk.systemic._derivative import Solution, with_derivatives
 from jaxrisk.systemic._estimate import AllocationEstimate
@@ -35,6 +39,9 @@ def shortfall_allocation(
     key: PRNGKeyArray,
     n: int | float,
     block_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> AllocationEstimate:
     """The least total cash that makes a system acceptable, and each member's part of it:
 
@@ -61,17 +68,20 @@ def shortfall_allocation(
     check_model(model)
     check_loss_function(loss_function)
     n = as_count("n", n, least=_LEAST_DRAWS)
-    if block_size is None and jax.default_backend() == "cpu":
+    if block_size is None and on_cpu():
         block_size = min(_CPU_BLOCK, 1 << (n - 1).bit_length())
-    return _run(model, loss_function, as_key(key), block_budget(n, block_size))
+    launch = Launch("shortfall_allocation", mesh, progress, checkpoint, 4 * work_of(model, n))
+    return _run(launch, model, loss_function, as_key(key), block_budget(n, block_size))
 
 
-@compiled
-def _run(model: Model, loss_function: Any, key: PRNGKeyArray, budget: Budget) -> AllocationEstimate:
+@launched
+def _run(
+    engine: Engine, model: Model, loss_function: Any, key: PRNGKeyArray, budget: Budget
+) -> AllocationEstimate:
     system = System.of(model, loss_function, key)
     loss, losses = system.loss, system.model.loss
     widest = Model(lambda x: loss._gradients(losses(x)[:, None]), model.noise)
-    budget = fit_to_memory(budget, widest, key)
+    budget = fit_to_memory(budget.on(engine), widest, key)
     key, dither_key = jax.random.split(key)
     blocks = Blocks.of(system, key, dither_key, budget.batch_size)
 

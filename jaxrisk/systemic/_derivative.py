@@ -9,10 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import held, without_derivative
-from jaxrisk.sa import Batch, RunningSum
 from jaxrisk.sa._budget import Budget
-from jaxrisk.sa._driver import drive
-from jaxrisk.sa._sums import map_sums
+from jaxrisk.sa._totals import total
 from jaxrisk.systemic._losses import LossFunction, matmul
 from jaxrisk.systemic._newton import Quadratic, ridge
 from jaxrisk.systemic._pass import Point, take_pass
@@ -52,22 +50,18 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     influence = model.influence(model.inverse(ridge(model, solution.spread)))
     influence /= budget.draws.astype(figures.dtype)
 
-    def sums(moving: PyTree, batch: Batch) -> Array:
-        loss, blocks = eqx.combine(moving, fixed)
-        return _sums_of_terms(loss, blocks, point, key, batch)
+    def sums(block: tuple[Any, ...]) -> Callable[[PyTree], Array]:
+        return lambda moving: _sums_of_terms(*eqx.combine(moving, fixed), point, *block)
 
     def forward(tangent: PyTree) -> Array:
-        def summary(batch: Batch) -> Array:
-            return jax.jvp(lambda moving: sums(moving, batch), (moving,), (tangent,))[1]
+        def terms(*block: Any) -> Array:
+            return jax.jvp(sums(block), (moving,), (tangent,))[1]
 
-        return matmul(influence, _total(summary, figures, key, budget))
+        return matmul(influence, total(terms, key, budget))
 
     def backward(cotangent: Array) -> PyTree:
-        def summary(batch: Batch) -> PyTree:
-            return jax.vjp(lambda moving: sums(moving, batch), moving)[1](weights)[0]
-
         weights = matmul(cotangent, influence)
-        return _total(summary, moving, key, budget)
+        return total(lambda *block: jax.vjp(sums(block), moving)[1](weights)[0], key, budget)
 
     return figures, _linear_map(forward, backward, tangents[0], figures)
 
@@ -94,38 +88,16 @@ def _at_the_optimum(
 
 
 def _sums_of_terms(
-    loss: LossFunction, blocks: Blocks, point: Point, key: PRNGKeyArray, batch: Batch
+    loss: LossFunction, blocks: Blocks, point: Point, key: PRNGKeyArray, block: Array, count: Array
 ) -> Array:
-    losses, weights = weighted_block(blocks.simulator, key, batch.index)
-    x = point.blurred(loss, point.net(losses, batch.valid), blocks.dither)
+    losses, weights = weighted_block(blocks.simulator, key, block)
+    valid = jnp.arange(len(losses), dtype=jnp.int32) < count
+    x = point.blurred(loss, point.net(losses, valid), blocks.dither)
     # The exact gradient, with the derivative of the one whose jumps are spread out.
     slopes = loss._slopes(x, point.width)
     gradients = held(loss)._gradients(held(x)) + (slopes - held(slopes))
-    counted = jnp.where(batch.valid, 1 if weights is None else weights, 0).astype(x.dtype)
+    counted = jnp.where(valid, 1 if weights is None else weights, 0).astype(x.dtype)
     return matmul(jnp.concatenate(point.terms(loss._values(x), gradients)), counted)
-
-
-class _Total(eqx.Module):
-    """Both kernel and source: `summary` draws for itself, to differentiate the drawing."""
-
-    summary: Callable[[Batch], PyTree]
-
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
-        return jnp.zeros(size)
-
-    def step(self, state: PyTree, batch: Batch) -> PyTree:
-        return map_sums(RunningSum.add, state, self.summary(batch))
-
-    def record(self, state: PyTree) -> PyTree:
-        return state
-
-
-def _total(
-    summary: Callable[[Batch], PyTree], like: PyTree, key: PRNGKeyArray, budget: Budget
-) -> PyTree:
-    kernel = _Total(summary)
-    start = jax.tree.map(lambda x: RunningSum.of(jnp.zeros(x.shape, x.dtype)), like)
-    return map_sums(lambda total: total.value, drive(kernel, start, kernel, key, budget).state)
 
 
 def _linear_map(

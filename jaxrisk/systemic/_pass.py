@@ -10,8 +10,10 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa import Batch, RunningSum
 from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._devices import Devices
 from jaxrisk.sa._driver import drive
 from jaxrisk.sa._sums import map_sums
+from jaxrisk.sa._totals import pooled_sums
 from jaxrisk.systemic._losses import LossFunction, matmul, over_members
 from jaxrisk.systemic._peaks import Peaks
 from jaxrisk.systemic._system import Blocks
@@ -110,6 +112,15 @@ class _Kernel(eqx.Module):
     def record(self, state: tuple[_Summary, Peaks]) -> None:
         return None
 
+    def glance(self, state: tuple[_Summary, Peaks]) -> dict[str, Array]:
+        return {"risk": self.point.allocation.sum()}
+
+    def share(self, state: tuple[_Summary, Peaks], devices: Devices) -> tuple[_Summary, Peaks]:
+        return devices.on_lead(state[0]), state[1]
+
+    def pool(self, state: tuple[_Summary, Peaks], devices: Devices) -> tuple[_Summary, Peaks]:
+        return pooled_sums(state[0], devices), Peaks(devices.max_or_nan(state[1].groups))
+
 
 def take_pass(
     loss: LossFunction,
@@ -124,7 +135,8 @@ def take_pass(
     shapes = (members + 3, LANES if by_lane else members + 3), (members, members), ()
     zeros = jax.tree.map(RunningSum.of, _Summary(*(jnp.zeros(shape, dtype) for shape in shapes)))
     start = zeros, Peaks.none(members, budget.batch_size, dtype)
-    sums, peaks = drive(_Kernel(loss, point, by_lane, may_thin), start, blocks, key, budget).state
+    kernel = _Kernel(loss, point, by_lane, may_thin)
+    sums, peaks = drive(kernel, start, blocks, key, budget, context=point).state
     products, curvature, curvature_draws = map_sums(lambda total: total.value, sums)
 
     n = budget.draws.astype(dtype)

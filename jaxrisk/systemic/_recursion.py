@@ -136,6 +136,9 @@ class Recursion(eqx.Module):
     def record(self, state: RecursionState) -> dict[str, Array]:
         return self.chain.record(state.chain)
 
+    def glance(self, state: RecursionState) -> dict[str, Array]:
+        return {"risk": state.chain.average[:-1].sum()}
+
     def field(self, losses: Array, z: Array) -> Array:
         """H, with a row for each row of `losses`."""
         loss, x = self.system.loss, losses.T - z[:-1, None]

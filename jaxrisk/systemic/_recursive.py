@@ -9,18 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._autodiff import held, without_derivative
 from jaxrisk._checks import as_count, as_floats, as_key, is_traced
-from jaxrisk._compile import compiled
 from jaxrisk._model import Model, check_model
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.noise import Keys
 from jaxrisk.noise._sobol import uses_sobol
 from jaxrisk.sa import History, PowerDecay, RobbinsMonro
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive, small_batch_budget, steps_ahead
 from jaxrisk.sa._history import check_history
+from jaxrisk.sa._launch import Launch, launched, small_batch_work
+from jaxrisk.sa._watch import Engine
 from jaxrisk.systemic._constructions import check_loss_function
 from jaxrisk.systemic._losses import as_parameter
 from jaxrisk.systemic._recursion import Box, Recursion, RecursiveAllocationEstimate
@@ -50,6 +53,9 @@ def recursive_shortfall_allocation(
     tilt_step_size: optax.ScalarOrSchedule | None = None,
     batch_size: int = 1,
     history: History | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> RecursiveAllocationEstimate:
     """The allocation by the projected recursion of Kaakai, Matoussi and Tamtalini (2024).
 
@@ -119,7 +125,9 @@ def recursive_shortfall_allocation(
         tilting,
     )
     budget = small_batch_budget(n, batch_size)
-    return _run(model, loss_function, as_key(key), budget, settings, history)
+    work = 4 * small_batch_work(model, n, batch_size)
+    launch = Launch("recursive_shortfall_allocation", mesh, progress, checkpoint, work)
+    return _run(launch, model, loss_function, as_key(key), budget, settings, history)
 
 
 class _Settings(NamedTuple):
@@ -136,8 +144,9 @@ class _Settings(NamedTuple):
     tilting: Tilting | None
 
 
-@compiled
+@launched
 def _run(
+    engine: Engine,
     model: Model,
     loss_function: Any,
     key: PRNGKeyArray,
@@ -165,7 +174,7 @@ def _run(
     source = system.model if settings.tilting is None else Keys()
     state = kernel.init(jnp.clip(start, low, high), budget.batch_size)
     ahead = steps_ahead(source, key, budget.batch_size)
-    end = drive(kernel, state, source, key, budget, history, ahead=ahead)
+    end = drive(kernel, state, source, key, budget.on(engine), history, ahead=ahead)
     return window_estimate(kernel, end.state, budget.draws, end.history)
 
 

@@ -16,6 +16,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk.sa import RunningSum
+from jaxrisk.sa._devices import ALONE, Devices
+from jaxrisk.sa._totals import pooled_sums
 from jaxrisk.tail._scan import SLOTS, Haul
 from jaxrisk.tail._select import select
 from jaxrisk.tail._tally import Tally, ratio, unit_for
@@ -74,21 +76,21 @@ class Bracket(eqx.Module):
         sums = self.sums.add(self._by_replicate(jnp.stack([*tally, *on_low, *on_high])))
         return dataclasses.replace(self, values=values, masses=masses, sums=sums, peaks=haul.peak)
 
-    def quantiles(self, allowed: Array) -> Array:
+    def quantiles(self, allowed: Array, devices: Devices = ALONE) -> Array:
         """The least losses with at most `allowed` mass above them, within the bracket."""
         sums = self.sums.value.sum(-1)
-        beyond_slots = sums[0] + sums[_TALLY_ROWS + len(self.masses)]
+        beyond_slots = devices.sum(sums[0] + sums[_TALLY_ROWS + len(self.masses)])
         # The margin keeps a mass that is whole but for rounding from counting as exceeded.
         left = allowed * (1 + 2 * float(jnp.finfo(allowed.dtype).eps)) - beyond_slots
-        found = select(self.values, left, self.masses[0])
-        return jnp.minimum(jnp.maximum(found, self.ends[0]), self.ends[1])
+        found = select(self.values, left, self.masses[0], devices)
+        return jnp.minimum(jnp.maximum(found, devices.max(self.ends[0])), devices.min(self.ends[1]))
 
     def split_at(self, loss: Array) -> tuple[Tally, Array]:
         """By replicate, the draws above a loss in the bracket; and the total `masses` on it."""
         sums = self._sums_for(loss, loss, self.unit)
         return Tally(*sums[:_TALLY_ROWS]), sums[-len(self.masses) :].sum(-1)
 
-    def mass_errors(self, tail: Array, n: Array) -> tuple[Array, Array]:
+    def mass_errors(self, tail: Array, n: Array, devices: Devices = ALONE) -> tuple[Array, Array]:
         """The standard error of a mass of `n tail`, and the typical weight sum w^2 / sum w in it.
 
         Each is a pair: for whether the quantile lies lower, and for whether it lies higher. They
@@ -96,8 +98,8 @@ class Bracket(eqx.Module):
         """
         weights = jnp.ones(2, n.dtype)
         if len(self.masses) == 2:
-            above, (mass, square_mass) = self.split_at(self.quantiles((n * tail)[None])[0])
-            above = above.summed()
+            lanes, on_var = self.split_at(self.quantiles((n * tail)[None], devices)[0])
+            above, (mass, square_mass) = devices.sum((lanes.summed(), on_var))
             mass, square_mass = mass + above.mass, square_mass + above.square_mass
             lower = jnp.where(mass > 0, square_mass / mass, 1)
             weights = jnp.stack(
@@ -105,15 +107,15 @@ class Bracket(eqx.Module):
             )
         return mass_stderr(n * tail, weights * n * tail, n), weights
 
-    def tightened(self, tail: Array, n: Array) -> Self:
+    def tightened(self, tail: Array, n: Array, devices: Devices = ALONE) -> Self:
         """Close the bracket as far as `n` draws allow."""
-        errors, weights = self.mass_errors(tail, n)
+        errors, weights = self.mass_errors(tail, n, devices)
         down, up = _STDERRS * errors + _SPARE_DRAWS * weights
         allowed = jnp.stack([n * tail + down, n * tail - up, jnp.zeros_like(n)])
-        found = self.quantiles(allowed)
+        found = self.quantiles(allowed, devices)
         low, high, top = found
         # The unit is free to change while there is nothing measured in it.
-        is_free = self.sums.value[0].sum() == 0
+        is_free = devices.sum(self.sums.value[0].sum()) == 0
         unit = jnp.where(is_free, unit_for(jnp.maximum(jnp.abs(top), top - low)), self.unit)
         stays = (self.values > low) & (self.values < high)
         return dataclasses.replace(
@@ -122,6 +124,36 @@ class Bracket(eqx.Module):
             masses=jnp.where(stays[None], self.masses, 0),
             sums=RunningSum.of(self._sums_for(low, high, unit)),
             unit=unit,
+        )
+
+    def shared(self, devices: Devices) -> Self:
+        """The same ends on every device, and the draws on the first."""
+        masses, sums = devices.on_lead((self.masses, self.sums))
+        return dataclasses.replace(self, masses=masses, sums=sums)
+
+    def pooled(self, tail: Array, n: Array, coins: Array, devices: Devices) -> Self:
+        """One bracket for the `n` draws of all the devices. Each has its own `coins`.
+
+        Closing it first leaves few slots filled, so that little is lost where they meet.
+        """
+        own = self._in_common_unit(devices).tightened(tail, n, devices)
+        # The first of exponential clocks to ring is picked in proportion to its rate.
+        clocks = jnp.where(own.masses[0] > 0, -jnp.log1p(-coins) / own.masses[0], jnp.inf)
+        picked = jnp.where(clocks == devices.min(clocks), own.values, -jnp.inf)
+        values, peaks = devices.max((picked, own.peaks))
+        sums, masses = pooled_sums((own.sums, RunningSum.of(own.masses)), devices)
+        return dataclasses.replace(own, values=values, masses=masses.value, sums=sums, peaks=peaks)
+
+    def _in_common_unit(self, devices: Devices) -> Self:
+        has_draws = jnp.any(self.sums.value != 0) | jnp.any(self.masses > 0)
+        unit = devices.max(jnp.where(has_draws, self.unit, 0))
+        factor = jnp.where(has_draws, self.unit / unit, 1)
+        tally = Tally(*self.sums.value[:_TALLY_ROWS]).scaled(factor)
+        return dataclasses.replace(
+            self,
+            sums=RunningSum.of(self.sums.value.at[:_TALLY_ROWS].set(jnp.stack(tally))),
+            peaks=self.peaks * factor if len(self.masses) == 2 else self.peaks,
+            unit=jnp.where(unit > 0, unit, 1),
         )
 
     def _sums_for(self, low: Array, high: Array, unit: Array) -> Array:
@@ -146,4 +178,4 @@ class Bracket(eqx.Module):
 
 def mass_stderr(mass: Array, square_mass: Array, n: Array) -> Array:
     """The standard error of a sum over `n` independent draws, from it and the sum of squares."""
-    return jnp.sqrt(jnp.maximum(square_mass - mass * (mass / n), 0))
+    return jnp.sqrt(jnp.maximum(square_mass - mass * (mass / jnp.maximum(n, 1)), 0))

@@ -5,17 +5,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._checks import as_array, as_count, as_key
-from jaxrisk._compile import bytes_per_item, compiled, trace
+from jaxrisk._compile import trace
 from jaxrisk._model import Model, check_model, check_model_at
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.sa import History
-from jaxrisk.tail._blocks import block_bytes
-from jaxrisk.tail._estimate import TailEstimate
+from jaxrisk.sa._launch import Launch, launched, work_of
+from jaxrisk.sa._mesh import Rows
+from jaxrisk.sa._scenarios import map_scenarios
+from jaxrisk.sa._watch import Engine
+from jaxrisk.tail._blocks import chains_at_once
+from jaxrisk.tail._estimate import TailEstimate, glance_at
 from jaxrisk.tail._kernel import TailState
-from jaxrisk.tail._streaming import Request, check_state, run_model
+from jaxrisk.tail._streaming import Request, check_state, draws_for, run_model
 
 # The states of this many pairs of scenario and level take about 110 MB in float32.
 _MOST_KEPT_STATES = 4096
@@ -35,6 +40,9 @@ def conditional_var_es(
     block_size: int | None = None,
     chunk_size: int | None = None,
     keep_state: bool | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> TailEstimate:
     """`var_es` of `model_at(s)` for each scenario `s`, on independent draws, in bounded memory.
 
@@ -46,6 +54,8 @@ def conditional_var_es(
         chunk_size: Scenarios run at once. It changes no draw.
         keep_state: Whether the result can be resumed. By default it can, up to 4,096 pairs of
             scenario and level; beyond that its `state` is None, to save 27 kB a pair.
+        mesh: Its devices share the scenarios. If their number divides evenly, the result is split
+            over the devices too.
 
     >>> model_at = lambda scale: Model(lambda x: scale * x, noise.Normal())
     >>> estimate = conditional_var_es(model_at, [1, 2], 0.975, key=jax.random.key(0))
@@ -64,19 +74,22 @@ def conditional_var_es(
         chunk_size = as_count("chunk_size", chunk_size)
     if keep_state is None:
         keep_state = state is not None or count * request.level.alpha.size <= _MOST_KEPT_STATES
-    return _conditional(model_at, states, request, as_key(key), state, chunk_size, keep_state)
+    work = work_of(None, count * draws_for(n, rtol, atol))
+    launch = Launch("conditional_var_es", mesh, progress, checkpoint, work).on_mesh_of(states)
+    rows = Rows((states, state), count)
+    return _conditional(launch, model_at, rows, request, as_key(key), chunk_size, bool(keep_state))
 
 
-@compiled
+@launched
 def _conditional(
+    engine: Engine,
     model_at: Callable[[Any], Model],
-    states: PyTree,
+    rows: Rows,
     request: Request,
     key: PRNGKeyArray,
-    state: TailState | None,
     chunk_size: int | None,
     keep_state: bool,
-) -> TailEstimate:
+) -> Any:
     def one(scenario: tuple[Array, PyTree, TailState | None]) -> TailEstimate:
         number, outer_state, resumed = scenario
         model = model_at(outer_state)
@@ -84,22 +97,11 @@ def _conditional(
         estimate = run_model(model, request, jax.random.fold_in(key, number), resumed)
         return estimate if keep_state else dataclasses.replace(estimate, state=None)
 
-    count = len(jax.tree.leaves(states)[0])
-    scenarios = (jnp.arange(count, dtype=jnp.int32), states, state)
+    scenarios = (rows.numbers(engine.devices), *rows.tree)
     first = jax.tree.map(lambda x: x[0], scenarios)
     traced = trace("model_at", one, first)
-    # A chain holds several arrays as wide as its widest.
-    size = chunk_size or max(1, block_bytes() // 8 // bytes_per_item(traced, first))
-    return _map_in_chunks(traced, scenarios, count, size)
-
-
-def _map_in_chunks(function: Callable[[Any], Any], rows: PyTree, count: int, size: int) -> PyTree:
-    """Like `lax.map` with a batch size, which would compile a second time for the remainder."""
-    chunks = -(-count // size)
-    size = -(-count // chunks)
-    padded = jnp.minimum(jnp.arange(chunks * size), count - 1).reshape(chunks, size)
-    mapped = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: x[padded], rows))
-    return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:count], mapped)
+    size = chunk_size or chains_at_once(traced, first)
+    return Rows(map_scenarios(traced, scenarios, rows.count, size, engine, glance_at), rows.count)
 
 
 def _as_scenarios(states: PyTree) -> tuple[PyTree, int]:

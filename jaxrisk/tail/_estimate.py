@@ -87,6 +87,11 @@ class TailEstimate(Result):
         )
 
 
+def glance_at(estimate: Any) -> dict[str, Array]:
+    """What a progress bar shows."""
+    return {"VaR": estimate.var, "ES": estimate.es}
+
+
 def is_jump(near: Array, far: Array) -> Array:
     """Whether the quantile function leaps between the two probes, as it does over a gap."""
     return far > 3 * near * (FAR / NEAR)

@@ -7,16 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import held
 from jaxrisk._checks import as_count, as_key
-from jaxrisk._compile import compiled
 from jaxrisk._model import Model, check_model, traced_model
 from jaxrisk._result import shown
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.noise._space import ShiftSpace
 from jaxrisk.sa import History, Trace
+from jaxrisk.sa._launch import Launch, launched, work_of
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._derivative import with_derivatives
 from jaxrisk.tail._errors import is_unusable
 from jaxrisk.tail._estimate import TailEstimate
@@ -24,7 +27,7 @@ from jaxrisk.tail._kernel import TailKernel, TailState
 from jaxrisk.tail._mixture import PART_BITS, Mixture
 from jaxrisk.tail._pilot import Plan, round_size, run_pilot
 from jaxrisk.tail._simulator import DrawLane, Simulator
-from jaxrisk.tail._streaming import Request, check_state, stream
+from jaxrisk.tail._streaming import Request, check_state, draws_for, stream
 
 _LEAST_DRAWS = 4096
 
@@ -80,6 +83,9 @@ def importance_var_es(
     state: ImportanceState | None = None,
     history: History | None = None,
     block_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> ImportanceEstimate:
     """`var_es` for rare tails: it learns where the tail is, and draws mostly from there.
 
@@ -104,9 +110,10 @@ def importance_var_es(
                 f"`state` must come from `importance_var_es`, got {type(state).__name__}."
             )
         check_state(state.tail, request.level)
-    return _importance(
-        model, request, as_key(key), state, _largest_round(n, resumed=state is not None)
-    )
+    most = _largest_round(n, resumed=state is not None)
+    work = work_of(model, draws_for(n, rtol, atol))
+    launch = Launch("importance_var_es", mesh, progress, checkpoint, work)
+    return _importance(launch, model, request, as_key(key), state, most)
 
 
 def _largest_round(n: Any, *, resumed: bool = False) -> int:
@@ -117,13 +124,18 @@ def _largest_round(n: Any, *, resumed: bool = False) -> int:
     return 128 * 4 ** min(4, ((n // _LEAST_DRAWS).bit_length() - 1) // 2)
 
 
-@compiled
+@launched
 def _importance(
-    model: Model, request: Request, key: PRNGKeyArray, state: ImportanceState | None, most: int
+    engine: Engine,
+    model: Model,
+    request: Request,
+    key: PRNGKeyArray,
+    state: ImportanceState | None,
+    most: int,
 ) -> ImportanceEstimate:
     pilot_key, key = jax.random.split(key)
     model = traced_model(model, key)
-    request, space = request.fitted_to(model, key), ShiftSpace.of(model.noise, key)
+    request, space = request.on(engine).fitted_to(model, key), ShiftSpace.of(model.noise, key)
     if state is None:
         plan, pilot_cost, request = _learn(model, space, request, pilot_key, most)
     else:

@@ -175,6 +175,9 @@ class ImportanceRecursion(eqx.Module):
         cost = state.cost.add(evaluations.astype(state.cost.value.dtype))
         return ImportanceRecursionState(recursion, guide, cost)
 
+    def glance(self, state: Any) -> dict[str, Array]:
+        return self.recursion.glance(state.recursion)
+
     def record(self, state: ImportanceRecursionState) -> TailEstimate:
         return eqx.tree_at(
             lambda e: e.cost, self.recursion.record(state.recursion), state.cost.value

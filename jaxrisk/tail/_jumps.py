@@ -15,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa import Batch
 from jaxrisk.sa._driver import drive
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._derivative import Found
 from jaxrisk.tail._simulator import Simulator
 from jaxrisk.tail._tally import ratio
@@ -56,27 +57,27 @@ def _jumps_along(moved: Callable[[Array], Simulator], found: Found) -> Array:
     start = jnp.zeros((), var.dtype), jnp.zeros((4, len(var)), var.dtype)
     # The first block only sets the size of the step.
     budget = eqx.tree_at(lambda budget: budget.steps, budget, budget.steps + 1)
-    _, (gap, square, size, rounding) = drive(kernel, start, kernel, found.key, budget).state
+    _, (gap, square, size, rounding) = drive(
+        kernel, start, None, found.key, budget.on(Engine())
+    ).state
     return (jnp.abs(gap) > 4.5 * jnp.sqrt(square)) & (jnp.abs(gap) > 0.01 * size + rounding)
 
 
 class _Comparison(eqx.Module):
-    """Both kernel and source. Its state is the step in the parameters, and four sums per level."""
+    """Its state is the step in the parameters, and four sums per level."""
 
     moved: Callable[[Array], Simulator]
     var: Array
     depth: Array
     key: PRNGKeyArray
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
-        return jnp.arange(LANES, dtype=jnp.int32)
-
     def step(self, state: tuple[Array, Array], batch: Batch) -> tuple[Array, Array]:
         step, sums = state
 
         def excess(step: Array) -> Array:
             simulator = self.moved(step)
-            draws, weights = simulator.draw_lanes(self.key, batch.index, batch.draws)
+            lanes = jnp.arange(LANES, dtype=jnp.int32)
+            draws, weights = simulator.draw_lanes(self.key, batch.index, lanes)
             over = jax.vmap(simulator.loss)(draws)[None] - self.var[:, None]
             return jnp.where(over > 0, over if weights is None else over * weights[None], 0)
 

@@ -14,9 +14,12 @@ from jaxtyping import Array
 from jaxrisk._result import Status, first_fault
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa import Batch, RunningSum
+from jaxrisk.sa._devices import Devices
+from jaxrisk.sa._totals import pooled_sums
+from jaxrisk.sa._watch import Glance
 from jaxrisk.tail._bracket import Bracket, mass_stderr
 from jaxrisk.tail._errors import Figures, estimate_from, few_draws, figures_from, probe_masses
-from jaxrisk.tail._estimate import TailEstimate
+from jaxrisk.tail._estimate import TailEstimate, glance_at
 from jaxrisk.tail._heavy import looks_heavy
 from jaxrisk.tail._level import Level
 from jaxrisk.tail._scan import MOST_ROWS, SLOTS, coins_for, scan_rows
@@ -108,6 +111,22 @@ class TailKernel(eqx.Module):
         return estimate_from(
             figures, self.level, lane_draws.sum(), degrees_of_freedom=degrees_of_freedom
         )
+
+    def glance(self, state: TailState) -> Glance:
+        return glance_at(self.record(state))
+
+    def share(self, state: TailState, devices: Devices) -> TailState:
+        steps, draws = devices.on_lead((state.steps, state.draws))
+        return TailState(state.alpha, steps, draws, state.brackets.shared(devices))
+
+    def pool(self, state: TailState, devices: Devices) -> TailState:
+        steps, draws = devices.sum(state.steps), pooled_sums(state.draws, devices)
+        n = draws.value.sum()
+        coins = coins_for(steps * devices.count + devices.index + 2**30, n.dtype)
+        brackets = self._for_each_level(
+            lambda bracket, tail: bracket.pooled(tail, n, coins, devices), state.brackets
+        )
+        return TailState(state.alpha, steps, draws, brackets)
 
     def gains(self, state: TailState, estimate: TailEstimate) -> tuple[Array, Array, Array]:
         """The effective draws beyond the VaR, and the factor by which each variance fell."""

@@ -9,19 +9,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import without_derivative
 from jaxrisk._checks import as_count, as_floats, as_key, as_parameters, is_traced
-from jaxrisk._compile import compiled
 from jaxrisk._model import Model, check_model, check_model_at, traced_model
 from jaxrisk._result import Result, Status
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.noise._lanes import LANES, draw_block
 from jaxrisk.noise._score import with_scores
 from jaxrisk.sa import Batch, History, RobbinsMonro, RobbinsMonroState, Trace
 from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._devices import Devices
 from jaxrisk.sa._driver import drive
 from jaxrisk.sa._history import check_history
+from jaxrisk.sa._launch import Launch, launched, work_of
+from jaxrisk.sa._watch import Engine, Glance
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._level import Level
 from jaxrisk.tail._streaming import Request, run_model
@@ -82,6 +86,9 @@ def minimize_es(
     projection: Callable[[PyTree], PyTree] | None = None,
     batch_size: int | None = None,
     history: History | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> Minimum:
     """Search from `params` for the least ES of `model_at(params)`, on fresh draws at each step.
 
@@ -96,6 +103,7 @@ def minimize_es(
             optimiser that scales each on its own, as Adam does, stops short of the optimum.
         projection: Applied after each step; for example `optax.projections.projection_simplex`.
         batch_size: Draws a step; by default enough to put 100 in the tail.
+        mesh: Its devices share each batch.
 
     >>> model_at = lambda w: Model(lambda x: w @ x, noise.Normal(scale=[1, 2]))
     >>> simplex = optax.projections.projection_simplex
@@ -123,15 +131,17 @@ def minimize_es(
     request = Request.of(alpha, n - steps * batch_size)
     worst = min(batch_size, math.ceil(batch_size * tail))
     params = as_parameters(params)
+    launch = Launch("minimize_es", mesh, progress, checkpoint, work_of(None, n))
     found = _minimize(
-        model_at, params, as_key(key), search, request, worst, optimizer, projection,
+        launch, model_at, params, as_key(key), search, request, worst, optimizer, projection,
         history,
     )  # fmt: skip
     return dataclasses.replace(found, params=eqx.combine(found.params, params))
 
 
-@compiled
+@launched
 def _minimize(
+    engine: Engine,
     model_at: Callable[[Any], Model],
     params: PyTree,
     key: PRNGKeyArray,
@@ -158,12 +168,14 @@ def _minimize(
         optimizer = _default_optimizer(params, search.steps, isotropic=projection is not None)
     burn_in = search.steps - search.steps // 4
     chain = RobbinsMonro(None, optimizer=optimizer, projection=projection, burn_in=burn_in)
-    kernel = _Descent(model_of, chain, request.level, search_key, search.batch_size, worst)
+    kernel = _Descent(
+        model_of, chain, request.level, search_key, search.batch_size, worst, engine.devices
+    )
     start = chain.init(params), jnp.zeros((), float)
-    end = drive(kernel, start, kernel, search_key, search, history)
+    end = drive(kernel, start, None, search_key, search.on(engine), history)
 
     best = without_derivative(project(end.state[0].average), _NO_DERIVATIVE)
-    estimate = run_model(model_of(best), request, final_key, None)
+    estimate = run_model(model_of(best), request.on(engine), final_key, None)
     finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(best)]).all()
     status = jnp.where(finite, estimate.status, jnp.int32(Status.NAN_DERIVATIVE))
     status = jnp.where(jnp.isnan(end.state[1]) & finite, jnp.int32(Status.NAN_LOSS), status)
@@ -172,7 +184,7 @@ def _minimize(
 
 
 class _Descent(eqx.Module):
-    """Both kernel and source, as the noise may depend on the parameters.
+    """It draws for itself, as the noise may depend on the parameters.
 
     Its state is the chain's, and the ES of the last batch, which stays NaN once a loss has been.
     """
@@ -183,31 +195,48 @@ class _Descent(eqx.Module):
     key: PRNGKeyArray
     size: int
     worst: int
-
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
-        return block[None]
+    devices: Devices
 
     def step(
         self, state: tuple[RobbinsMonroState, Array], batch: Batch
     ) -> tuple[RobbinsMonroState, Array]:
-        def batch_es(params: PyTree) -> Array:
-            model = traced_model(self.model_of(params), self.key)
-            draws = draw_block(model.noise, self.key, batch.index, self.size)
-            draws, weights = with_scores(model.noise, draws)
-            losses = jax.lax.stop_gradient(jax.vmap(model.loss)(draws))
-            # Only the worst draws are differentiated: it is cheaper, and no other NaN leaks in.
-            _, places = jax.lax.top_k(losses, self.worst)
-            worst = jax.vmap(model.loss)(jax.tree.map(lambda x: x[places], draws))
-            excess = worst - worst[-1]
-            if weights is not None:
-                excess *= weights[places].astype(excess.dtype)
-            es = worst[-1] + jnp.sum(excess) / (self.size * self.level.tail(excess.dtype))
-            return jnp.where(jnp.isnan(losses).any(), jnp.nan, es)
-
-        es, gradient = jax.value_and_grad(batch_es)(state[0].params)
+        own = jax.value_and_grad(self._own_part)(state[0].params, batch.index)
+        es, gradient = self.devices.sum(own)
         return self.chain.move(state[0], gradient), jnp.where(
             jnp.isnan(state[1]), state[1], es.astype(float)
         )
+
+    def _own_part(self, params: PyTree, block: Array) -> Array:
+        """This device's part of the batch's ES."""
+        devices, key = self.devices, self.key
+        size = -(-self.size // devices.count)
+        if devices.count > 1:
+            key = jax.random.fold_in(key, devices.index)
+        model = traced_model(self.model_of(params), key)
+        draws, weights = with_scores(model.noise, draw_block(model.noise, key, block, size))
+        losses = jax.lax.stop_gradient(jax.vmap(model.loss)(draws))
+        is_drawn = devices.index * size + jnp.arange(size, dtype=jnp.int32) < self.size
+        # Only the worst draws are differentiated: it is cheaper, and no other NaN leaks in.
+        top, places = jax.lax.top_k(jnp.where(is_drawn, losses, -jnp.inf), min(self.worst, size))
+        edge, ranked = top, jnp.arange(len(top), dtype=jnp.int32)
+        if devices.count > 1:
+            edge, ranked = jax.lax.top_k(devices.gather(top), self.worst)
+            ranked -= devices.index * len(top)
+        ranks = jnp.arange(len(top), dtype=jnp.int32)
+        counts = ranks < jnp.sum((ranked >= 0) & (ranked < len(top)), dtype=jnp.int32)
+        places = jnp.where(counts, places, places[0])
+        worst = jax.vmap(model.loss)(jax.tree.map(lambda x: x[places], draws))
+        excess = worst - edge[-1]
+        if weights is not None:
+            excess *= weights[places].astype(excess.dtype)
+        tail_draws = self.size * self.level.tail(excess.dtype)
+        # The last of the worst is the threshold, which every excess is measured from.
+        threshold = worst - (worst - edge[-1]) * (self.worst / tail_draws)
+        terms = excess / tail_draws + jnp.where(ranks == ranked[-1], threshold, 0)
+        return jnp.where(jnp.isnan(losses).any(), jnp.nan, jnp.sum(jnp.where(counts, terms, 0)))
+
+    def glance(self, state: tuple[RobbinsMonroState, Array]) -> Glance:
+        return {"ES": state[1]}
 
     def record(self, state: tuple[RobbinsMonroState, Array]) -> dict[str, PyTree]:
         return {"params": state[0].params, "es": state[1]}

@@ -59,7 +59,7 @@ def run_pilot(
     """The plan, and the draws that it took. The loss is worked out `at_once` draws at a time."""
     kernel = _Pilot(space, loss, tails, key, size, min(size, at_once))
     budget = Budget.of(MOST_ROUNDS * size, size)
-    end = drive(kernel, kernel.init(), kernel, key, budget, until=lambda pool: pool.finished)
+    end = drive(kernel, kernel.init(), None, key, budget, until=lambda pool: pool.finished)
     return end.state.plan, end.spent.steps * size
 
 
@@ -75,7 +75,7 @@ class _Pool(NamedTuple):
 
 
 class _Pilot(eqx.Module):
-    """Both kernel and source. One step is one round."""
+    """One step is one round. On a mesh, every device runs the same pilot."""
 
     space: ShiftSpace
     loss: Callable[[PyTree], Array]
@@ -97,14 +97,12 @@ class _Pilot(eqx.Module):
             finished=jnp.asarray(False),
         )
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> PRNGKeyArray:
-        return jax.random.split(jax.random.fold_in(key, block), 4)
-
     def record(self, pool: _Pool) -> PyTree:
         return pool.plan
 
     def step(self, pool: _Pool, batch: Batch) -> _Pool:
-        choice_key, draw_key, resample_key, fit_key = batch.draws
+        keys = jax.random.split(jax.random.fold_in(self.key, batch.index), 4)
+        choice_key, draw_key, resample_key, fit_key = keys
         mixture, done = pool.plan.mixture, batch.index + 1
         new = (*self._draw(mixture, choice_key, draw_key), mixture)
         kept = jax.tree.map(lambda old, x: old.at[batch.index].set(x), pool[:4], new)

@@ -50,11 +50,16 @@ class _Sums(NamedTuple):
 class RecursionState(eqx.Module):
     """`chain.params` is the last iterate (VaR, ES), and `chain.average` its average."""
 
+    alpha: Array
     chain: RobbinsMonroState
     draws: RunningSum
     sums: RunningSum
     wander: Array
     largest: Array
+
+    @property
+    def steps(self) -> Array:
+        return self.chain.steps
 
 
 class Recursion(eqx.Module):
@@ -101,7 +106,8 @@ class Recursion(eqx.Module):
             raise ValueError(f"`start` must be a pair (VaR, ES), got shape {start.shape}.")
         zero = jnp.zeros((), dtype)
         sums = RunningSum.of(jnp.zeros(len(_Sums._fields), dtype))
-        return RecursionState(self.chain.init(tuple(start)), RunningSum.of(zero), sums, zero, zero)
+        chain = self.chain.init(tuple(start))
+        return RecursionState(self.level.alpha, chain, RunningSum.of(zero), sums, zero, zero)
 
     def step(self, state: RecursionState, batch: Batch) -> RecursionState:
         return self.advance(state, batch, Draws(batch.draws), Draws(batch.draws))
@@ -147,6 +153,7 @@ class Recursion(eqx.Module):
         counts = chain.averaged_steps > 0
         spread = (chain.params[0] - state.chain.average[0]) * (chain.params[0] - chain.average[0])
         return RecursionState(
+            alpha=state.alpha,
             chain=chain,
             draws=state.draws.add(count),
             sums=state.sums.add(jnp.where(counts, count * means, 0)),
@@ -198,6 +205,11 @@ class Recursion(eqx.Module):
         reach = var_stderr * np.array([FAR, NEAR, NEAR, FAR], var.dtype)
         figures = Figures(var, es, var_stderr, es_stderr, reach, jnp.zeros_like(var), status)
         return estimate_from(figures, self.level, state.draws.value)
+
+    def glance(self, state: RecursionState) -> dict[str, Array]:
+        """What a progress bar shows."""
+        var, es = state.chain.params if self.average == "none" else state.chain.average
+        return {"VaR": var, "ES": es}
 
     def efficient(self, state: RecursionState) -> tuple[Array, Array]:
         """(VaR, ES) as sorting the same draws would give them, to first order; and the density."""

@@ -5,21 +5,25 @@ from collections.abc import Callable
 from typing import Any
 
 import optax
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._autodiff import held, without_derivative
 from jaxrisk._checks import as_floats, as_key
-from jaxrisk._compile import compiled
 from jaxrisk._model import Model, check_model, traced_model
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.sa import History
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive, resumed_key, small_batch_budget, steps_ahead
 from jaxrisk.sa._history import check_history
+from jaxrisk.sa._launch import Launch, launched, small_batch_work
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._blocks import block_budget, fit_to_memory
 from jaxrisk.tail._derivative import Found, with_derivatives
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._recursion import Recursion, RecursionState
 from jaxrisk.tail._simulator import Simulator
+from jaxrisk.tail._streaming import at_level_of, check_fits, check_state
 
 NO_PSI_DERIVATIVE = "An estimate with `psi` has no derivative. Differentiate VaR or ES instead."
 
@@ -39,6 +43,9 @@ def recursive_var_es(
     batch_size: int = 1,
     state: RecursionState | None = None,
     history: History | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> TailEstimate:
     """VaR and ES at one level by the published `Recursion`, for research and comparison.
 
@@ -55,6 +62,7 @@ def recursive_var_es(
         psi: Estimate E[psi(L) | L >= VaR] in place of the ES.
         batch_size: Draws a step.
         state: The `state` of an earlier result, to go on from.
+        mesh: Its devices share the drawing of losses, and each takes every step.
 
     >>> estimate = tail.recursive_var_es(
     ...     Model(lambda x: x, noise.Normal()), 0.975, key=jax.random.key(0), n=1e5, start=(2, 2)
@@ -64,17 +72,19 @@ def recursive_var_es(
     """
     check_model(model)
     check_history(history)
-    if not isinstance(state, RecursionState | None):
-        raise TypeError(f"`state` must come from `recursive_var_es`, got {type(state).__name__}.")
     kernel = Recursion(
         alpha, step_size, es_step_size=es_step_size, average=average, burn_in=burn_in, psi=psi
     )
+    check_state(state, kernel.level, RecursionState)
     budget = small_batch_budget(n, batch_size)
     if state is None:
         check_burn_in(burn_in, batch_size, n)
     start = as_floats("start", start)
+    launch = Launch(
+        "recursive_var_es", mesh, progress, checkpoint, small_batch_work(model, n, batch_size)
+    )
     return _recursive(
-        model, kernel, as_key(key), budget, block_budget(n, None), start, state, history
+        launch, model, kernel, as_key(key), budget, block_budget(n, None), start, state, history
     )
 
 
@@ -83,8 +93,9 @@ def check_burn_in(burn_in: int, batch_size: int, n: int | float) -> None:
         raise ValueError(f"`burn_in` of {burn_in} steps leaves no draw to average. Lower it.")
 
 
-@compiled
+@launched
 def _recursive(
+    engine: Engine,
     model: Model,
     kernel: Recursion,
     key: PRNGKeyArray,
@@ -95,7 +106,7 @@ def _recursive(
     history: History | None,
 ) -> TailEstimate:
     model = traced_model(model, key)
-    blocks = fit_to_memory(blocks, model, key)
+    blocks = fit_to_memory(blocks.on(engine), model, key)
     simulator, level = Simulator.of(model, key, blocks.batch_size), kernel.level
     if kernel.psi is not None:
         simulator, kernel = without_derivative((simulator, kernel), NO_PSI_DERIVATIVE)
@@ -104,9 +115,10 @@ def _recursive(
     if state is None:
         state = kernel.init(start, simulator.dtype)
     else:
-        key = resumed_key(key, state.chain.steps)
+        check_fits(state, lambda: kernel.init(start, simulator.dtype))
+        kernel, key = at_level_of(state, kernel), resumed_key(key, state.steps)
     ahead = steps_ahead(model, key, budget.batch_size)
-    end = drive(kernel, state, model, key, budget, history, ahead=ahead)
+    end = drive(kernel, state, model, key, budget.on(engine), history, ahead=ahead)
     estimate = dataclasses.replace(kernel.record(end.state), state=end.state, history=end.history)
     return with_derivatives(
         estimate, simulator, level.alpha, Found.of(estimate, level, key, blocks)

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._autodiff import held, without_derivative
 from jaxrisk._checks import as_count, as_floats, as_key, check_choice
-from jaxrisk._compile import compiled
 from jaxrisk._model import Model, check_model, traced_model
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.noise import Keys, Normal
 from jaxrisk.noise._protocol import parts_of
 from jaxrisk.noise._shifts import can_tilt, can_translate
@@ -22,6 +23,8 @@ from jaxrisk.sa import History, RobbinsMonro
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive, small_batch_budget, steps_ahead
 from jaxrisk.sa._history import check_history
+from jaxrisk.sa._launch import Launch, launched, small_batch_work
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._importance import ImportanceEstimate
 from jaxrisk.tail._importance_recursion import Esscher, ImportanceRecursion, Translation
 from jaxrisk.tail._recursion import Recursion
@@ -54,6 +57,9 @@ def recursive_importance_var_es(
     psi: Callable[[Array], Array] | None = None,
     batch_size: int = 1,
     history: History | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> ImportanceEstimate:
     """VaR and ES at one level by the scheme of Bardou, Frikha and Pagès (2008), sections 3 and 4.
 
@@ -108,11 +114,14 @@ def recursive_importance_var_es(
         None if basis is None else _orthonormal(basis, model.noise),
     )
     budget = small_batch_budget(n - n_pilot, batch_size)
-    return _run(kernel, as_key(key), pilot, budget, as_floats("start", start), history)
+    work = 5 * small_batch_work(model, n, batch_size)
+    launch = Launch("recursive_importance_var_es", mesh, progress, checkpoint, work)
+    return _run(launch, kernel, as_key(key), pilot, budget, as_floats("start", start), history)
 
 
-@compiled
+@launched
 def _run(
+    engine: Engine,
     kernel: ImportanceRecursion,
     key: PRNGKeyArray,
     pilot: Budget | None,
@@ -128,9 +137,9 @@ def _run(
     if pilot is not None:
         pilot_key, key = jax.random.split(key)
         learner = dataclasses.replace(kernel, estimate=False)
-        state = drive(learner, state, source, pilot_key, pilot, ahead=ahead).state
+        state = drive(learner, state, source, pilot_key, pilot.on(engine), ahead=ahead).state
         kernel = dataclasses.replace(kernel, learn=False)
-    end = drive(kernel, state, source, key, budget, history, ahead=ahead)
+    end = drive(kernel, state, source, key, budget.on(engine), history, ahead=ahead)
     draws, var_ratio, es_ratio = kernel.recursion.gains(end.state.recursion)
     return ImportanceEstimate._extending(
         kernel.record(end.state),

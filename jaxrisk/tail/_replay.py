@@ -1,5 +1,6 @@
 """A second pass over a run's draws, which sums their derivatives and keeps no tape."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -10,10 +11,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._autodiff import gradient_of
 from jaxrisk._compile import bytes_per_item
 from jaxrisk.noise._lanes import LANES
-from jaxrisk.sa import Batch, RunningSum
 from jaxrisk.sa._budget import Budget
-from jaxrisk.sa._driver import drive, in_any_scenario
-from jaxrisk.sa._sums import map_sums
+from jaxrisk.sa._driver import in_any_scenario
+from jaxrisk.sa._totals import total
 from jaxrisk.tail._blocks import block_bytes
 from jaxrisk.tail._simulator import Simulator, without_weightless
 from jaxrisk.tail._window import HIGHEST, Moments, Window
@@ -34,51 +34,36 @@ def replay(
     leading axes (level, group of lanes); the sums then have one for their row.
     """
     lanes = jnp.arange(LANES, dtype=jnp.int32).reshape(LANES if by_lane else 1, -1)
-    kernel = _Replay(moving, fixed, windows, key, lanes)
-    rows = (len(windows.var), len(lanes))
-    scalar = jnp.zeros(rows, windows.var.dtype)
-    start = (
-        Moments(scalar, scalar, scalar, scalar, jnp.zeros((*rows, 5), scalar.dtype)),
-        jax.tree.map(lambda x: jnp.zeros((*rows, 5, *x.shape), x.dtype), moving),
-    )
-    end = drive(kernel, jax.tree.map(RunningSum.of, start), kernel, key, budget)
-    return map_sums(lambda total: total.value, end.state)
+    return total(_Replay(moving, fixed, windows, lanes).terms, key, budget)
 
 
-class _Replay(eqx.Module):
-    """Both kernel and source: it draws for itself, to differentiate the drawing."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Replay:
+    """It makes the draws itself, to differentiate the drawing."""
 
     moving: Simulator
     fixed: Simulator
     windows: Window
-    key: PRNGKeyArray
     lanes: Array
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
-        return self.lanes
+    def terms(self, key: PRNGKeyArray, block: Array, count: Array) -> tuple[Moments, Simulator]:
+        return _map_rows(lambda lanes: self._of_group(lanes, key, block, count), self.lanes, axis=1)
 
-    def step(self, state: PyTree, batch: Batch) -> PyTree:
-        terms = _map_rows(lambda lanes: self._of_group(lanes, batch), batch.draws, axis=1)
-        return map_sums(RunningSum.add, state, terms)
-
-    def record(self, state: PyTree) -> PyTree:
-        return state
-
-    def _of_group(self, lanes: Array, batch: Batch) -> tuple[Moments, Simulator]:
+    def _of_group(
+        self, lanes: Array, key: PRNGKeyArray, block: Array, count: Array
+    ) -> tuple[Moments, Simulator]:
         simulator = eqx.combine(self.moving, self.fixed)
 
         def draw(moving_draw: PyTree) -> tuple[PyTree, PyTree]:
             moved = eqx.tree_at(
                 lambda s: s.draw, simulator, eqx.combine(moving_draw, simulator.draw)
             )
-            return eqx.partition(
-                moved.draw_lanes(self.key, batch.index, lanes), eqx.is_inexact_array
-            )
+            return eqx.partition(moved.draw_lanes(key, block, lanes), eqx.is_inexact_array)
 
         (smooth, weights), pull_back, (rigid, _) = jax.vjp(draw, self.moving.draw, has_aux=True)
         # Else XLA makes the draws once for the losses and again for the gradients.
         smooth = jax.lax.optimization_barrier(smooth)
-        valid = simulator.places(lanes) < batch.count
+        valid = simulator.places(lanes) < count
         losses = jnp.where(valid, jax.vmap(simulator.loss)(eqx.combine(smooth, rigid)), jnp.nan)
         mass = jnp.ones_like(losses) if weights is None else weights
         losses = without_weightless(losses, mass)
@@ -140,8 +125,8 @@ class _Replay(eqx.Module):
             chunk = jax.tree.map(lambda x: x[place], draws)
             of_loss, of_draw = jax.tree.map(cleaned, jax.vmap(gradient)(chunk))
 
-            def add(total: Array, g: Array) -> Array:
-                return total + jnp.tensordot(
+            def add(so_far: Array, g: Array) -> Array:
+                return so_far + jnp.tensordot(
                     rows[:, place].astype(g.dtype), g, 1, precision=HIGHEST
                 )
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._autodiff import SECOND_ORDER, without_derivative
+from jaxrisk.sa._devices import Devices
 from jaxrisk.tail._select import select
 from jaxrisk.tail._window import HIGHEST, Window, edge_tails
 
@@ -23,6 +24,7 @@ def sample_figures(
     tail: Array,
     on_atom: Array,
     smooth: Any,
+    devices: Devices,
 ) -> tuple[Array, Array]:
     """`var` and `es`, one per level, as functions of `inputs`: the losses, weights and levels."""
     return var, es
@@ -30,36 +32,40 @@ def sample_figures(
 
 @sample_figures.def_jvp
 def _(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    inputs, var, es, tail, on_atom, smooth = primals
+    inputs, var, es, tail, on_atom, smooth, devices = primals
     losses, weights, _ = without_derivative(inputs, SECOND_ORDER)
     d_losses, d_weights, d_alpha = tangents[0]
-    total = jnp.sum(weights)
-    draws = total * (total / jnp.sum(weights**2))
+
+    def summed(x: Array) -> Array:
+        return devices.sum(jnp.sum(x))
+
+    total = summed(weights)
+    draws = total * (total / summed(weights**2))
     kept = jnp.where(weights > 0, losses, jnp.nan)
 
     def weighed(factors: Array, d: Array) -> Array:
         # A NaN derivative must not count where its factor is zero.
-        return jnp.sum(factors * jnp.where(factors == 0, 0, d))
+        return summed(factors * jnp.where(factors == 0, 0, d))
 
     def of_level(
         var: Array, es: Array, tail: Array, on_atom: Array, d_alpha: Any
     ) -> tuple[Array, Array]:
-        low, high = select(losses, total * edge_tails(tail, draws), weights)
+        low, high = select(losses, total * edge_tails(tail, draws), weights, devices)
         window = Window(low, var, high, tail, on_atom)
-        rule = window.rule(window.moments(kept, weights, total))
+        rule = window.rule(devices.sum(window.moments(kept, weights, jnp.sum(weights))))
         on_loss, on_weight = window.rows(kept, weights)
         usable = jnp.where(jnp.isnan(var), var, 1)
         d_var = d_es = jnp.zeros_like(var)
         if d_losses is not None:
             ties = jnp.where(kept == var, weights, 0)
-            ties /= jnp.sum(ties)
+            ties /= summed(ties)
             enough = draws * jnp.minimum(tail, 1 - tail) >= LEAST_FOR_A_FIT
             fit = jnp.dot(rule.var, on_loss, precision=HIGHEST)
             d_var += weighed(
                 usable * jnp.where(enough if smooth is None else smooth, fit, ties), d_losses
             )
             above = on_loss[0] / (total * tail)
-            d_es += weighed(usable * (above + ties * jnp.maximum(1 - jnp.sum(above), 0)), d_losses)
+            d_es += weighed(usable * (above + ties * jnp.maximum(1 - summed(above), 0)), d_losses)
         if d_weights is not None:
             # Raising one weight lowers the share of all the others.
             _, on_weight = window.rows(losses, weights)

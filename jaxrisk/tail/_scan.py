@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxrisk._compile import on_cpu
+
 SLOTS = 2048
 # Four counts share one int32, so each must fit in a byte.
 MOST_ROWS = 128
@@ -46,7 +48,7 @@ def scan_rows(
     low, high = ends
     largest = float(jnp.finfo(losses.dtype).max)
     finite_high = jnp.clip(high, -largest, largest)
-    at_once = min(len(losses), 4 if jax.default_backend() == "cpu" else 32)
+    at_once = min(len(losses), 4 if on_cpu() else 32)
     zero = jnp.zeros(losses.shape[1], losses.dtype)
     nothing = jnp.full_like(zero, -jnp.inf)
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxrisk.sa._devices import ALONE, Devices
+
 _PIECES = 16
 _LEAST_SPLIT = 2**14
 
@@ -30,11 +32,14 @@ def total(term: Callable[..., Array], *vectors: Array) -> Array:
     return functools.reduce(operator.add, (jnp.sum(x, -1, dtype=x.dtype) for x in parts))
 
 
-def select(values: Array, allowed: Array, mass: Array | None = None) -> Array:
+def select(
+    values: Array, allowed: Array, mass: Array | None = None, devices: Devices = ALONE
+) -> Array:
     """For each entry of `allowed`, the least x with at most that much mass strictly above it.
 
     The answer is one of `values`, or an infinity where every x or none will do. `mass` is 1 a value
-    by default. The search bisects on the bit pattern, so it makes one pass for each bit.
+    by default. The search bisects on the bit pattern, so it makes one pass for each bit. Each of
+    the `devices` holds some of the values.
     """
     integer = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
     limits = jnp.iinfo(integer)
@@ -48,7 +53,9 @@ def select(values: Array, allowed: Array, mass: Array | None = None) -> Array:
             above = total(lambda k: (k[None] >= trial[:, None]).astype(allowed.dtype), keys)
         else:
             above = total(lambda k, m: jnp.where(k[None] >= trial[:, None], m[None], 0), keys, mass)
-        return lax.select(above > allowed, trial, found), lax.shift_right_logical(bit, integer(1))
+        return lax.select(devices.sum(above) > allowed, trial, found), lax.shift_right_logical(
+            bit, integer(1)
+        )
 
     start = jnp.full(allowed.shape, limits.min, integer), jnp.asarray(limits.min, integer)
     found, _ = lax.while_loop(lambda search: search[1] != 0, refine, start)

@@ -10,19 +10,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._checks import as_key, as_parameters, to_float
-from jaxrisk._compile import compiled, trace
+from jaxrisk._compile import trace
 from jaxrisk._model import Model, check_model, check_model_at
 from jaxrisk._result import Result, Status, critical_value, figure_columns, first_fault, shown
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.noise._protocol import one_draw
+from jaxrisk.sa._launch import Launch, launched, work_of
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._derivative import Found, figures
 from jaxrisk.tail._estimate import TailEstimate, TailInterval
 from jaxrisk.tail._jumps import jumps
 from jaxrisk.tail._simulator import Simulator
-from jaxrisk.tail._streaming import Request, simulator_for, stream
+from jaxrisk.tail._streaming import Request, draws_for, simulator_for, stream
 from jaxrisk.tail._tally import ratio
 
 
@@ -83,6 +87,9 @@ def sensitivities(
     key: PRNGKeyArray,
     n: int | float | None = None,
     block_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> Sensitivities:
     """The derivatives of `var_es(model_at(params), ...)` by `params`, with standard errors.
 
@@ -99,7 +106,8 @@ def sensitivities(
     """
     check_model_at(model_at)
     request = Request.of(alpha, n, block_size=block_size)
-    return _sensitivities(model_at, as_parameters(params), request, as_key(key))
+    launch = Launch("sensitivities", mesh, progress, checkpoint, work_of(None, draws_for(n)))
+    return _sensitivities(launch, model_at, as_parameters(params), request, as_key(key))
 
 
 def contributions(
@@ -109,6 +117,9 @@ def contributions(
     key: PRNGKeyArray,
     n: int | float | None = None,
     block_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> Sensitivities:
     """Euler contributions to VaR and ES, where `model.loss(x)` gives the loss of each position.
 
@@ -123,7 +134,8 @@ def contributions(
     [0.4, 0.6]
     """
     check_model(model)
-    return _contributions(model, Request.of(alpha, n, block_size=block_size), as_key(key))
+    launch = Launch("contributions", mesh, progress, checkpoint, work_of(model, draws_for(n)))
+    return _contributions(launch, model, Request.of(alpha, n, block_size=block_size), as_key(key))
 
 
 def _differentiate(
@@ -167,11 +179,21 @@ def _differentiate(
     )
 
 
-_sensitivities = compiled(_differentiate)
+@launched
+def _sensitivities(
+    engine: Engine,
+    model_at: Callable[[Any], Model],
+    params: PyTree,
+    request: Request,
+    key: PRNGKeyArray,
+) -> Sensitivities:
+    return _differentiate(model_at, params, request.on(engine), key)
 
 
-@compiled
-def _contributions(model: Model, request: Request, key: PRNGKeyArray) -> Sensitivities:
+@launched
+def _contributions(
+    engine: Engine, model: Model, request: Request, key: PRNGKeyArray
+) -> Sensitivities:
     def float_losses(x: PyTree) -> PyTree:
         return jax.tree.map(lambda loss: to_float(jnp.asarray(loss)), model.loss(x))
 
@@ -187,7 +209,7 @@ def _contributions(model: Model, request: Request, key: PRNGKeyArray) -> Sensiti
         return Model(total, model.noise)
 
     sizes = jax.tree.map(jnp.ones_like, jax.eval_shape(lambda x: positions(x), draw))
-    parts = _differentiate(model_at, sizes, request, key, may_jump=False)
+    parts = _differentiate(model_at, sizes, request.on(engine), key, may_jump=False)
     var, es = _summing_to(parts.estimate.var, parts.var), _summing_to(parts.estimate.es, parts.es)
     return dataclasses.replace(parts, var=var, es=es)
 

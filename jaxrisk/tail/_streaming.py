@@ -1,23 +1,27 @@
 """`var_es`: the default estimator."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._autodiff import held
-from jaxrisk._checks import as_key, as_positive, is_traced
-from jaxrisk._compile import compiled
+from jaxrisk._checks import as_count, as_key, as_positive, is_traced
 from jaxrisk._model import Model, check_model, traced_model
 from jaxrisk._result import Status
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.sa import History
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive, resumed_key
 from jaxrisk.sa._history import check_history
+from jaxrisk.sa._launch import Launch, launched, work_of
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._blocks import block_budget, fit_to_memory
 from jaxrisk.tail._derivative import Found, with_derivatives
 from jaxrisk.tail._errors import is_unusable
@@ -66,16 +70,23 @@ class Request(NamedTuple):
         tolerance = None
         if rtol is not None or atol is not None:
             tolerance = Tolerance(_tolerance("rtol", rtol), _tolerance("atol", atol))
-        if n is None:
-            n = 2**20 if tolerance is None else 2**30
         check_history(history)
-        budget = block_budget(n, block_size, may_stop=tolerance is not None)
+        budget = block_budget(draws_for(n, rtol, atol), block_size, may_stop=tolerance is not None)
         return cls(Level.of(alpha), budget, block_size is not None, tolerance, history)
+
+    def on(self, engine: Engine) -> "Request":
+        return self._replace(budget=self.budget.on(engine))
 
     def fitted_to(self, model: Model, key: PRNGKeyArray) -> "Request":
         if self.fixed_block:
             return self
         return self._replace(budget=fit_to_memory(self.budget, model, key))
+
+
+def draws_for(n: Any, rtol: Any = None, atol: Any = None) -> int:
+    if n is None:
+        return 2**20 if rtol is None and atol is None else 2**30
+    return as_count("n", n)
 
 
 def var_es(
@@ -89,6 +100,9 @@ def var_es(
     state: TailState | None = None,
     history: History | None = None,
     block_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
 ) -> TailEstimate:
     """VaR and ES of a model's loss, with error bars, in one pass and constant memory.
 
@@ -107,6 +121,10 @@ def var_es(
         history: Keep the estimate along the run.
         block_size: Draws taken at once, a power of two. By default it follows `n`, the backend and
             the width of one draw.
+        mesh: A `jax.sharding.Mesh`, such as `all_devices()`, whose devices share the blocks.
+        progress: Show a bar, with the estimate so far and the time left.
+        checkpoint: A path, or a `Checkpoint`. The run saves its work there as it goes, and the
+            same call goes on from it.
 
     >>> estimate = var_es(Model(lambda x: x, noise.Normal()), 0.975, key=jax.random.key(0))
     >>> print(f"{estimate.var:.1f} {estimate.es:.1f}")
@@ -115,7 +133,9 @@ def var_es(
     check_model(model)
     request = Request.of(alpha, n, rtol, atol, history, block_size)
     check_state(state, request.level)
-    return _var_es(model, request, as_key(key), state)
+    work = work_of(model, draws_for(n, rtol, atol))
+    launch = Launch("var_es", mesh, progress, checkpoint, work)
+    return _var_es(launch, model, request, as_key(key), state)
 
 
 def run_model(
@@ -127,7 +147,11 @@ def run_model(
     return with_derivatives(estimate, simulator, request.level.alpha, found)
 
 
-_var_es = compiled(run_model)
+@launched
+def _var_es(
+    engine: Engine, model: Model, request: Request, key: PRNGKeyArray, state: TailState | None
+) -> TailEstimate:
+    return run_model(model, request.on(engine), key, state)
 
 
 def simulator_for(model: Model, request: Request, key: PRNGKeyArray) -> tuple[Simulator, Request]:
@@ -151,11 +175,8 @@ def stream(
     if state is None:
         state = kernel.init(simulator.dtype)
     else:
-        _check_fits(state, kernel, simulator.dtype)
-        # A traced level could not be compared with the state's before the run.
-        alpha = jnp.where(kernel.level.alpha == state.alpha, state.alpha, jnp.nan)
-        kernel = eqx.tree_at(lambda kernel: kernel.level.alpha, kernel, alpha)
-        key = resumed_key(key, state.steps)
+        check_fits(state, lambda: kernel.init(simulator.dtype))
+        kernel, key = at_level_of(state, kernel), resumed_key(key, state.steps)
     if met_nan is not None:
         # A NaN loss that a pilot met counts as one in the run.
         sums = state.brackets.sums.add(jnp.where(met_nan, jnp.nan, 0))
@@ -172,7 +193,7 @@ def stream(
     return estimate, Found.of(estimate, request.level, key, end.spent)
 
 
-def check_state(state: Any, level: Level, kind: type[TailState] = TailState) -> None:
+def check_state(state: Any, level: Level, kind: type = TailState) -> None:
     if state is None:
         return
     if type(state) is not kind:
@@ -190,8 +211,8 @@ def check_state(state: Any, level: Level, kind: type[TailState] = TailState) -> 
         )
 
 
-def _check_fits(state: TailState, kernel: TailKernel, dtype: jnp.dtype) -> None:
-    wanted = jax.eval_shape(lambda: kernel.init(dtype))
+def check_fits(state: Any, init: Callable[[], Any]) -> None:
+    wanted = jax.eval_shape(init)
     for have, want in zip(jax.tree.leaves(state), jax.tree.leaves(wanted), strict=True):
         if (have.shape, have.dtype) != (want.shape, want.dtype):
             raise ValueError(
@@ -199,6 +220,12 @@ def _check_fits(state: TailState, kernel: TailKernel, dtype: jnp.dtype) -> None:
                 f"{want.dtype}{list(want.shape)} is needed. It must come from the same estimator, "
                 "levels and dtype."
             )
+
+
+def at_level_of(state: Any, kernel: Any) -> Any:
+    """A traced level could not be compared with the state's before the run. Another is now NaN."""
+    alpha = jnp.where(kernel.level.alpha == state.alpha, state.alpha, jnp.nan)
+    return eqx.tree_at(lambda kernel: kernel.level.alpha, kernel, alpha)
 
 
 def _tolerance(name: str, value: Any) -> Array:

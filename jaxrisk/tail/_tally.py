@@ -39,6 +39,11 @@ class Tally(NamedTuple):
         plain_square = self.plain_square + by * (self.excess + excess)
         return type(self)(self.mass, excess, self.square_mass, cross, square, cube, plain_square)
 
+    def scaled(self, factor: Array) -> Self:
+        """The tally of the same draws with each excess times `factor`."""
+        powers = (0, 1, 0, 1, 2, 3, 2)
+        return type(self)(*(x * factor**power for x, power in zip(self, powers, strict=True)))
+
     def summed(self) -> Self:
         """The total over the last axis."""
         return type(self)(*(jnp.sum(x, axis=-1) for x in self))

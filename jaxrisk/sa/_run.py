@@ -1,0 +1,87 @@
+"""`run`: the driver, for a kernel of the user's own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._checks import as_key
+from jaxrisk._storage._checkpoint import CheckpointLike
+from jaxrisk.noise._protocol import check_noise
+from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._driver import drive, resumed_key, small_batch_budget, steps_ahead
+from jaxrisk.sa._history import History, Trace, check_history
+from jaxrisk.sa._kernel import Kernel
+from jaxrisk.sa._launch import Launch, launched, small_batch_work
+from jaxrisk.sa._watch import Engine
+
+
+class Run(eqx.Module):
+    """The end of a run: its `state`, the `draws` that it used, and its `history` if asked for."""
+
+    state: Any
+    draws: Array
+    history: Trace | None
+
+
+def run(
+    kernel: Kernel,
+    state: Any,
+    noise: PyTree,
+    *,
+    key: PRNGKeyArray,
+    n: int | float,
+    batch_size: int = 1,
+    history: History | None = None,
+    until: Callable[[Any], Array] | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
+) -> Run:
+    """Step `kernel` from `state` on `n` draws of `noise`, which may be a `Model`.
+
+    The call is compiled and cached, and its memory does not grow with `n`. To go on, pass the
+    final state back. If it counts its `steps`, as the built-in ones do, the draws are new even with
+    the same key; else pass another key.
+
+    Args:
+        batch_size: Draws a step.
+        history: Keep `kernel.record(state)` along the way.
+        until: Stop once `until(state)` is true. It is asked eight times per doubling of the run.
+        mesh: Its devices share the drawing, and each takes every step.
+
+    >>> kernel = sa.RobbinsMonro(lambda mean, x: mean - x, sa.PowerDecay(1.0, 1.0))
+    >>> end = sa.run(kernel, kernel.init(0.0), noise.Normal(loc=3), key=jax.random.key(0), n=1e5)
+    >>> round(float(end.state.params), 1)
+    3.0
+    """
+    if not callable(getattr(kernel, "step", None)):
+        raise TypeError(f"`kernel` must have a `step(state, batch)` method, got {kernel!r}.")
+    check_noise("noise", noise)
+    check_history(history)
+    budget = small_batch_budget(n, batch_size)
+    launch = Launch("run", mesh, progress, checkpoint, small_batch_work(noise, n, batch_size))
+    return _run(launch, kernel, state, noise, as_key(key), budget, history, until)
+
+
+@launched
+def _run(
+    engine: Engine,
+    kernel: Kernel,
+    state: Any,
+    noise: PyTree,
+    key: PRNGKeyArray,
+    budget: Budget,
+    history: History | None,
+    until: Callable[[Any], Array] | None,
+) -> Run:
+    steps = getattr(state, "steps", None)
+    if eqx.is_array(steps) and jnp.shape(steps) == () and jnp.issubdtype(steps.dtype, jnp.integer):  # pyright: ignore
+        key = jax.lax.select(steps > 0, resumed_key(key, steps), key)  # pyright: ignore
+    ahead = steps_ahead(noise, key, budget.batch_size)
+    end = drive(kernel, state, noise, key, budget.on(engine), history, until, ahead)
+    return Run(end.state, end.spent.draws, end.history)
