@@ -50,8 +50,9 @@ def field_descriptions(owner):
 
 
 def public_fields(owner):
-    fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
-    return [field.name for field in fields if not field.name.startswith("_")]
+    if not dataclasses.is_dataclass(owner):
+        return getattr(owner, "_fields", ())
+    return [field.name for field in dataclasses.fields(owner) if not field.name.startswith("_")]
 
 
 def list_fields(app, kind, name, value, options, lines):
