@@ -11,41 +11,46 @@ import pytest
 
 import jaxrisk
 from jaxrisk import Model, NestedModel, Status, nested, noise, tail
-from tests.truth import assert_within_errors, normal_var_es
+from tests.accelerators import lowered
+from tests.truth import assert_within_errors, mesh_of, normal_var_es
 
 N = 2**14
 
 
-def conditional(model, alpha, key):
-    both = jaxrisk.conditional_var_es(lambda _: model, [0, 1], alpha, key=key, n=N)
+def plain(estimator):
+    return lambda model, alpha, key, **where: estimator(model, alpha, key=key, n=N, **where)
+
+
+def conditional(model, alpha, key, **where):
+    both = jaxrisk.conditional_var_es(lambda _: model, [0, 1], alpha, key=key, n=N, **where)
     return jax.tree.map(lambda x: x[1], both)
 
 
-def empirical(model, alpha, key):
-    return jaxrisk.empirical_var_es(model.sample(key, (N,)), alpha)
+def empirical(model, alpha, key, **where):
+    return jaxrisk.empirical_var_es(model.sample(key, (N,)), alpha, **where)
 
 
-def recursive(model, alpha, key, scheme=tail.recursive_var_es):
-    return scheme(model, alpha, key=key, n=4 * N, start=(1.3, 1.7), burn_in=N)
+def recursive(model, alpha, key, scheme=tail.recursive_var_es, **where):
+    return scheme(model, alpha, key=key, n=4 * N, start=(1.3, 1.7), burn_in=N, **where)
 
 
 def on_inner_means(estimator, **options):
     """The same loss, seen only through inner noise."""
 
-    def run(model, alpha, key):
+    def run(model, alpha, key, **where):
         inner = noise.Normal(scale=0.25, dtype=model.noise.loc.dtype)
         blurred = NestedModel(lambda y, z: model.loss(y) + z, model.noise, inner)
-        return estimator(blurred, alpha, key=key, **options)
+        return estimator(blurred, alpha, key=key, **options, **where)
 
     return run
 
 
 ESTIMATORS = {
-    "var_es": lambda model, alpha, key: jaxrisk.var_es(model, alpha, key=key, n=N),
+    "var_es": plain(jaxrisk.var_es),
     "conditional": conditional,
     "empirical": empirical,
     "recursive": recursive,
-    "importance": lambda model, alpha, key: jaxrisk.importance_var_es(model, alpha, key=key, n=N),
+    "importance": plain(jaxrisk.importance_var_es),
     "recursive_importance": functools.partial(recursive, scheme=tail.recursive_importance_var_es),
     "nested": on_inner_means(jaxrisk.nested_var_es, n=N, n_inner=16),
     "regression": on_inner_means(jaxrisk.regression_var_es, n=N, n_inner=2),
@@ -105,11 +110,11 @@ def test_plain_calls_are_right_repeatable_and_traced_once(estimator, key):
     assert "ES 95% interval" in str(first)
 
 
-def test_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(estimator, key):
+def test_on_a_mesh_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(estimator, key):
     @jax.jit
     @jax.vmap
     def run(nan_above, alpha):
-        return estimator(model_of(Linear(1.0, nan_above)), alpha, key)
+        return estimator(model_of(Linear(1.0, nan_above)), alpha, key, mesh=mesh_of(3))
 
     with jax.enable_x64():
         result = run(np.array([np.inf, 3.0, np.inf, np.inf]), np.array([0.9, 0.9, 97.5, 0.0]))
@@ -122,9 +127,9 @@ def test_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(estimator, 
         result.check()
 
 
-def test_a_float32_model_stays_float32_where_float64_is_on(estimator, key):
+def test_it_lowers_for_accelerators_and_float32_stays_where_float64_is_on(estimator, key):
     with jax.enable_x64():
-        narrow = jax.eval_shape(lambda: estimator(model_of(dtype=jnp.float32), 0.9, key))
+        narrow = lowered(lambda key: estimator(model_of(dtype=jnp.float32), 0.9, key), key)
     assert narrow.var.dtype == narrow.es.dtype == narrow.es_stderr.dtype == jnp.float32
 
 

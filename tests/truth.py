@@ -81,3 +81,9 @@ def assert_rate(hits, low, high):
 def assert_within_errors(value, truth, stderr, errors=4.0):
     value, truth, stderr = (np.asarray(x, float) for x in (value, truth, stderr))
     assert np.all(np.abs(value - truth) <= errors * stderr), (value, truth, stderr)
+
+
+def mesh_of(*shape):
+    """A mesh of the first virtual devices, as `jax.make_mesh` gives it to a user."""
+    devices = jax.devices()[: int(np.prod(shape))]
+    return jax.make_mesh(shape, tuple("abc"[: len(shape)]), devices=devices)

@@ -176,7 +176,7 @@ def _run(
     present_key, key = jax.random.split(fold_in(key, attempt))
     source, alpha = Source.of(model, key), level.alpha
     dtype = source.inner.dtype
-    level, plan = held((level, plan))
+    level, plan = held(level), engine.pinned(key, held(plan))
     tail = level.tail(dtype)
     shown = less_rough_present(engine, model.present, present_key, dtype)
     found = search(held(source), plan, tail, key, shown)

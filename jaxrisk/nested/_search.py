@@ -54,7 +54,8 @@ def search(source: Source, plan: Plan, tail: Array, key: PRNGKeyArray, engine: E
         return run_round(source, plan, tail, due.aim, due.half_width, fold_in(key, rounds), budget)
 
     def one_round(state: Search) -> Search:
-        now, sums = state.due, run(state.rounds, state.due)
+        now = engine.pinned((key, state.rounds), state.due)
+        sums = run(state.rounds, now)
         due, holds = _after(now, sums, state.rounds == 0, tail, n, smallest)
         failed = ~(sums.faults.sum() == 0) | ~((tail > 0) & (tail < 1))
         cost = state.cost + jnp.dot(sums.reached, new_inner_draws(dtype), precision="highest")

@@ -81,12 +81,12 @@ def drive(
         count = jnp.where(own < budget.steps, size, jnp.where(own == budget.steps, budget.last, 0))
         index = loop.steps if summing is None else loop.steps // stride
         state, stopped_at = kernel.step(loop.state, Batch(draws, count, index)), loop.stopped_at
-        if until is not None:
+        if (is_done := until) is not None:
             # Under `vmap` the loop runs on for other scenarios, so a stopped one is held still.
             running = loop.steps < stopped_at
             state = jax.tree.map(functools.partial(jnp.where, running), state, loop.state)
             done = jax.lax.cond(
-                _is_milestone(index + 1), lambda: until(pooled(state)), lambda: False
+                _is_milestone(index + 1), lambda: is_done(pooled(state)), lambda: False
             )
             stopped_at = jnp.where(running & done, steps, stopped_at)
         recorder = loop.recorder and loop.recorder.after(

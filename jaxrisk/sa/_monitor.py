@@ -4,7 +4,6 @@ import contextlib
 import functools
 import hashlib
 import itertools
-import signal
 import threading
 import time
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ import numpy as np
 
 from jaxrisk._storage._checkpoint import CheckpointFile
 from jaxrisk.sa._bar import open_bar
+from jaxrisk.sa._interrupt import Interrupt
 
 _SECONDS_A_REPORT = 0.25
 _MOST_GROWTH = 16
@@ -32,8 +32,9 @@ class Monitor:
         self.last_reports: dict[str, tuple[float, int]] = {}
         self.bar: Any = None
         self.shown_loop: str | None = None
-        self.keeps_bar = self.has_started = self.is_stopped = self.is_halted = False
+        self.is_waited_on = self.is_stopped = self.is_halted = False
         self.error: Exception | None = None
+        self.interrupt = Interrupt()
         self.lock = threading.Lock()
         self.ticket = next(_TICKETS)
         _MONITORS[self.ticket] = self
@@ -41,12 +42,12 @@ class Monitor:
     @contextlib.contextmanager
     def watching(self, writes: bool) -> Iterator[None]:
         """Round a plain call. Of several hosts, one `writes` the file."""
-        self.keeps_bar = True
+        self.is_waited_on = True
         try:
             # A path that cannot be written should fail now, and not after an interval of work.
             if writes and self.file:
                 self.file.write(self.saved)
-            with self._catching_ctrl_c():
+            with self.interrupt.listening():
                 yield
             if writes and self.file:
                 self.file.write(self.saved)
@@ -55,29 +56,9 @@ class Monitor:
             self._close_bar()
 
     def raise_if_stopped(self) -> None:
-        if self.is_stopped:
+        self.interrupt.is_armed = False
+        if self.is_stopped or self.interrupt.was_pressed():
             raise self.error or KeyboardInterrupt()
-        self.has_started = False
-
-    @contextlib.contextmanager
-    def _catching_ctrl_c(self) -> Iterator[None]:
-        """An exception would leave the devices running, so the first Ctrl-C asks them to stop."""
-
-        def stop(number: int, frame: Any) -> None:
-            was_stopped, self.is_stopped = self.is_stopped, True
-            if was_stopped or not self.has_started:
-                raise KeyboardInterrupt
-
-        is_ours = threading.current_thread() is threading.main_thread() and (
-            signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        )
-        if is_ours:
-            signal.signal(signal.SIGINT, stop)
-        try:
-            yield
-        finally:
-            if is_ours:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def stride_after(self, loop: str, steps: int, is_finished: bool) -> int:
         """As many steps as should take until the next report, or the next save."""
@@ -95,6 +76,7 @@ class Monitor:
             self.bar = open_bar(self.method, unit, total)
         if loop != self.shown_loop:
             self.shown_loop, self.bar.unit = loop, f" {unit}"
+            self.bar.initial = 0
             self.bar.reset(total)
             # Work that a checkpoint held must not count towards the rate.
             self.bar.n = self.bar.last_print_n = self.bar.initial = done
@@ -104,7 +86,7 @@ class Monitor:
 
     def end_loop(self) -> None:
         self.shown_loop = None
-        if not self.keeps_bar:
+        if not self.is_waited_on:
             self._close_bar()
 
     def _close_bar(self) -> None:
@@ -130,7 +112,7 @@ def on_report(
             loop = _loop_named(name)
             stride = monitor.stride_after(loop, int(np.asarray(steps)), bool(is_finished))
             wants_snapshot = bool(is_finished or (monitor.file and monitor.file.seconds_left <= 0))
-            if monitor.shows:
+            if monitor.shows and not monitor.is_stopped:
                 monitor.show(
                     loop, unit, round(done), round(total), dict(zip(names, figures, strict=True))
                 )
@@ -150,15 +132,23 @@ def on_recall(size: int, ticket: Any, is_lead: Any, name: Any) -> np.ndarray:
     return found
 
 
-def on_keep(ticket: Any, is_lead: Any, name: Any, snapshot: Any) -> None:
+def on_keep(ticket: Any, is_lead: Any, name: Any, snapshot: Any, is_last: Any) -> None:
     with _monitor_of(ticket) as monitor:
         if monitor is None or monitor.file is None or not np.asarray(is_lead) or monitor.is_halted:
             return
         monitor.saved[_loop_named(name)] = np.array(snapshot)
         # Loops after a stopped one work from unfinished figures, so nothing more may be kept.
-        monitor.is_halted = monitor.is_stopped
-        if monitor.is_stopped or monitor.file.seconds_left <= 0:
+        monitor.is_halted = bool(np.asarray(is_last))
+        if monitor.is_halted or monitor.file.seconds_left <= 0:
             monitor.file.write(monitor.saved)
+
+
+def on_pin(ticket: Any, is_lead: Any, name: Any, value: Any) -> np.ndarray:
+    pinned = np.array(value)
+    with _monitor_of(ticket) as monitor:
+        if monitor is not None and np.asarray(is_lead) and not monitor.is_halted:
+            pinned = monitor.saved.setdefault(_loop_named(name), pinned)
+    return pinned
 
 
 def on_stop(ticket: Any) -> np.ndarray:
@@ -170,17 +160,20 @@ def on_stop(ticket: Any) -> np.ndarray:
 
 @contextlib.contextmanager
 def _monitor_of(ticket: Any) -> Iterator[Monitor | None]:
-    """None once its call has been left. An error stops the run, and is raised by the caller."""
+    """None once its call has been left. An error stops the run, and the caller raises it."""
     monitor = _MONITORS.get(int(np.asarray(ticket)))
     if monitor is None:
         yield None
         return
     with monitor.lock:
-        monitor.has_started = True
+        monitor.interrupt.is_armed = True
+        monitor.is_stopped |= monitor.interrupt.was_pressed()
         try:
             yield monitor
         except Exception as error:
-            monitor.error, monitor.is_stopped, monitor.is_halted = error, True, True
+            # With no caller to raise it, a stop would pass unfinished figures off as whole.
+            monitor.error, monitor.shows = error, False
+            monitor.is_stopped = monitor.is_halted = monitor.is_waited_on
 
 
 def _loop_named(name: Any) -> str:

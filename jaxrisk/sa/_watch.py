@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrisk._autodiff import held
 from jaxrisk.sa._devices import ALONE, Devices
-from jaxrisk.sa._monitor import on_keep, on_recall, on_report, on_stop
+from jaxrisk.sa._monitor import on_keep, on_pin, on_recall, on_report, on_stop
 
 T = TypeVar("T")
 
@@ -45,6 +45,18 @@ class Engine(eqx.Module):
             return self
         watch = dataclasses.replace(self.watch, offset=held(offset()).astype(jnp.float32))
         return dataclasses.replace(self, watch=watch)
+
+    def pinned(self, place: PyTree, value: T) -> T:
+        """`value`, or the one that an earlier try had at this `place`, if it left a checkpoint.
+
+        Other devices round otherwise, and a loop whose context has changed is run anew.
+        """
+        if self.watch is None or not self.watch.saves:
+            return value
+        data, name = _to_bytes(value), _to_bytes(place)
+        shape = jax.ShapeDtypeStruct(data.shape, data.dtype)
+        data = io_callback(on_pin, shape, self.watch.ticket, self.devices.index == 0, name, data)
+        return _from_bytes(self.devices.sum(self.devices.on_lead(data)), value)
 
 
 class WatchedLoop:
@@ -101,7 +113,13 @@ class WatchedLoop:
 
             def keep() -> None:
                 io_callback(
-                    on_keep, None, watch.ticket, self.is_lead, self.name, _to_bytes(snapshot())
+                    on_keep,
+                    None,
+                    watch.ticket,
+                    self.is_lead,
+                    self.name,
+                    _to_bytes(snapshot()),
+                    stride == 0,
                 )
 
             jax.lax.cond((wants_snapshot > 0) | (stride == 0), keep, lambda: None)

@@ -51,7 +51,7 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     influence /= budget.draws.astype(figures.dtype)
 
     def sums(block: tuple[Any, ...]) -> Callable[[PyTree], Array]:
-        return lambda moving: _sums_of_terms(*eqx.combine(moving, fixed), point, *block)
+        return lambda moving: _sums_of_terms(eqx.combine(moving, fixed), point, *block)
 
     def forward(tangent: PyTree) -> Array:
         def terms(*block: Any) -> Array:
@@ -88,8 +88,9 @@ def _at_the_optimum(
 
 
 def _sums_of_terms(
-    loss: LossFunction, blocks: Blocks, point: Point, key: PRNGKeyArray, block: Array, count: Array
+    inputs: tuple[LossFunction, Blocks], point: Point, key: PRNGKeyArray, block: Array, count: Array
 ) -> Array:
+    loss, blocks = inputs
     losses, weights = weighted_block(blocks.simulator, key, block)
     valid = jnp.arange(len(losses), dtype=jnp.int32) < count
     x = point.blurred(loss, point.net(losses, valid), blocks.dither)

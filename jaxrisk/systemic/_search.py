@@ -87,7 +87,8 @@ class Search(eqx.Module):
         def one_pass(stage: _Stage) -> _Stage:
             best, opens = stage.found.best, stage.passes == 0
             slope = jnp.where(opens & (stage.starts > 0), 0, best.model.slope)
-            point = Point(stage.allocation, slope, width)
+            place = to_come, stage.starts, stage.passes
+            point = budget.engine.pinned(place, Point(stage.allocation, slope, width))
             moments, peaks = take_pass(self.loss, self.blocks, point, self.key, budget)
             trial = Trial.of(point, moments, spread, best, earlier, self.loss._is_smooth)
 

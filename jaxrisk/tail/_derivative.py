@@ -12,6 +12,7 @@ from jaxrisk._autodiff import SECOND_ORDER, held, without_derivative
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._driver import drive
+from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._kernel import TailKernel
 from jaxrisk.tail._level import Level
@@ -101,7 +102,7 @@ def _windows(simulator: Simulator, found: Found) -> Window:
     needed = jnp.max(64 / (half_width(tail, n) ** 2 * tail * (1 - tail)))
     steps = jnp.minimum(jnp.ceil(needed / simulator.block_size), 2**30).astype(jnp.int32)
     kernel = TailKernel(Level.of_tail(edge_tails(tail, n)), weighted=simulator.weighted)
-    budget = found.budget.up_to(jnp.maximum(steps, 1))
+    budget = found.budget.up_to(jnp.maximum(steps, 1)).on(Engine(found.budget.engine.devices))
     end = drive(kernel, kernel.init(tail.dtype), simulator, found.key, budget)
     low, high = kernel.record(end.state).var.T
     return Window(low, found.var.ravel(), high, tail, found.on_atom.ravel())

@@ -131,7 +131,7 @@ def _differentiable(
     weights: Array | None,
 ) -> TailEstimate:
     kept = is_real & ~jnp.isnan(losses) if omit_nan else is_real
-    estimate = _of_sample(held(level), kept, *held((losses, weights)), devices)
+    estimate = _of_sample(held(level), kept, held(losses), held(weights), devices)
     weights = jnp.ones_like(losses) if weights is None else weights
     unit = unit_for(devices.max(held(jnp.max(weights))))
     weights = jnp.where(jnp.isnan(losses) | ~is_real, 0, weights / unit)
