@@ -124,7 +124,7 @@ def main(
         f"\nNested, {outer:,} paths of {inner:,} draws took {min(seconds):,.1f} s at one date, so "
         f"all paths and dates would take {whole:,.0f} s."
     )
-    plot.margin(margin, unseen, (0.9, 0.99, 0.999), benchmarks).figure.savefig(figure)
+    plot.margin(margin, unseen, (0.9, 0.99, 0.999), nested=benchmarks).figure.savefig(figure)
     return margin, tables
 
 

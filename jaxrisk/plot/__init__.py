@@ -6,5 +6,15 @@ from jaxrisk.plot._convergence import convergence
 from jaxrisk.plot._learnt import bands, calibration
 from jaxrisk.plot._levels import levels
 from jaxrisk.plot._margin import margin
+from jaxrisk.plot._tail import tail
 
-__all__ = ["allocation", "bands", "calibration", "capital", "convergence", "levels", "margin"]
+__all__ = [
+    "allocation",
+    "bands",
+    "calibration",
+    "capital",
+    "convergence",
+    "levels",
+    "margin",
+    "tail",
+]

@@ -1,38 +1,48 @@
 """Economic capital through time."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxrisk.capital import CapitalProfile
-from jaxrisk.plot._axes import Axes, given_or_new
+from jaxrisk.plot._axes import (
+    ONE_SCENARIO,
+    Axes,
+    check_kind,
+    finish,
+    flagged,
+    given_or_new,
+    percent,
+    places_of,
+    shade,
+)
 
 
-def capital(profile: CapitalProfile, ax: Axes | None = None, *, level: int | None = None) -> Axes:
-    """Draw the mean capital with its 95% interval, and the bands of 50% and 90% of the scenarios.
+def capital(
+    profile: CapitalProfile, alpha: Any = None, *, confidence: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Draw the mean capital with its interval, and the bands of 50% and 90% of the scenarios.
 
     Args:
-        level: Which of the profile's levels to draw, by its index. By default all.
+        alpha: One or several of the profile's levels. The default is all.
     """
-    if not isinstance(profile, CapitalProfile) or profile.dates.ndim != 1:
-        raise ValueError(
-            "`profile` must be one result of `economic_capital`, or the `.profile` of a risk "
-            "margin on a grid."
-        )
-    ax, dates = given_or_new(ax), np.asarray(profile.dates)
-    alpha, mean, low, high, *edges = (
-        np.reshape(x, (len(dates), -1)).T
-        for x in (
-            profile.alpha,
-            profile.mean,
-            *profile.interval(),
-            *profile.band(0.5),
-            *profile.band(0.9),
-        )
+    source = "`capital.economic_capital`, or be the `.profile` of a risk margin on a grid"
+    check_kind("profile", profile, CapitalProfile, source)
+    if profile.dates.ndim != 1:
+        raise ValueError(f"`profile` holds several profiles. {ONE_SCENARIO}")
+    dates = np.asarray(profile.dates)
+    ends = *profile.interval(confidence), *profile.band(0.5), *profile.band(0.9)
+    levels, ok, mean, low, high, *edges = (
+        np.reshape(x, (len(dates), -1)).T for x in (profile.alpha, profile.ok, profile.mean, *ends)
     )
-    for i in range(len(alpha)) if level is None else [level]:
+    held = levels[:, 0]
+    drawn = range(len(held)) if alpha is None else places_of("profile", held, np.ravel(alpha))
+    ax = given_or_new(ax)
+    for i in drawn:
         reach = np.maximum([mean[i] - low[i], high[i] - mean[i]], 0)
-        bars = ax.errorbar(dates, mean[i], reach, marker=".", label=f"mean ES at {alpha[i, 0]:.4g}")
-        for bottom, top in (edges[:2], edges[2:]):
-            ax.fill_between(dates, bottom[i], top[i], color=bars[0].get_color(), alpha=0.15, lw=0)
-    ax.set(xlabel="date", ylabel="economic capital")
-    ax.legend(fontsize="small")
-    return ax
+        label = flagged(f"mean ES {percent(held[i])}", ok[i].all())
+        ax.errorbar(dates, mean[i], reach, marker=".", capsize=2, color=f"C{i}", label=label)
+        meaning = "50% and 90% of scenarios" if i == drawn[0] else None
+        shade(ax, dates, edges[0][i], edges[1][i], f"C{i}", meaning)
+        shade(ax, dates, edges[2][i], edges[3][i], f"C{i}")
+    return finish(ax, "time", f"economic capital, with {percent(confidence)} interval")

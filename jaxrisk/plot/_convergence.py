@@ -4,23 +4,33 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.plot._axes import Axes, given_or_new
+from jaxrisk.plot._axes import (
+    ONE_SCENARIO,
+    STYLES,
+    Axes,
+    check_kind,
+    finish,
+    flagged,
+    given_or_new,
+    percent,
+    shade,
+)
 from jaxrisk.tail import TailEstimate
 
 
-def convergence(estimate: TailEstimate, ax: Axes | None = None, confidence: float = 0.95) -> Axes:
+def convergence(
+    estimate: TailEstimate, *, confidence: float = 0.95, ax: Axes | None = None
+) -> Axes:
     """Draw VaR and ES against the number of draws, each in its confidence band.
 
     The estimate must come from a run with `history=jaxrisk.History()`, for one scenario.
     """
+    check_kind("estimate", estimate, TailEstimate, "an estimator such as `var_es`")
     history = estimate.history
     if history is None:
         raise ValueError("`estimate` has no history. Run with `history=jaxrisk.History()`.")
     if history.draws.ndim != 1:
-        raise ValueError(
-            "`estimate` holds several scenarios. Pick one with "
-            "`jax.tree.map(lambda x: x[0], estimate)`."
-        )
+        raise ValueError(f"`estimate` holds several scenarios. {ONE_SCENARIO}")
     ax = given_or_new(ax)
     draws, along = np.asarray(history.draws), history.values
     interval = along.interval(confidence)
@@ -28,15 +38,12 @@ def convergence(estimate: TailEstimate, ax: Axes | None = None, confidence: floa
     def by_level(values: Any) -> np.ndarray:
         return np.asarray(values).reshape(len(draws), -1).T
 
-    for name, style, values, (low, high) in (
-        ("ES", "-", along.es, interval.es),
-        ("VaR", "--", along.var, interval.var),
-    ):
-        rows = zip(np.ravel(estimate.alpha), *map(by_level, (values, low, high)), strict=True)
-        for i, (alpha, line, below, above) in enumerate(rows):
-            ax.plot(draws, line, style, color=f"C{i}", label=f"{name} {100 * alpha:.6g}%")
-            ax.fill_between(draws, below, above, color=f"C{i}", alpha=0.2, linewidth=0)
-    ax.set(xscale="log", xlabel="draws", ylabel=f"loss, with {100 * confidence:g}% band")
+    alphas, oks = np.ravel(estimate.alpha), np.ravel(estimate.ok)
+    for name, values, ends in (("ES", along.es, interval.es), ("VaR", along.var, interval.var)):
+        for i, (line, low, high) in enumerate(zip(*map(by_level, (values, *ends)), strict=True)):
+            label = flagged(f"{name} {percent(alphas[i])}", oks[i])
+            ax.plot(draws, line, STYLES[name], color=f"C{i}", label=label)
+            shade(ax, draws, low, high, f"C{i}")
+    ax.set_xscale("log")
     ax.margins(x=0)
-    ax.legend(ncols=2, fontsize="small")
-    return ax
+    return finish(ax, "draws", f"loss, with {percent(confidence)} interval")

@@ -10,7 +10,7 @@ from jaxrisk.learn import Fit
 from jaxrisk.learn._backtest import rate_interval
 from jaxrisk.learn._data import as_losses
 from jaxrisk.learn._forecasts import forecasts
-from jaxrisk.plot._axes import Axes, given_or_new
+from jaxrisk.plot._axes import STYLES, Axes, check_kind, finish, given_or_new, percent, shade
 
 _MOST_DOTS = 5000
 
@@ -20,6 +20,7 @@ def bands(
     x: Any,
     y: Any = None,
     alpha: Any = None,
+    *,
     column: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
@@ -30,7 +31,7 @@ def bands(
         alpha: One level or several. The default is the fit's lowest and highest.
         column: Its index, or its name in a data frame.
     """
-    _check_fit(fit)
+    check_kind("fit", fit, Fit, "`jaxrisk.learn`")
     states = np.asarray(fit._inputs.states(x), float).reshape(-1, fit._inputs.columns)
     names = fit._inputs.names
     if isinstance(column, str):
@@ -48,14 +49,15 @@ def bands(
     ax = given_or_new(ax)
     if losses is not None:
         few = slice(None, None, -(-len(states) // _MOST_DOTS))
-        ax.plot(states[few, column], losses[few], ".", color="0.6", markersize=2)
+        ax.plot(states[few, column], losses[few], ".", color="0.6", markersize=2, zorder=0.9)
     for i, (level, low, high) in enumerate(zip(levels, var, es, strict=True)):
-        ax.plot(along, high, color=f"C{i}", label=f"ES {100 * level:.6g}%")
-        ax.plot(along, low, "--", color=f"C{i}", label=f"VaR {100 * level:.6g}%")
-        ax.fill_between(along, low, high, color=f"C{i}", alpha=0.2, linewidth=0)
-    ax.set(xlabel=names[column] if names else f"column {column}", ylabel="loss")
-    ax.legend(ncols=2, fontsize="small")
-    return ax
+        for name, figure in (("ES", high), ("VaR", low)):
+            ax.plot(along, figure, STYLES[name], color=f"C{i}", label=f"{name} {percent(level)}")
+        shade(ax, along, low, high, f"C{i}")
+    if first < last:
+        ax.set_xlim(first, last)
+    xlabel = names[column] if names else f"column {column}"
+    return finish(ax, xlabel + ", the others at their medians" * (states.shape[1] > 1), "loss")
 
 
 def calibration(
@@ -63,9 +65,10 @@ def calibration(
     x: Any,
     y: Any,
     alpha: Any = None,
+    *,
     groups: int = 8,
-    ax: Axes | None = None,
     confidence: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw how often unseen losses pass the VaR, in groups of rows from low forecasts to high.
 
@@ -84,18 +87,15 @@ def calibration(
         parts = np.array_split((losses > var)[np.argsort(var, kind="stable")], groups)
         counts, rows = np.array([(part.sum(), len(part)) for part in parts]).T
         reach = np.abs(np.array(rate_interval(counts, rows, confidence)) - counts / rows)
-        label = f"VaR {100 * level:.6g}%"
-        ax.errorbar(range(1, groups + 1), counts / rows, reach, fmt=f"C{i}o", label=label)
+        # Levels stand a little apart, so that their bars do not hide each other.
+        places = np.arange(1, groups + 1) + 0.3 * (i - (len(found) - 1) / 2) / len(found)
+        style = {"fmt": "o", "color": f"C{i}", "capsize": 2, "clip_on": False}
+        ax.errorbar(places, counts / rows, reach, label=f"VaR {percent(level)}", **style)
         ax.axhline(1 - level, linestyle=":", color=f"C{i}")
     if len(found) > 1:
         ax.set_yscale("symlog", linthresh=min(1 - level for *_, level in found))
     ax.set_ylim(bottom=0)
-    ax.set_xlabel("group of rows, from the lowest VaR to the highest")
-    ax.set_ylabel(f"exceedance rate, with {100 * confidence:g}% interval")
-    ax.legend(fontsize="small")
-    return ax
-
-
-def _check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"`fit` must come from `jaxrisk.learn`, got {type(fit).__name__}.")
+    ax.yaxis.set_major_formatter(lambda rate, _: percent(rate))
+    ax.locator_params("x", integer=True)
+    xlabel = "group of rows, from the lowest VaR to the highest"
+    return finish(ax, xlabel, f"exceedance rate, with {percent(confidence)} interval")

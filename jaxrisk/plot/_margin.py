@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.capital import InitialMargin
-from jaxrisk.plot._axes import Axes, given_or_new
+from jaxrisk.plot._axes import (
+    STYLES,
+    Axes,
+    check_kind,
+    finish,
+    given_or_new,
+    percent,
+    places_of,
+    shade,
+)
 from jaxrisk.tail import TailEstimate
 
 
@@ -14,6 +23,7 @@ def margin(
     margin: InitialMargin,
     states: Any,
     alpha: Any = None,
+    *,
     nested: Mapping[float, TailEstimate] | None = None,
     band: float = 0.9,
     ax: Axes | None = None,
@@ -25,10 +35,7 @@ def margin(
         nested: For some times, the result of `conditional_var_es` on those paths at those levels.
             Its mean and band are drawn in black.
     """
-    if not isinstance(margin, InitialMargin):
-        raise TypeError(
-            f"`margin` must come from `capital.initial_margin`, got {type(margin).__name__}."
-        )
+    check_kind("margin", margin, InitialMargin, "`capital.initial_margin`")
     fit = margin.fits[0]
     levels = np.ravel(fit._checked(np.unique(fit.levels) if alpha is None else alpha))
     profile = np.asarray(margin.profile(states, levels, band))
@@ -37,15 +44,13 @@ def margin(
     for i, (level, (mean, low, high)) in enumerate(
         zip(levels, np.moveaxis(profile, -1, 0), strict=True)
     ):
-        ax.plot(margin.times, mean, color=f"C{i}", label=f"learnt, {100 * level:.6g}%")
-        ax.fill_between(margin.times, low, high, color=f"C{i}", alpha=0.2, linewidth=0)
+        ax.plot(margin.times, mean, STYLES["VaR"], color=f"C{i}", label=f"VaR {percent(level)}")
+        shade(ax, margin.times, low, high, f"C{i}")
     for i, (time, var) in enumerate(benchmarks.items()):
         ends = np.quantile(var, [(1 - band) / 2, (1 + band) / 2], axis=0)
         ax.plot(np.full(len(levels), time), var.mean(0), "k.", label=None if i else "nested")
         ax.plot(np.full(ends.size, time), ends.ravel(), "k_")
-    ax.set(xlabel="time", ylabel=f"initial margin: mean, and {100 * band:g}% of paths")
-    ax.legend(fontsize="small")
-    return ax
+    return finish(ax, "time", f"initial margin: mean, and {percent(band)} of paths")
 
 
 def _at_levels(estimate: TailEstimate, levels: np.ndarray) -> np.ndarray:
@@ -54,7 +59,4 @@ def _at_levels(estimate: TailEstimate, levels: np.ndarray) -> np.ndarray:
         raise TypeError("`nested` must map times to results of `conditional_var_es`.")
     var = np.asarray(estimate.var).reshape(len(estimate.var), -1)
     held = np.ravel(estimate.alpha)[: var.shape[1]]
-    matches = np.isclose(levels[:, None], held, rtol=0, atol=1e-6)
-    if not matches.any(1).all():
-        raise ValueError(f"`nested` holds the levels {held}, but {levels} are drawn. Set `alpha`.")
-    return var[:, matches.argmax(1)]
+    return var[:, places_of("nested", held, levels)]
