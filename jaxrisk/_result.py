@@ -2,18 +2,18 @@
 
 import enum
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy import special
 
 from jaxrisk._checks import is_traced
+from jaxrisk._table import MOST_ROWS, Table, Tabular, index_column, left_out, shown
 
-_MOST_ROWS = 20
+# The headings that say which figure a row holds. Where they do not tell rows apart, an index does.
+_LABELS = ("alpha", "by", "date", "member", "time")
 
 
 class Status(enum.IntEnum):
@@ -153,7 +153,7 @@ def first_fault(*faults: tuple[Any, Status]) -> Array:
     return status
 
 
-class Result(eqx.Module):
+class Result(Tabular):
     """The base of all results. `status` holds a `Status` code for each figure."""
 
     status: Array
@@ -190,52 +190,17 @@ class Result(eqx.Module):
             lines.append(f"{Status(code).name}{where * (status.size > 1)}: {Status(code).message}")
         return lines
 
-    def __str__(self) -> str:
-        if is_traced(self):
-            return eqx.tree_pformat(self)
-        columns = self._columns()
-        status = self._row_status()
-        columns["status"] = [Status(code).name.lower() for code in shown(status)]
-        if status.ndim > 1:
-            places = np.unravel_index(range(len(columns["status"])), status.shape)
-            columns = {"index": [str(row) for row in np.transpose(places).tolist()]} | columns
-        padded = [
-            [cell.rjust(max(map(len, [heading, *cells]))) for cell in [heading, *cells]]
-            for heading, cells in columns.items()
-        ]
-        lines = ["  ".join(row) for row in zip(*padded, strict=True)]
-        if status.size > _MOST_ROWS:
-            lines.append(f"... and {status.size - _MOST_ROWS:,} more rows")
-        return "\n".join(lines + self._faults())
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
-
-
-def shown(array: Any) -> np.ndarray:
-    return np.ravel(np.asarray(array))[:_MOST_ROWS]
-
-
-def figure_columns(
-    name: str, value: Array, stderr: Array, interval: Sequence[Array]
-) -> dict[str, list[str]]:
-    """A figure and its 95% interval, to as many digits as its error bar supports."""
-    rows = list(zip(*map(shown, (value, stderr, *interval)), strict=True))
-    return {
-        name: [_rounded(x, error) for x, error, _, _ in rows],
-        f"{name} 95% interval": [
-            f"[{_rounded(low, error)}, {_rounded(high, error)}]" for _, error, low, high in rows
-        ],
-    }
-
-
-def _rounded(value: float, stderr: float) -> str:
-    if not (math.isfinite(value) and 0 < stderr < math.inf):
-        return f"{value:.7g}"
-    last_digit = math.floor(math.log10(stderr)) - 1
-    if last_digit >= -8 and abs(value) < 1e13:
-        return f"{value:,.{max(0, -last_digit)}f}"
-    return f"{value:.{max(1, math.floor(math.log10(max(abs(value), stderr))) - last_digit)}e}"
+    def _table(self) -> Table:
+        status = np.asarray(self._row_status())
+        columns = self._columns() | {"status": [Status(x).name.lower() for x in shown(status)]}
+        labels = set(
+            zip(*(cells for name, cells in columns.items() if name in _LABELS), strict=True)
+        )
+        may_hide_scenarios = status.ndim > 1 and status.size > MOST_ROWS
+        if may_hide_scenarios or len(labels) < len(columns["status"]):
+            places = np.unravel_index(range(len(columns["status"])), status.shape or (1,))
+            columns = index_column(np.transpose(places)) | columns
+        return Table(columns, left_out(status.size) + self._faults())
 
 
 def critical_value(confidence: float, degrees_of_freedom: float = math.inf) -> float:

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._checks import is_traced
-from jaxrisk._result import Result, shown
+from jaxrisk._result import Result
+from jaxrisk._table import shown
 from jaxrisk.capital._margin_paths import as_path_states, checked_rows
 from jaxrisk.learn import Fit
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._autodiff import held
-from jaxrisk._result import Result, Status, critical_value, figure_columns, first_fault, shown
+from jaxrisk._result import Result, Status, critical_value, first_fault
+from jaxrisk._table import figure_columns, shown
 from jaxrisk.capital._chains import Chains
 from jaxrisk.tail._errors import is_unusable
 from jaxrisk.tail._estimate import _MOST_SKEW, _unskew

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_array, as_count, as_floats, as_key, is_traced
 from jaxrisk._compile import compiled
-from jaxrisk._result import shown
+from jaxrisk._table import shown
 from jaxrisk.capital._chains import Chains, Route, Scenarios, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios
 from jaxrisk.tail import TailEstimate

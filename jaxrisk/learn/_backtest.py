@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
-from jaxrisk._result import Result, Status, critical_value, figure_columns, first_fault
+from jaxrisk._result import Result, Status, critical_value, first_fault
+from jaxrisk._table import figure_columns
 from jaxrisk.learn._data import as_losses
 from jaxrisk.learn._forecasts import forecasts
 

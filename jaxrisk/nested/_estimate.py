@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._result import Status, first_fault, shown
+from jaxrisk._result import Status, first_fault
+from jaxrisk._table import shown
 from jaxrisk.nested._present import Present
 from jaxrisk.sa import Trace
 from jaxrisk.tail._errors import is_unusable

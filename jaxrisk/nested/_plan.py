@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._checks import MAX_DRAWS, as_floats, as_positive, is_traced
+from jaxrisk._table import Table, Tabular, index_column, left_out, rounded, shown
 from jaxrisk.nested._inner import STRAND
 
 LEVELS = 18
@@ -15,7 +15,7 @@ LEVELS = 18
 INNER_DRAWS = STRAND * 2.0 ** np.arange(LEVELS)
 
 
-class Plan(eqx.Module):
+class Plan(Tabular):
     """How `multilevel_var_es` spends its draws. Level l has 8 x 2^l inner draws.
 
     A new plan compiles nothing.
@@ -54,12 +54,31 @@ class Plan(eqx.Module):
             self.n if n_present is None else as_positive("n_present", n_present).astype(float)
         )
 
+    def _table(self) -> Table:
+        survival = np.asarray(self.survival)
+        used = survival > 0
+        inner = np.broadcast_to(INNER_DRAWS, used.shape)
+        columns = {
+            "inner draws": [f"{x:,.0f}" for x in shown(inner[used])],
+            "survival": [f"{x:.3g}" for x in shown(survival[used])],
+            "weight": [f"{x:g}" for x in shown(np.asarray(self.weights)[used])],
+        }
+        outer = "; ".join(f"{n:,.0f}" for n in shown(self.n))
+        return _by_level(used, columns, f"Outer draws: {outer}")
+
+
+def _by_level(used: np.ndarray, columns: dict[str, list[str]], *notes: str) -> Table:
+    places = np.argwhere(used)
+    labels = index_column(places[:, :-1]) if used.ndim > 1 else {}
+    labels["level"] = [str(level) for level in shown(places[:, -1])]
+    return Table(labels | columns, [*left_out(len(places)), *notes])
+
 
 def _padded(x: Array) -> Array:
     return x.astype(float) if len(x) == LEVELS else jnp.pad(x.astype(float), (0, LEVELS - len(x)))
 
 
-class Levels(eqx.Module):
+class Levels(Tabular):
     """A table with one entry for each level of a run. Levels that it did not use have no draws.
 
     Attributes:
@@ -76,16 +95,15 @@ class Levels(eqx.Module):
     es: Array
     es_stderr: Array
 
-    def __str__(self) -> str:
-        if is_traced(self) or self.outer_draws.ndim != 1:
-            return eqx.tree_pformat(self)
-        headings = ("inner draws", "outer draws", "VaR", "stderr", "ES", "stderr")
-        lines = ["".join(f"{heading:>13}" for heading in headings)]
-        for inner, outer, *figures in np.transpose(list(vars(self).values())):
-            if outer > 0:
-                cells = "".join(f"{x:13.{2 if i % 2 else 5}g}" for i, x in enumerate(figures))
-                lines.append(f"{inner:13,.0f}{outer:13,.0f}{cells}")
-        return "\n".join(lines)
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
+    def _table(self) -> Table:
+        used = np.asarray(self.outer_draws) > 0
+        cells = {name: shown(np.asarray(x)[used]) for name, x in vars(self).items()}
+        columns = {
+            "inner draws": [f"{x:,.0f}" for x in cells["inner_draws"]],
+            "outer draws": [f"{x:,.0f}" for x in cells["outer_draws"]],
+        }
+        for heading, name in (("VaR", "var"), ("ES", "es")):
+            stderrs = cells[f"{name}_stderr"]
+            columns[heading] = list(map(rounded, cells[name], stderrs))
+            columns[f"{heading} stderr"] = list(map(rounded, stderrs, stderrs))
+        return _by_level(used, columns)

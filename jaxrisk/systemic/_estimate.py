@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._result import Result, Status, critical_value, figure_columns, shown
+from jaxrisk._result import Result, Status, critical_value
+from jaxrisk._table import figure_columns, shown
 
 
 class AllocationInterval(NamedTuple):

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._result import Result, critical_value, figure_columns, shown
+from jaxrisk._result import Result, critical_value
+from jaxrisk._table import figure_columns, shown
 from jaxrisk.sa import Trace
 
 # The VaR's error is read off the sample at these many standard errors of the tail's mass.

@@ -13,7 +13,7 @@ from jaxrisk._autodiff import held
 from jaxrisk._checks import as_count, as_key
 from jaxrisk._compile import compiled
 from jaxrisk._model import Model, check_model, traced_model
-from jaxrisk._result import shown
+from jaxrisk._table import shown
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.noise._space import ShiftSpace
 from jaxrisk.sa import History, Trace

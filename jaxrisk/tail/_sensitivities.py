@@ -15,7 +15,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._checks import as_key, as_parameters, to_float
 from jaxrisk._compile import compiled, trace
 from jaxrisk._model import Model, check_model, check_model_at
-from jaxrisk._result import Result, Status, critical_value, figure_columns, first_fault, shown
+from jaxrisk._result import Result, Status, critical_value, first_fault
+from jaxrisk._table import figure_columns, shown
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.noise._protocol import one_draw
 from jaxrisk.tail._derivative import Found, figures
@@ -53,7 +54,7 @@ class Sensitivities(Result):
 
     def _row_status(self) -> Array:
         per_level = sum(x.size for x in jax.tree.leaves(self.es)) // self.status.size
-        return jnp.repeat(self.status.ravel(), per_level)
+        return jnp.repeat(self.status[..., None], per_level, axis=-1)
 
     def _columns(self) -> dict[str, list[str]]:
         def flat(tree: PyTree) -> Any:
