@@ -7,8 +7,9 @@ import sys
 import numpy as np
 import pytest
 
-from examples import deep_hedging, greeks, importance_tables, min_es_portfolio
+from examples import deep_hedging, min_es_portfolio
 from examples.benchmarks import accuracy, gradient, memory, rare_tails, speed
+from tests.notebooks import run_notebook
 from tests.truth import assert_within_errors
 
 EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
@@ -22,10 +23,11 @@ def test_the_quick_start_prints_a_table_and_saves_a_plot(tmp_path, user_environm
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_greeks():
-    with_errors, by_grad = greeks.main(n=2**16)
-    for name, slope in by_grad.items():
-        assert slope == pytest.approx(float(with_errors.es[name]), rel=1e-4)
+def test_the_sensitivities_notebook(tmp_path):
+    run = run_notebook("sensitivities", tmp_path)
+    for name, slope in run.by_grad.items():
+        assert slope == pytest.approx(float(run.greeks.es[name]), rel=1e-4)
+        assert_within_errors(slope, run.exact_es[name], run.greeks.es_stderr[name])
 
 
 def test_the_portfolio_reaches_the_linear_programme():
@@ -39,8 +41,10 @@ def test_the_network_hedges_better_than_delta():
     assert network.es < delta.es - 4 * np.hypot(network.es_stderr, delta.es_stderr)
 
 
-def test_importance_tables():
-    for estimate, exact in importance_tables.main(n=20_000, portfolios=[0]):
+def test_the_importance_sampling_notebook(tmp_path):
+    results = run_notebook("importance_sampling", tmp_path).results
+    assert len(results) == 3
+    for estimate, exact in results:
         assert_within_errors(estimate.es, exact, estimate.es_stderr)
 
 

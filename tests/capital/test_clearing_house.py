@@ -4,23 +4,22 @@ import jax
 import numpy as np
 import pytest
 
-from examples import clearing_house
-from jaxrisk import cases, noise, plot
+from jaxrisk import cases, noise
+from tests.notebooks import run_notebook
 
 
 @pytest.mark.usefixtures("standard_promotion")
-def test_the_example_meets_the_references(tmp_path, capsys):
-    path, names = tmp_path / "figure.png", ("no CVA terms", "explicit")
-    results = clearing_house.main(16, 1024, levels=(0.85,), names=names, path=path)
+def test_the_notebook_meets_the_references(tmp_path, capsys):
+    results = run_notebook("economic_capital", tmp_path).results
     margin = results["no CVA terms"].check()
     assert abs(margin.value[0] - 54.41) < 4 * margin.stderr[0]
-    plain, explicit = (results[name].profile for name in names)
+    plain, explicit = (results[name].profile for name in ("no CVA terms", "explicit"))
     assert abs(plain.mean[0, 0] - 278.9) < 4 * plain.stderr[0, 0]
     assert np.all(plain.var == 0)
     # The two share their noise, so their difference is sharper than either.
     change = np.ravel(plain.es[:, 0] - explicit.es[:, 0])
     assert abs(change.mean() - (278.9 - 256)) < 4 * np.hypot(change.std(ddof=1) / 16**0.5, 1.3)
-    assert "200.12" in capsys.readouterr().out and path.read_bytes().startswith(b"\x89PNG")
+    assert "200.12" in capsys.readouterr().out
 
 
 def test_simulated_cvas_average_to_the_explicit_one(key):
@@ -40,8 +39,3 @@ def test_simulated_cvas_average_to_the_explicit_one(key):
         cva, *simulated = map(np.asarray, simulate(t, delay))
         for flows in simulated:
             assert abs(flows.mean() - cva) < 4 * flows.std() / n**0.5
-
-
-def test_the_plot_needs_a_profile():
-    with pytest.raises(ValueError, match="`profile`"):
-        plot.capital(None)

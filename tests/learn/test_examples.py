@@ -3,16 +3,17 @@
 import numpy as np
 import pytest
 
-from examples import gaussian_toy, sp500
+from examples import sp500
 from examples.benchmarks import learning
 from jaxrisk import cases
+from tests.notebooks import small_in
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
-def test_the_toy_beside_the_paper(capsys, monkeypatch):
-    monkeypatch.setattr(gaussian_toy, "METHODS", {})
-    errors = learning.against_the_paper(n=4096, columns=3, published_epochs=1, ensemble=1)
+def test_the_notebook_and_its_benchmark(tmp_path, capsys):
+    with small_in(tmp_path, figures=1):
+        errors = learning.against_the_paper()
     # An error of 1 is that of the best constant.
     assert np.all(errors < 1)
     output = capsys.readouterr().out

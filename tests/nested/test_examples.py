@@ -1,17 +1,15 @@
 import numpy as np
 import pytest
 
-from examples import multilevel_figures
 from examples.benchmarks import nested
+from tests.notebooks import run_notebook
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
-def test_the_figures(tmp_path):
-    path = tmp_path / "figures.png"
-    slopes = multilevel_figures.main(halvings=1, runs=2, n=2**12, path=path)
+def test_the_notebook(tmp_path):
+    slopes = run_notebook("multilevel", tmp_path, figures=3).slopes
     assert len(slopes) == 6 and np.isfinite(list(slopes.values())).all()
-    assert path.read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_benchmark_and_its_peers():

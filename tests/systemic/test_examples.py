@@ -3,9 +3,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from examples import stock_allocation, systemic_tables
+from examples import stock_allocation
 from examples.benchmarks import allocation
 from jaxrisk import cases, plot, systemic
+from tests.notebooks import run_notebook
 from tests.systemic import peers
 from tests.truth import assert_within_errors
 
@@ -24,17 +25,14 @@ def assert_near_peer(estimate, weight, draws, widen=1.0):
 
 
 @pytest.mark.many_draws
-def test_the_gaussian_tables():
-    for exact, *estimates in systemic_tables.gaussian_tables(n=10_000):
+def test_the_notebook(tmp_path, key):
+    run = run_notebook("systemic_risk", tmp_path)
+    assert len(run.rows) == 6
+    for exact, *estimates in run.rows:
         for estimate in estimates:
             assert_within_errors(estimate.allocation, exact, estimate.allocation_stderr)
-
-
-def test_ten_members(tmp_path, key):
-    _, together = systemic_tables.ten_members("normal", n=2**13).values()
     draws = jax.jit(lambda: cases.CompoundPoissonSystem().model().sample(key, (2**13,)))()
-    assert_near_peer(together, 1, draws, widen=2**0.5)
-    assert (tmp_path / "allocation_normal.png").read_bytes().startswith(b"\x89PNG")
+    assert_near_peer(run.allocations["normal"]["systemic weight 1"], 1, draws, widen=2**0.5)
 
 
 def test_stocks_reach_the_exact_allocation_over_their_history():
