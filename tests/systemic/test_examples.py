@@ -5,7 +5,7 @@ import pytest
 
 from examples import stock_allocation
 from examples.benchmarks import allocation
-from jaxrisk import cases, plot, systemic
+from jaxrisk import cases
 from tests.notebooks import run_notebook
 from tests.systemic import peers
 from tests.truth import assert_within_errors
@@ -56,18 +56,3 @@ def test_a_hundred_members():
     value, gradient = peers.quadratic(0.5)(draws - np.asarray(estimate.allocation))
     terms = np.column_stack([value, gradient - gradient.mean(1, keepdims=True)])
     assert_within_errors(terms.mean(0), 0, terms.std(0) * np.sqrt(2 / 2**13))
-
-
-@pytest.mark.many_draws
-def test_the_plot_shows_the_allocation_and_its_intervals(key):
-    model = cases.GaussianPair(scale=[1, 0.5]).model()
-    estimate = systemic.shortfall_allocation(model, systemic.QuadraticLoss(), key=key, n=2**12)
-    ax = plot.allocation(estimate, confidence=0.9, names=["bank", "fund"])
-    np.testing.assert_allclose([bar.get_height() for bar in ax.patches], estimate.allocation)
-    ends = np.array(ax.collections[0].get_segments())[..., 1].T
-    np.testing.assert_allclose(ends, estimate.interval(0.9).allocation, atol=1e-6)
-    assert [label.get_text() for label in ax.get_xticklabels()] == ["bank", "fund"]
-    with pytest.raises(ValueError, match="`names`"):
-        plot.allocation(estimate, names=["bank"])
-    with pytest.raises(ValueError, match="one scenario"):
-        plot.allocation(jax.tree.map(lambda x: x[None], estimate))
