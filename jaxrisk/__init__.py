@@ -3,9 +3,10 @@
 from jaxrisk import capital, learn, nested, noise, sa, systemic, tail
 from jaxrisk._model import Model
 from jaxrisk._result import EstimateError, Status
-from jaxrisk._storage import StorageError, load, save
+from jaxrisk._storage import Checkpoint, StorageError, load, save
 from jaxrisk.nested import NestedModel, multilevel_var_es, nested_var_es, regression_var_es
 from jaxrisk.sa import History
+from jaxrisk.sa._devices import all_devices
 from jaxrisk.tail import (
     TailEstimate,
     conditional_var_es,
@@ -19,6 +20,7 @@ from jaxrisk.tail import (
 )
 
 __all__ = [
+    "Checkpoint",
     "EstimateError",
     "History",
     "Model",
@@ -26,6 +28,7 @@ __all__ = [
     "Status",
     "StorageError",
     "TailEstimate",
+    "all_devices",
     "capital",
     "conditional_var_es",
     "contributions",
