@@ -112,7 +112,7 @@ show(results["explicit"])
 # ## The paper's tables
 #
 # The three ways to find the CVA should agree with each other. With CVA terms our figures at 85% lie
-# well above the paper's, and we cannot say why. `docs/capital.md` sets ours against independent
+# well above the paper's, and we cannot say why. `docs/benchmarks.md` sets ours against independent
 # references, and lists where the models may differ.
 
 # %%

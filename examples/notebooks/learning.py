@@ -87,7 +87,7 @@ print(f"One fit took {seconds:.0f} s, compiling included.")
 
 # %% [markdown]
 # On the left is the fit along one column of the state. On the right is a check that needs no closed
-# form: unseen losses should pass the VaR at the dotted rate, whether the VaR is low or high.
+# form: unseen losses should pass the VaR as often as expected, whether the VaR is low or high.
 
 # %%
 _, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
@@ -99,7 +99,7 @@ plt.savefig("learning.png", dpi=120)
 # ## Errors against the truth
 #
 # Errors are divided by the spread of the true figure. The paper calls its errors RMSE, but they are
-# probably mean squares, so both are printed; `docs/learning.md` has the evidence. If
+# probably mean squares, so both are printed; `docs/benchmarks.md` has the evidence. If
 # `published_epochs` is above zero, the paper's own methods run too.
 
 # %%

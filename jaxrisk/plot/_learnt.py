@@ -72,7 +72,7 @@ def calibration(
 ) -> Axes:
     """Draw how often unseen losses pass the VaR, in groups of rows from low forecasts to high.
 
-    A true VaR is passed at the dotted rate, 1 - alpha, in every group. `fit` is as in
+    Each rate is divided by 1 - alpha, so a true VaR gives 1 in every group. `fit` is as in
     `learn.backtest`. `alpha` may hold several levels; the default is up to three of the fit's.
     """
     if alpha is None and isinstance(fit, Fit):
@@ -89,13 +89,12 @@ def calibration(
         reach = np.abs(np.array(rate_interval(counts, rows, confidence)) - counts / rows)
         # Levels stand a little apart, so that their bars do not hide each other.
         places = np.arange(1, groups + 1) + 0.3 * (i - (len(found) - 1) / 2) / len(found)
-        style = {"fmt": "o", "color": f"C{i}", "capsize": 2, "clip_on": False}
-        ax.errorbar(places, counts / rows, reach, label=f"VaR {percent(level)}", **style)
-        ax.axhline(1 - level, linestyle=":", color=f"C{i}")
-    if len(found) > 1:
-        ax.set_yscale("symlog", linthresh=min(1 - level for *_, level in found))
-    ax.set_ylim(bottom=0)
-    ax.yaxis.set_major_formatter(lambda rate, _: percent(rate))
+        style = {"fmt": "o", "markersize": 4, "capsize": 2, "color": f"C{i}"}
+        due = 1 - level
+        ax.errorbar(
+            places, counts / rows / due, reach / due, label=f"VaR {percent(level)}", **style
+        )
+    ax.axhline(1, linestyle=":", color="black")
     ax.locator_params("x", integer=True)
     xlabel = "group of rows, from the lowest VaR to the highest"
-    return finish(ax, xlabel, f"exceedance rate, with {percent(confidence)} interval")
+    return finish(ax, xlabel, f"exceedances / expected, with {percent(confidence)} interval")

@@ -18,6 +18,8 @@ from jaxrisk.plot._axes import (
 )
 from jaxrisk.tail import TailEstimate
 
+_MARK: dict[str, Any] = {"markeredgecolor": "black", "markersize": 5}
+
 
 def margin(
     margin: InitialMargin,
@@ -33,7 +35,7 @@ def margin(
     Args:
         alpha: One level or several. The default is the margin's lowest and highest.
         nested: For some times, the result of `conditional_var_es` on those paths at those levels.
-            Its mean and band are drawn in black.
+            Its mean and band are marked in the colour of each level.
     """
     check_kind("margin", margin, InitialMargin, "`capital.initial_margin`")
     fit = margin.fits[0]
@@ -46,10 +48,14 @@ def margin(
     ):
         ax.plot(margin.times, mean, STYLES["VaR"], color=f"C{i}", label=f"VaR {percent(level)}")
         shade(ax, margin.times, low, high, f"C{i}")
-    for i, (time, var) in enumerate(benchmarks.items()):
+    for time, var in benchmarks.items():
         ends = np.quantile(var, [(1 - band) / 2, (1 + band) / 2], axis=0)
-        ax.plot(np.full(len(levels), time), var.mean(0), "k.", label=None if i else "nested")
-        ax.plot(np.full(ends.size, time), ends.ravel(), "k_")
+        for i, mean in enumerate(var.mean(0)):
+            ax.plot(time, mean, "o", color=f"C{i}", **_MARK)
+            ax.plot([time, time], ends[:, i], "d", color=f"C{i}", **_MARK)
+    if benchmarks:
+        ax.plot([], [], "o", color="white", label="nested: mean", **_MARK)
+        ax.plot([], [], "d", color="white", label="nested: ends of the band", **_MARK)
     return finish(ax, "time", f"initial margin: mean, and {percent(band)} of paths")
 
 

@@ -91,7 +91,8 @@ def test_plots():
     assert lines[2].get_label() == "VaR 80%"
     assert np.polyfit(along, var, 1)[0] == pytest.approx(2, abs=0.2)
     bars = plot.calibration(curve(), x, y, groups=4).containers
-    assert bars[0].lines[0].get_ydata().mean() == np.mean(y > curve().var(x, 0.8))
+    rate = float(np.mean(y > curve().var(x, 0.8)))
+    assert bars[0].lines[0].get_ydata().mean() == pytest.approx(rate / 0.2)
     assert len(bars) == 3
     with pytest.raises(ValueError, match="`column`"):
         plot.bands(curve(), x, column="age")
