@@ -116,7 +116,7 @@ plt.savefig("multilevel_bias.png", dpi=120)
 # draws, for fewer and fewer scenarios, and takes off about half of the bias that is left.
 
 # %%
-estimate = jaxrisk.multilevel_var_es(model, alpha, key=key, rmse=largest / 8)
+estimate = jaxrisk.multilevel_var_es(model, alpha, key=key, rmse=largest / 2 ** (halvings - 1))
 show(estimate)
 show(estimate.plan)
 show(estimate.levels)
