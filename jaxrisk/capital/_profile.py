@@ -11,8 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_array, as_count, as_floats, as_key, is_traced
 from jaxrisk._model import check_model_at
-from jaxrisk._result import shown
 from jaxrisk._storage._checkpoint import CheckpointLike
+from jaxrisk._table import shown
 from jaxrisk.capital._chains import Chains, Route, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios
 from jaxrisk.sa._launch import Launch, launched
