@@ -5,16 +5,20 @@ of tree sizes, each stopped on a held-out tenth, and is credited with the one ne
 """
 
 import argparse
+import os
+import pathlib
+import runpy
 import time
+from unittest import mock
 
 import jax
 import lightgbm
 import numpy as np
 
-from examples import gaussian_toy
 from examples.benchmarks.timing import print_machine, verdict
 from jaxrisk import cases, learn
 
+NOTEBOOK = pathlib.Path(__file__).parent.parent / "notebooks" / "learning.py"
 CASES = (cases.InsuranceClaims(), cases.TradingDesk(), cases.OperationalLosses())
 # The most leaves in a tree, and the fewest rows in a leaf.
 TREES = ((4, 200), (8, 50), (8, 500), (31, 200))
@@ -57,10 +61,13 @@ def against_lightgbm(case, n, alpha, seed, trees=TREES, **options):
     return ours / theirs
 
 
-def against_the_paper(**size):
-    errors, seconds = gaussian_toy.main(**size)
+def against_the_paper(seed=0):
+    size = os.environ.get("JAXRISK_SIZE", "cpu")
+    with mock.patch.dict(os.environ, JAXRISK_SIZE=size, JAXRISK_SEED=str(seed)):
+        toy = runpy.run_path(str(NOTEBOOK))
+    errors, seconds = toy["errors"]["default"], toy["seconds"]
     print()
-    papers = {"VaR": gaussian_toy.PAPER_VAR, "ES": gaussian_toy.PAPER_ES}
+    papers = {"VaR": toy["PAPER_VAR"], "ES": toy["PAPER_ES"]}
     for ours, (name, paper) in zip(errors, papers.items(), strict=True):
         ratios = ours / np.min(list(paper.values()), axis=0)
         verdict(f"{name}: largest mean square over the paper's best", ratios.max(), most=0.5)

@@ -95,7 +95,8 @@ def drive(
         return _Loop(steps, state, stopped_at, recorder)
 
     def unfinished(loop: _Loop) -> Array:
-        return in_any_scenario(loop.steps < loop.stopped_at)
+        # XLA takes `steps < 1`, with a stride of more than 1, for a loop that never runs.
+        return in_any_scenario(loop.stopped_at - loop.steps > 0)
 
     def block(loop: _Loop) -> _Loop:
         first = loop.steps

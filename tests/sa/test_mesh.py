@@ -12,6 +12,9 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk import Model, NestedModel, capital, nested, noise, sa, systemic
+from jaxrisk.sa._budget import Budget
+from jaxrisk.sa._launch import Launch, launched
+from jaxrisk.sa._totals import total
 from tests.truth import assert_rate, assert_within_errors, covered, mesh_of, normal_var_es
 
 MESH = mesh_of(2, 4)
@@ -173,6 +176,14 @@ def test_a_recursion_takes_the_same_steps_as_on_one_device(key):
     )
     chex.assert_trees_all_close(one.state.average, many.state.average, rtol=1e-6)
     assert many.draws == 50_001
+
+
+def test_a_single_block_is_drawn_where_the_budget_is_a_constant(key):
+    @launched
+    def draws(engine, key):
+        return total(lambda key, block, count: count.astype(float), key, Budget.of(5, 8).on(engine))
+
+    assert draws(Launch("draws", MESH), key) == 5
 
 
 def test_all_devices_leaves_a_chosen_count_alone():
