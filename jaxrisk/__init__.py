@@ -2,7 +2,7 @@
 
 from jaxrisk import capital, learn, nested, noise, sa, systemic, tail
 from jaxrisk._model import Model
-from jaxrisk._result import EstimateError, Status
+from jaxrisk._result import EstimateError, Result, Status
 from jaxrisk._storage import Checkpoint, StorageError, load, save
 from jaxrisk.nested import NestedModel, multilevel_var_es, nested_var_es, regression_var_es
 from jaxrisk.sa import History
@@ -25,6 +25,7 @@ __all__ = [
     "History",
     "Model",
     "NestedModel",
+    "Result",
     "Status",
     "StorageError",
     "TailEstimate",

@@ -29,6 +29,8 @@ class Skeleton:
     identity: Hashable = None
     parts: tuple["Skeleton", ...] = ()
     source: Any = dataclasses.field(default=None, compare=False)
+    # A list or dict that the function itself writes to.
+    is_log: bool = False
 
 
 def split(value: Any, *, lift_host_numbers: bool) -> tuple[Skeleton, list[Any]]:
@@ -105,7 +107,7 @@ class _Splitter:
         if isinstance(value, list | dict) and not holds_model:
             # The function may write to it, as to a log, so it must get the original.
             contents = tuple(map(_fingerprint, leaves)) if only_reads else None
-            return Skeleton("constant", (id(value), contents), source=value)
+            return Skeleton("constant", (id(value), contents), source=value, is_log=not only_reads)
         return self.tree(value)
 
 

@@ -13,7 +13,7 @@ from jaxrisk._checks import is_traced
 from jaxrisk._table import MOST_ROWS, Table, Tabular, index_column, left_out, shown
 
 # The headings that say which figure a row holds. Where they do not tell rows apart, an index does.
-_LABELS = ("alpha", "by", "date", "member", "time")
+_LABELS = ("alpha", "by", "member", "time")
 
 
 class Status(enum.IntEnum):

@@ -20,9 +20,6 @@ from jaxrisk._checks import is_traced
 from jaxrisk._storage._errors import StorageError
 from jaxrisk._storage._file import as_path, load, save
 
-# Of a larger array, evenly spaced entries stand for the whole.
-_MOST_DIGESTED = 2**16
-
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
@@ -113,8 +110,7 @@ def _entries(array: Any) -> np.ndarray:
         from jax.experimental import multihost_utils
 
         array = multihost_utils.process_allgather(array, tiled=True)
-    entries = np.ravel(np.asarray(array))
-    return entries[:: 1 + entries.size // _MOST_DIGESTED]
+    return np.asarray(array)
 
 
 def _outline(skeleton: _capture.Skeleton) -> Iterator[Any]:
@@ -123,7 +119,7 @@ def _outline(skeleton: _capture.Skeleton) -> Iterator[Any]:
         yield from _code_outline(source[0])
     elif skeleton.kind == "tree":
         yield from _tree_outline(source)
-    elif skeleton.kind == "constant":
+    elif skeleton.kind == "constant" and not skeleton.is_log:
         yield _constant_outline(source)
     for part in skeleton.parts:
         yield from _outline(part)

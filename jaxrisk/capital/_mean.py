@@ -15,7 +15,7 @@ from jaxrisk._result import Result, Status, critical_value, first_fault
 from jaxrisk._table import figure_columns, shown
 from jaxrisk.capital._chains import Chains
 from jaxrisk.tail._errors import is_unusable
-from jaxrisk.tail._estimate import _MOST_SKEW, _unskew
+from jaxrisk.tail._estimate import skewed_interval
 from jaxrisk.tail._tally import ratio, unit_for
 
 _LEAST_SCENARIOS = 16
@@ -42,9 +42,7 @@ class ScenarioMean(Result):
     def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
         """A confidence interval (low, high), which allows for the scenarios' skew (Hall, 1992)."""
         z = critical_value(confidence, self._degrees_of_freedom)
-        skewness = jnp.clip(self._skewness, -_MOST_SKEW, _MOST_SKEW)
-        low, high = (self._mean - self.stderr * _unskew(x, skewness) for x in (z, -z))
-        return low, high
+        return skewed_interval(z, self._mean, self.stderr, self._skewness)
 
     def _columns_for(self, name: str) -> dict[str, list[str]]:
         return (

@@ -33,7 +33,7 @@ class CapitalProfile(ScenarioMean):
         cost: The sum of the chains' costs.
     """
 
-    dates: Array
+    times: Array
     var: Array
     es: Array
     es_stderr: Array
@@ -50,14 +50,14 @@ class CapitalProfile(ScenarioMean):
         if is_traced(share) or np.ndim(share) != 0 or not 0 < share < 1:
             raise ValueError(f"`share` must be a number between 0 and 1, such as 0.9, got {share}.")
         edges = np.array([1 - share, 1 + share], self.es.dtype) / 2
-        low, high = jnp.quantile(self.es, edges, axis=self.dates.ndim - 1)
+        low, high = jnp.quantile(self.es, edges, axis=self.times.ndim - 1)
         return low, high
 
     def _columns(self) -> dict[str, list[str]]:
-        dates = np.repeat(np.ravel(self.dates), self.mean.size // self.dates.size)
+        dates = np.repeat(np.ravel(self.times), self.mean.size // self.times.size)
         bands = zip(*map(shown, self.band(0.9)), strict=True)
         return (
-            {"date": [f"{date:.4g}" for date in shown(dates)]}
+            {"time": [f"{date:.4g}" for date in shown(dates)]}
             | self._columns_for("mean")
             | {"90% band": [f"[{low:.4g}, {high:.4g}]" for low, high in bands]}
         )
@@ -68,7 +68,7 @@ def economic_capital(
     state_at: Any,
     alpha: Any,
     *,
-    dates: Any,
+    times: Any,
     key: PRNGKeyArray,
     n_scenarios: int | float | None = None,
     n: int | float | None = None,
@@ -89,6 +89,7 @@ def economic_capital(
         state_at: `state_at(key, t)` draws the state at `t`. A scenario has one key for all its
             dates. Or stored states: an array with the axes (scenario, date, ...), or a tuple or
             dict of such arrays.
+        times: The time of each date, rising.
         n_scenarios: 1,024 by default, or as many as are stored.
         n: Draws for each chain; 2^13 by default.
         estimator: By default `var_es` for a `Model`, and `nested_var_es` for a `NestedModel`.
@@ -99,7 +100,7 @@ def economic_capital(
         options: For the estimator, such as `n_inner=` or `basis=`.
     """
     check_model_at(model_at)
-    dates, stored = as_dates("dates", dates), None
+    dates, stored = as_dates("times", times), None
     if callable(state_at):
         count = scenario_count(DEFAULT_SCENARIOS if n_scenarios is None else n_scenarios)
     else:
@@ -138,7 +139,7 @@ def profile_of(chains: Chains, dates: Array, alpha: Array) -> CapitalProfile:
     return CapitalProfile(
         **fields,
         _degrees_of_freedom=len(chains.es) - 1,
-        dates=dates,
+        times=dates,
         var=chains.var,
         es=chains.es,
         es_stderr=chains.es_stderr,

@@ -4,7 +4,7 @@ from jaxrisk.nested._estimate import NestedEstimate
 from jaxrisk.nested._figures import MultilevelEstimate
 from jaxrisk.nested._model import NestedModel
 from jaxrisk.nested._multilevel import multilevel_var_es
-from jaxrisk.nested._nested import NestedState, nested_var_es
+from jaxrisk.nested._nested import nested_var_es
 from jaxrisk.nested._plan import Levels, Plan
 from jaxrisk.nested._published_plan import published_counts
 from jaxrisk.nested._recursive import recursive_nested_var_es
@@ -16,7 +16,6 @@ __all__ = [
     "MultilevelEstimate",
     "NestedEstimate",
     "NestedModel",
-    "NestedState",
     "Plan",
     "RegressionEstimate",
     "multilevel_var_es",

@@ -113,8 +113,8 @@ def _draw_strand(noise: PyTree, key: PRNGKeyArray, index: Array, width: int) -> 
     parts, structure = parts_of(noise)
 
     def draw(number: int, part: Any) -> PyTree:
-        if hasattr(part, "draw_lane"):
-            return part.draw_lane(sibling(key, jnp.int32(number), 1), index, jnp.int32(0), width)
+        if hasattr(part, "_draw_lane"):
+            return part._draw_lane(sibling(key, jnp.int32(number), 1), index, jnp.int32(0), width)
         return part.sample(sibling(key, index * len(parts) + number, 1), (width,))
 
     return structure.unflatten([draw(*pair) for pair in enumerate(parts)])
@@ -155,7 +155,7 @@ class Tickets(eqx.Module):
     ) -> tuple[PRNGKeyArray, Array]:
         return jax.random.split(key, sample_shape), jnp.ones(sample_shape, float)
 
-    def draw_lane(
+    def _draw_lane(
         self, key: PRNGKeyArray, block: Array, lane: Array, size: int
     ) -> tuple[PRNGKeyArray, Array]:
         within = jnp.arange(size, dtype=jnp.int32)

@@ -12,7 +12,7 @@ def published_counts(
     *,
     focus: str = "es",
     first_inner: int = 32,
-    growth: int = 2,
+    inner_ratio: int = 2,
     levels: int | None = None,
     constant: float = 1.0,
     step_scale: float = 1.0,
@@ -22,7 +22,8 @@ def published_counts(
 ) -> tuple[tuple[int, int], ...]:
     """For each level l = 0, ..., L, its outer and its inner draws, (N_l, 1 / h_l).
 
-    With h_l = 1 / (`first_inner` `growth`^l), eps = `accuracy`, K = `constant`, b = `step_power`:
+    With h_l = 1 / (`first_inner` `inner_ratio`^l), eps = `accuracy`, K = `constant` and
+    b = `step_power`:
 
         "es":   N_l = K L h_l / eps^2
         "var":  N_l = (K `step_scale` S / eps^2)^(1/b) (h_l e(h_l))^(1/(1+b)),
@@ -49,10 +50,13 @@ def published_counts(
     }
     for name, value in given.items():
         as_positive(name, value)
-    first_inner, growth = as_count("first_inner", first_inner), as_count("growth", growth, least=2)
+    first_inner, inner_ratio = (
+        as_count("first_inner", first_inner),
+        as_count("inner_ratio", inner_ratio, least=2),
+    )
     if levels is None:
-        levels = max(1, math.ceil(math.log(1 / (first_inner * accuracy), growth) - 1e-9))
-    h = 1 / (first_inner * float(growth) ** np.arange(as_count("levels", levels, most=26) + 1))
+        levels = max(1, math.ceil(math.log(1 / (first_inner * accuracy), inner_ratio) - 1e-9))
+    h = 1 / (first_inner * float(inner_ratio) ** np.arange(as_count("levels", levels, most=26) + 1))
     if focus == "es":
         outer = constant * levels * h / accuracy**2
     else:

@@ -175,7 +175,7 @@ def _run(
         first = _Chains(both, RunningSum.of(jnp.zeros((2, 2), dtype)))
         end = drive(kernel, first, kernel, key, budget.on(engine), ahead=ahead).state
         chains, n = jax.vmap(recursion.record)(end.chains), budget.draws.astype(dtype)
-        efficient, density = jax.vmap(recursion.efficient)(end.chains)
+        efficient, density = jax.vmap(recursion._efficient)(end.chains)
         figures = jnp.stack([chains.var, chains.es], axis=1)
 
         def difference(x: Array) -> Array:

@@ -185,7 +185,7 @@ def _checked_jumps(jumps: Any, members: int) -> DTypeLike:
     """The dtype that the jumps call for."""
     if jumps is None:
         return float
-    if not is_noise(jumps) or hasattr(jumps, "draw_lane"):
+    if not is_noise(jumps) or hasattr(jumps, "_draw_lane"):
         raise TypeError(
             f"`jumps` must be one noise with independent draws, got {jumps!r}. "
             "Try `noise.Exponential(rate=2.0)`; a `Sobol` goes round the whole."

@@ -31,13 +31,13 @@ def lane_key(key: PRNGKeyArray, block: Array, lane: Array) -> PRNGKeyArray:
 def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size: int) -> PyTree:
     """The `size` draws of one lane of one block.
 
-    A noise whose draws depend on their place in the run has a `draw_lane` method of its own.
+    A noise whose draws depend on their place in the run has a `_draw_lane` method of its own.
     """
     parts, structure = parts_of(noise)
 
     def draw(part: Any, part_key: PRNGKeyArray) -> PyTree:
-        if hasattr(part, "draw_lane"):
-            return part.draw_lane(part_key, block, lane, size)
+        if hasattr(part, "_draw_lane"):
+            return part._draw_lane(part_key, block, lane, size)
         return part.sample(lane_key(part_key, block, lane), (size,))
 
     return structure.unflatten(list(map(draw, parts, keys_for(parts, key))))

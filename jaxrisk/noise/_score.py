@@ -55,7 +55,7 @@ def with_scores(noise: PyTree, draws: PyTree) -> tuple[PyTree, Array | None]:
     """
     # `Sobol` only changes where its noise is drawn.
     opened = jax.tree.map(
-        lambda p: p.noise if hasattr(p, "lane_words") else p, noise, is_leaf=is_noise
+        lambda p: p.noise if hasattr(p, "_lane_words") else p, noise, is_leaf=is_noise
     )
     parts, structure = parts_of(opened)
     values, densities = structure.flatten_up_to(draws), []

@@ -55,15 +55,15 @@ class Sobol(eqx.Module):
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> PyTree:
         """The first points of one scrambling. They are not independent."""
         zero = jnp.int32(0)
-        draws = self.draw_lane(as_key(key), zero, zero, math.prod(sample_shape))
+        draws = self._draw_lane(as_key(key), zero, zero, math.prod(sample_shape))
         return jax.tree.map(lambda x: x.reshape((*sample_shape, *x.shape[1:])), draws)
 
-    def draw_lane(self, key: PRNGKeyArray, block: Array, lane: Array, size: int) -> PyTree:
+    def _draw_lane(self, key: PRNGKeyArray, block: Array, lane: Array, size: int) -> PyTree:
         parts, structure = parts_of(self.noise)
-        _, words = self.lane_words(key, block, lane, size, spare=0)
-        return structure.unflatten(list(map(self.from_words, parts, words)))
+        _, words = self._lane_words(key, block, lane, size, spare=0)
+        return structure.unflatten(list(map(self._part_from_words, parts, words)))
 
-    def lane_words(
+    def _lane_words(
         self, key: PRNGKeyArray, block: Array, lane: Array, size: int, spare: int
     ) -> tuple[Array, list[list[Array]]]:
         """The words of `spare` first dimensions, and those that each part needs."""
@@ -93,7 +93,7 @@ class Sobol(eqx.Module):
 
         return words[:, :spare], [[take(shape) for shape in part] for part in shapes]
 
-    def from_words(self, part: Any, words: list[Array]) -> Array:
+    def _part_from_words(self, part: Any, words: list[Array]) -> Array:
         """Draws of one part, or of a tilt of it."""
         part = unwrapped(part)
         if self.ordering is not None and isinstance(part, Normal) and part.shape:

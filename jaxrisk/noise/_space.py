@@ -99,7 +99,7 @@ class ShiftSpace(eqx.Module):
         if self.sobol is None:
             spare, words = random_words(lane_key(spare_key, block, lane), (size,)), []
         else:
-            spare, words = self.sobol.lane_words(spare_key, block, lane, size, spare=1)
+            spare, words = self.sobol._lane_words(spare_key, block, lane, size, spare=1)
         points = iter(words)
         pairs = zip(self.on_sobol, keys, strict=True)
         return spare.ravel(), [next(points) if on else lane_key(k, block, lane) for on, k in pairs]
@@ -154,7 +154,7 @@ class ShiftSpace(eqx.Module):
 
     def _sample(self, part: Any, source: Any, size: int) -> Array:
         if self.sobol is not None and isinstance(source, list):
-            return self.sobol.from_words(part, source)
+            return self.sobol._part_from_words(part, source)
         return part.sample(source, (size,))
 
     def _split(self, vectors: Array) -> list[Array]:

@@ -28,9 +28,9 @@ def capital(
     """
     source = "`capital.economic_capital`, or be the `.profile` of a risk margin on a grid"
     check_kind("profile", profile, CapitalProfile, source)
-    if profile.dates.ndim != 1:
+    if profile.times.ndim != 1:
         raise ValueError(f"`profile` holds several profiles. {ONE_SCENARIO}")
-    dates = np.asarray(profile.dates)
+    dates = np.asarray(profile.times)
     ends = *profile.interval(confidence), *profile.band(0.5), *profile.band(0.9)
     levels, ok, mean, low, high, *edges = (
         np.reshape(x, (len(dates), -1)).T for x in (profile.alpha, profile.ok, profile.mean, *ends)

@@ -53,6 +53,7 @@ def run(
         history: Keep `kernel.record(state)` along the way.
         until: Stop once `until(state)` is true. It is asked eight times per doubling of the run.
         mesh: Its devices share the drawing, and each takes every step.
+        progress: Show a bar. If the kernel has `glance(state)`, a dict of numbers, it shows them.
 
     >>> kernel = sa.RobbinsMonro(lambda mean, x: mean - x, sa.PowerDecay(1.0, 1.0))
     >>> end = sa.run(kernel, kernel.init(0.0), noise.Normal(loc=3), key=jax.random.key(0), n=1e5)

@@ -6,12 +6,14 @@ A loop pauses as often as the host asks, and its state is only read. So no figur
 import dataclasses
 import functools
 import math
+import zlib
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import io_callback
 from jaxtyping import Array, PyTree
 
@@ -67,7 +69,11 @@ class WatchedLoop:
         self.devices, self.watch, self.unit = engine.devices, engine.watch, unit
         self.like = jax.eval_shape(lambda: snapshot)
         self.size = jax.eval_shape(_to_bytes, snapshot).size
-        self.name = _of_first_scenario(_to_bytes(held((jnp.int32(self.size), context))))
+        # Bytes that were saved in another layout must never be read as this one.
+        leaves = jax.tree.leaves_with_path(self.like)
+        layout = [(jax.tree_util.keystr(path), x.shape, str(x.dtype)) for path, x in leaves]
+        code = np.uint32(zlib.crc32(repr(layout).encode()))
+        self.name = _of_first_scenario(_to_bytes(held((code, context))))
         self.is_lead = self.devices.index == 0
 
     def recall(self, fresh: T) -> T:

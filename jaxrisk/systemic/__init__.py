@@ -2,14 +2,13 @@
 
 from jaxrisk.systemic._allocation import shortfall_allocation
 from jaxrisk.systemic._constructions import LossOfSum, MixedLoss, SumOfLosses
-from jaxrisk.systemic._estimate import AllocationEstimate, AllocationInterval
+from jaxrisk.systemic._estimate import AllocationEstimate
 from jaxrisk.systemic._losses import ExponentialLoss, QuadraticLoss
 from jaxrisk.systemic._recursion import RecursiveAllocationEstimate
 from jaxrisk.systemic._recursive import recursive_shortfall_allocation
 
 __all__ = [
     "AllocationEstimate",
-    "AllocationInterval",
     "ExponentialLoss",
     "LossOfSum",
     "MixedLoss",

@@ -37,7 +37,7 @@ def shortfall_allocation(
     loss_function: Callable[[Array], Any],
     *,
     key: PRNGKeyArray,
-    n: int | float,
+    n: int | float = 2**20,
     block_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -88,7 +88,7 @@ def _run(
     found = Search(held(loss), held(blocks), key, budget).run()
     best = found.best
     solution = Solution(best.figures, best.point.width, best.model.own, found.spread, key, budget)
-    return AllocationEstimate.of(
+    return AllocationEstimate._of(
         _status(found, held(loss), budget),
         with_derivatives((loss, blocks), solution),
         best.covariance,

@@ -42,7 +42,7 @@ class AllocationEstimate(Result):
     _degrees_of_freedom: float = eqx.field(static=True, default=math.inf, kw_only=True)
 
     @classmethod
-    def of(cls, status: Array, figures: Array, covariance: Array, **rest: Any) -> Self:
+    def _of(cls, status: Array, figures: Array, covariance: Array, **rest: Any) -> Self:
         """`figures` and `covariance` list the allocation, the multiplier, and then the risk."""
         unusable = status == int(Status.NAN_LOSS)
         figures = figures * jnp.where(unusable, jnp.nan, 1).astype(figures.dtype)

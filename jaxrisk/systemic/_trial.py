@@ -9,11 +9,11 @@ from jaxtyping import Array
 from jaxrisk.systemic._losses import matmul
 from jaxrisk.systemic._newton import Quadratic, leans_on, ridge
 from jaxrisk.systemic._pass import Moments, Point
+from jaxrisk.tail._errors import LEAST_TAIL_DRAWS
 
 # A last step of z standard errors, over which the curvature changes by a share r, is off by
 # about z r / 2 of them. This bounds z r.
 _TOLERANCE = 0.4
-_LEAST_TAIL_DRAWS = 25
 
 
 def width_at(spread: Array, n: Array) -> Array:
@@ -84,7 +84,7 @@ class Trial(eqx.Module):
         settled = jnp.where(is_flat, balanced, jnp.all(close) & (drift.max() < 0.25))
 
         is_finite = jnp.isfinite(moments.covariance.sum() + moments.curvature.sum())
-        is_thin = jnp.max(noise[:-1]) ** 2 > 1 / _LEAST_TAIL_DRAWS
+        is_thin = jnp.max(noise[:-1]) ** 2 > 1 / LEAST_TAIL_DRAWS
         price = 2 * jnp.maximum(1 + stretch, 1) / model.slope
         settled &= is_finite & (model.slope > 0)
         return cls(point, model, step, covariance, price, settled, is_finite, is_flat, is_thin)

@@ -43,7 +43,7 @@ def window_estimate(
         (jnp.any(jnp.abs(push) > _MOST_PUSH * errors), Status.PROJECTION_ACTIVE),
         (~jnp.all(jnp.abs(lag) <= _MOST_LAG * errors), Status.NOT_CONVERGED),
     )
-    return RecursiveAllocationEstimate.of(
+    return RecursiveAllocationEstimate._of(
         status,
         jnp.append(average, average[:-1].sum()),
         covariance,

@@ -2,9 +2,8 @@
 
 from jaxrisk.tail._conditional import conditional_var_es
 from jaxrisk.tail._empirical import empirical_var_es
-from jaxrisk.tail._estimate import TailEstimate, TailInterval
+from jaxrisk.tail._estimate import TailEstimate
 from jaxrisk.tail._importance import ImportanceEstimate, importance_var_es
-from jaxrisk.tail._kernel import TailState
 from jaxrisk.tail._minimize import Minimum, es_objective, minimize_es
 from jaxrisk.tail._recursion import Recursion, RecursionState
 from jaxrisk.tail._recursive import recursive_var_es
@@ -19,8 +18,6 @@ __all__ = [
     "RecursionState",
     "Sensitivities",
     "TailEstimate",
-    "TailInterval",
-    "TailState",
     "conditional_var_es",
     "contributions",
     "empirical_var_es",

@@ -1,10 +1,12 @@
 """The result of every VaR and ES estimator."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -69,15 +71,7 @@ class TailEstimate(Result):
         the skew of the tail (Hall, 1992).
         """
         z = critical_value(confidence, self._errors.degrees_of_freedom)
-        far_down, near_down, near_up, far_up = jnp.moveaxis(self._errors.var_reach, -1, 0)
-        skewness = jnp.clip(self._errors.es_skewness, -_MOST_SKEW, _MOST_SKEW)
-        return TailInterval(
-            var=(self.var - _reach(near_down, far_down, z), self.var + _reach(near_up, far_up, z)),
-            es=(
-                self.es - self.es_stderr * _unskew(z, skewness),
-                self.es - self.es_stderr * _unskew(-z, skewness),
-            ),
-        )
+        return _interval(z, self.var, self.es, self.es_stderr, self._errors)
 
     def _columns(self) -> dict[str, list[str]]:
         interval = self.interval(0.95)
@@ -106,8 +100,25 @@ def _reach(near: Array, far: Array, z: float) -> Array:
     return jnp.where(is_jump(near, far), far, near + (far - near) * ((z - NEAR) / (FAR - NEAR)))
 
 
-def _unskew(z: float, skewness: Array) -> Array:
-    """The quantile of a studentised mean that Hall's cubic maps to the normal quantile `z`."""
-    centred = z - skewness / 6
-    root = jnp.cbrt(1 + skewness * centred)
-    return 3 * centred / (root**2 + root + 1)
+@functools.partial(jax.jit, static_argnums=0)
+def _interval(
+    z: float, var: Array, es: Array, es_stderr: Array, errors: ErrorShape
+) -> TailInterval:
+    far_down, near_down, near_up, far_up = jnp.moveaxis(errors.var_reach, -1, 0)
+    return TailInterval(
+        var=(var - _reach(near_down, far_down, z), var + _reach(near_up, far_up, z)),
+        es=skewed_interval(z, es, es_stderr, errors.es_skewness),
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def skewed_interval(z: float, mean: Array, stderr: Array, skewness: Array) -> tuple[Array, Array]:
+    """Hall's cubic maps the quantiles of a studentised mean to the normal ones, -`z` and `z`."""
+    skewness = jnp.clip(skewness, -_MOST_SKEW, _MOST_SKEW)
+
+    def end(z: float) -> Array:
+        centred = z - skewness / 6
+        root = jnp.cbrt(1 + skewness * centred)
+        return mean - stderr * (3 * centred / (root**2 + root + 1))
+
+    return end(z), end(-z)

@@ -21,12 +21,12 @@ from jaxrisk.tail._simulator import without_weightless
 class Translation(eqx.Module):
     """Draws X + theta. A batch holds plain draws X, shared by all the recursions.
 
-    With `growth` = (rho, b), log p(x) + rho |x|^b must be convex. A `Normal` is shifted in its own
-    standard deviations, so that (1/2, 2) holds for it.
+    With `convexity` = (rho, b), log p(x) + rho |x|^b must be convex. A `Normal` is shifted in its
+    own standard deviations, so that (1/2, 2) holds for it.
     """
 
     noise: PyTree
-    growth: tuple[float, float]
+    convexity: tuple[float, float]
 
     def weighted(self, batch: PyTree, theta: PyTree) -> tuple[PyTree, Array]:
         def one(x: PyTree) -> tuple[PyTree, Array]:
@@ -38,7 +38,7 @@ class Translation(eqx.Module):
 
     def gradient_terms(self, batch: PyTree, theta: PyTree) -> tuple[PyTree, PyTree]:
         """Draws X - theta, and the damped factors of equation (33) that go with them."""
-        rho, power = self.growth
+        rho, power = self.convexity
 
         def one(x: PyTree) -> tuple[PyTree, PyTree]:
             far, slope = jax.value_and_grad(lambda t: self._log_density(x, t, 1))(
@@ -167,7 +167,7 @@ class ImportanceRecursion(eqx.Module):
         shifts, recursion, guide = self.shifts(state), state.recursion, state.guide
         if self.estimate:
             for_var, for_es = (self._draws(batch, theta) for theta in shifts)
-            recursion = self.recursion.advance(recursion, batch, for_var, for_es)
+            recursion = self.recursion._advance(recursion, batch, for_var, for_es)
         if self.learn:
             guide = self._guide_step(guide, shifts, batch)
         evaluations = batch.count * (2 * self.estimate + 3 * self.learn)
@@ -203,7 +203,7 @@ class ImportanceRecursion(eqx.Module):
             return mean if self.basis is None else _rotate(self.basis.T, mean)
 
         def squared_excess(losses: Array) -> Array:
-            psi = self.recursion.apply_psi
+            psi = self.recursion._apply_psi
             damping = self.family.es_damping(lambda x: psi(self.model.loss(x)), shifts.es)
             return damping * (psi(losses) - psi(var)) ** 2
 

@@ -53,9 +53,9 @@ class RecursionState(eqx.Module):
     alpha: Array
     chain: RobbinsMonroState
     draws: RunningSum
-    sums: RunningSum
-    wander: Array
-    largest: Array
+    _sums: RunningSum
+    _wander: Array
+    _largest: Array
 
     @property
     def steps(self) -> Array:
@@ -110,21 +110,21 @@ class Recursion(eqx.Module):
         return RecursionState(self.level.alpha, chain, RunningSum.of(zero), sums, zero, zero)
 
     def step(self, state: RecursionState, batch: Batch) -> RecursionState:
-        return self.advance(state, batch, Draws(batch.draws), Draws(batch.draws))
+        return self._advance(state, batch, Draws(batch.draws), Draws(batch.draws))
 
-    def advance(
+    def _advance(
         self, state: RecursionState, batch: Batch, for_var: Draws, for_es: Draws
     ) -> RecursionState:
         """One step, with draws of their own for each of the two recursions."""
         var, es = state.chain.params
-        tail, before = self.level.tail(var.dtype), _Sums(*state.sums.value)
+        tail, before = self.level.tail(var.dtype), _Sums(*state._sums.value)
         losses, es_losses = for_var.losses.astype(var.dtype), for_es.losses.astype(var.dtype)
         weights, es_weights = (1 if d.weights is None else d.weights for d in (for_var, for_es))
 
         # Written so that a NaN loss reaches the iterates.
         hit = jnp.where(jnp.isnan(losses), losses, (losses > var).astype(var.dtype))
         es_hit = es_weights * (es_losses > var).astype(var.dtype)
-        rise = self.apply_psi(es_losses) - self.apply_psi(var)
+        rise = self._apply_psi(es_losses) - self._apply_psi(var)
         excess = jnp.where(es_losses <= var, 0, es_weights * rise)
         # The density at the VaR is counted in a window that shrinks as the tail fills.
         window = ratio(before.gap, before.mass) * jnp.minimum(before.hits ** (-1 / 3), 0.5)
@@ -140,7 +140,7 @@ class Recursion(eqx.Module):
             excess=excess,
             square=excess**2,
             plain_square=jnp.where(es_losses <= var, 0, excess * rise),
-            target=self.apply_psi(var) + excess / tail,
+            target=self._apply_psi(var) + excess / tail,
             gap=jnp.where(losses > var, weights * (losses - var), 0),
             in_window=weights * near,
             window=2 * window * one,
@@ -156,22 +156,22 @@ class Recursion(eqx.Module):
             alpha=state.alpha,
             chain=chain,
             draws=state.draws.add(count),
-            sums=state.sums.add(jnp.where(counts, count * means, 0)),
-            wander=state.wander + spread,
-            largest=jnp.maximum(
-                state.largest, jnp.max(jnp.where(batch.valid & counts, jnp.abs(excess), 0))
+            _sums=state._sums.add(jnp.where(counts, count * means, 0)),
+            _wander=state._wander + spread,
+            _largest=jnp.maximum(
+                state._largest, jnp.max(jnp.where(batch.valid & counts, jnp.abs(excess), 0))
             ),
         )
 
     def record(self, state: RecursionState) -> TailEstimate:
         """The estimate so far."""
-        sums = _Sums(*state.sums.value)
+        sums = _Sums(*state._sums.value)
         n, tail = sums.draws, self.level.tail(sums.draws.dtype)
         last, mean = state.chain.params, state.chain.average
         var = last[0] if self.average == "none" else mean[0]
         es = mean[1] if self.average == "both" else last[1]
 
-        efficient, density = self.efficient(state)
+        efficient, density = self._efficient(state)
         var_stderr = jnp.sqrt(jnp.maximum(sums.square_mass - sums.mass**2 / n, 0)) / n / density
         es_stderr = jnp.sqrt(jnp.maximum(sums.square - sums.excess**2 / n, 0)) / n / tail
         drift, var_gap, es_gap = (
@@ -192,7 +192,7 @@ class Recursion(eqx.Module):
         settled &= sums.es_mass**2 >= LEAST_TAIL_DRAWS * sums.es_square_mass
 
         status = first_fault(
-            (jnp.isinf(state.largest), Status.INFINITE_LOSS),
+            (jnp.isinf(state._largest), Status.INFINITE_LOSS),
             (jnp.isnan(last[0] + last[1]), Status.NAN_LOSS),
             (
                 (sums.hits < LEAST_TAIL_DRAWS) & (n * tail < 2 * LEAST_TAIL_DRAWS),
@@ -200,7 +200,7 @@ class Recursion(eqx.Module):
             ),
             (~settled | ~jnp.isfinite(var_stderr), Status.NOT_CONVERGED),
             # With a finite variance, no one draw of many makes up much of it.
-            (state.largest**2 > sums.square / 2, Status.HEAVY_TAIL),
+            (state._largest**2 > sums.square / 2, Status.HEAVY_TAIL),
         )
         reach = var_stderr * np.array([FAR, NEAR, NEAR, FAR], var.dtype)
         figures = Figures(var, es, var_stderr, es_stderr, reach, jnp.zeros_like(var), status)
@@ -211,20 +211,20 @@ class Recursion(eqx.Module):
         var, es = state.chain.params if self.average == "none" else state.chain.average
         return {"VaR": var, "ES": es}
 
-    def efficient(self, state: RecursionState) -> tuple[Array, Array]:
+    def _efficient(self, state: RecursionState) -> tuple[Array, Array]:
         """(VaR, ES) as sorting the same draws would give them, to first order; and the density."""
-        sums = _Sums(*state.sums.value)
+        sums = _Sums(*state._sums.value)
         n, tail = sums.draws, self.level.tail(sums.draws.dtype)
         density = sums.in_window / sums.window
         shift = (sums.mass / n - tail) / density
-        wander = state.wander / state.chain.averaged_steps.astype(n.dtype)
+        wander = state._wander / state.chain.averaged_steps.astype(n.dtype)
         # The ES is a minimum over the threshold, so any other threshold raises it.
         raised = ratio(jnp.abs(sums.excess), sums.gap) * density * (wander + shift**2) / (2 * tail)
         return jnp.stack([state.chain.average[0] + shift, sums.target / n - raised]), density
 
-    def gains(self, state: RecursionState) -> tuple[Array, Array, Array]:
+    def _gains(self, state: RecursionState) -> tuple[Array, Array, Array]:
         """The effective draws beyond the VaR, and the factor by which each variance fell."""
-        sums = _Sums(*state.sums.value)
+        sums = _Sums(*state._sums.value)
 
         def gain(total: Array, plain_square: Array, square: Array) -> Array:
             return (plain_square - total**2 / sums.draws) / (square - total**2 / sums.draws)
@@ -235,7 +235,7 @@ class Recursion(eqx.Module):
             gain(sums.excess, sums.plain_square, sums.square),
         )
 
-    def apply_psi(self, losses: Array) -> Array:
+    def _apply_psi(self, losses: Array) -> Array:
         if self.psi is None:
             return losses
         return jax.vmap(self.psi)(losses.ravel()).reshape(losses.shape).astype(losses.dtype)

@@ -49,7 +49,7 @@ def recursive_importance_var_es(
     es_shift_step_size: optax.ScalarOrSchedule | None = None,
     moving_level: optax.Schedule | None = None,
     guide_start: float = 0.0,
-    growth: tuple[float, float] | None = None,
+    convexity: tuple[float, float] | None = None,
     basis: Any = None,
     start: Any = (0.0, 0.0),
     average: str = "both",
@@ -79,8 +79,8 @@ def recursive_importance_var_es(
         moving_level: The guide's level, as a function of the step. By default it is 0.5 for 5,000
             draws, then 0.8 for 5,000, then `alpha`.
         guide_start: The first iterate of the guide: a VaR on plain draws that leads the shifts.
-        growth: For translation, (rho, b) of assumption (B3). By default it is (0.5, 2) for normal
-            noise and (1, 1) for any other.
+        convexity: For translation, (rho, b) of assumption (B3). By default it is (0.5, 2) for
+            normal noise and (1, 1) for any other.
         basis: For a path of `Normal` increments along the first axis: keep the Girsanov drift in
             the span of this matrix's columns, or constant on this many stretches of time.
 
@@ -106,7 +106,7 @@ def recursive_importance_var_es(
         steps.append(steps[-1] if given is None else given)
     kernel = ImportanceRecursion(
         model,
-        _family(model.noise, method, growth),
+        _family(model.noise, method, convexity),
         recursion,
         RobbinsMonro(None, tuple(steps)),
         moving_level or _rising_to(recursion.level.alpha, batch_size),
@@ -140,7 +140,7 @@ def _run(
         state = drive(learner, state, source, pilot_key, pilot.on(engine), ahead=ahead).state
         kernel = dataclasses.replace(kernel, learn=False)
     end = drive(kernel, state, source, key, budget.on(engine), history, ahead=ahead)
-    draws, var_ratio, es_ratio = kernel.recursion.gains(end.state.recursion)
+    draws, var_ratio, es_ratio = kernel.recursion._gains(end.state.recursion)
     return ImportanceEstimate._extending(
         kernel.record(end.state),
         history=end.history,
@@ -151,7 +151,7 @@ def _run(
     )
 
 
-def _family(noise: PyTree, method: str, growth: Any) -> Translation | Esscher:
+def _family(noise: PyTree, method: str, convexity: Any) -> Translation | Esscher:
     check_choice("method", method, ("translation", "esscher"))
     parts = parts_of(noise)[0]
     able, need = can_translate, "a `log_prob` on the whole real line"
@@ -167,7 +167,7 @@ def _family(noise: PyTree, method: str, growth: Any) -> Translation | Esscher:
     if method == "esscher":
         return Esscher(noise)
     normal = all(isinstance(part, Normal) for part in parts)
-    rho, power = growth or ((0.5, 2) if normal else (1, 1))
+    rho, power = convexity or ((0.5, 2) if normal else (1, 1))
     return Translation(noise, (float(rho), float(power)))
 
 

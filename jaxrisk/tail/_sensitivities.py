@@ -46,6 +46,15 @@ class Sensitivities(Result):
     es_stderr: PyTree
     estimate: TailEstimate
 
+    @property
+    def alpha(self) -> Array:
+        return self.estimate.alpha
+
+    @property
+    def cost(self) -> Array:
+        """That of the estimate. The derivatives make its draws once more."""
+        return self.estimate.cost
+
     def interval(self, confidence: float = 0.95) -> TailInterval:
         """Confidence intervals; `low` and `high` are pytrees too."""
         z = critical_value(confidence, LANES - 1)

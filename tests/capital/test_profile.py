@@ -18,7 +18,7 @@ def model_at(t, scale):
 
 def test_the_nested_bias_is_removed(key):
     profile = capital.economic_capital(
-        model_at, lambda key, t: 1.0, 0.9, dates=DATES, key=key, n_scenarios=16, n=2048, n_inner=24
+        model_at, lambda key, t: 1.0, 0.9, times=DATES, key=key, n_scenarios=16, n=2048, n_inner=24
     )
     left_in = ES * (np.sqrt(1 + 4 / 24) - 1)
     assert left_in > 8 * profile.stderr[1] and profile.bias[1] < left_in / 4
@@ -27,7 +27,7 @@ def test_the_nested_bias_is_removed(key):
 
 def test_the_regression_route(key):
     profile = capital.economic_capital(
-        model_at, np.full((16, 1), 3.0), 0.9, dates=[0], key=key, n=2048,
+        model_at, np.full((16, 1), 3.0), 0.9, times=[0], key=key, n=2048,
         estimator=jaxrisk.regression_var_es, basis=lambda y: y, n_inner=8,
     ).check()  # fmt: skip
     assert abs(float(profile.mean[0]) - 3 * ES) < 4 * profile.stderr[0]
@@ -43,7 +43,7 @@ def test_stored_scenarios_in_chunks_and_float64(key):
     scales = np.random.default_rng(0).uniform(1, 2, (17, 2))
     with jax.enable_x64(True):
         profile = capital.economic_capital(
-            scaled_at, {"scale": scales}, 0.9, dates=DATES, key=key, n=400,
+            scaled_at, {"scale": scales}, 0.9, times=DATES, key=key, n=400,
             estimator=by_sorting, chunk_size=4,
         )  # fmt: skip
         band = np.asarray(profile.band(0.5))
@@ -61,13 +61,13 @@ def test_stored_scenarios_in_chunks_and_float64(key):
     [
         ({"state_at": np.ones((8, 3))}, ValueError, "2 dates"),
         ({"n_scenarios": 9}, ValueError, "8 scenarios are stored"),
-        ({"dates": 1.0}, ValueError, "list of dates"),
+        ({"times": 1.0}, ValueError, "list of dates"),
         ({"model_at": lambda t, state: state}, TypeError, "must return a `jaxrisk.Model`"),
         ({"model_at": None}, TypeError, "`model_at` must be a function"),
         ({"state_at": lambda key, t: np.sqrt(t)}, TypeError, "cannot trace `state_at`"),
     ],
 )
 def test_bad_arguments(key, change, error, words):
-    arguments = {"model_at": model_at, "state_at": np.ones((8, 2)), "dates": DATES} | change
+    arguments = {"model_at": model_at, "state_at": np.ones((8, 2)), "times": DATES} | change
     with pytest.raises(error, match=words):
         capital.economic_capital(alpha=0.9, key=key, **arguments)

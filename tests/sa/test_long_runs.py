@@ -108,7 +108,7 @@ def multilevel(**options):
 def scenarios(**options):
     states = np.arange(1.0, 51.0).reshape(25, 2)
     profile = capital.economic_capital(
-        lambda t, s: model_at(s), states, 0.9, dates=[0, 1], n=2**12, **options
+        lambda t, s: model_at(s), states, 0.9, times=[0, 1], n=2**12, **options
     )
     assert_within_errors(profile.es, states * normal_var_es(0.9)[1], profile.es_stderr)
 

@@ -150,7 +150,7 @@ def test_split_losses_give_the_exact_figures_and_are_never_gathered():
 def test_capital_on_scenarios_that_do_not_divide(key):
     states = np.arange(1.0, 39.0).reshape(19, 2)
     profile = capital.economic_capital(
-        lambda t, s: scaled(s), states, 0.9, dates=[0, 1], key=key, n=2**12, mesh=MESH
+        lambda t, s: scaled(s), states, 0.9, times=[0, 1], key=key, n=2**12, mesh=MESH
     )
     assert_within_errors(profile.es, states * normal_var_es(0.9)[1], profile.es_stderr)
     assert profile.cost == 38 * 2**12
