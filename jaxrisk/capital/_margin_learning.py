@@ -1,6 +1,6 @@
 """`initial_margin`: one fit for each date, learnt backward in time."""
 
-from collections.abc import Iterable
+import functools
 from typing import Any
 
 import jax
@@ -8,11 +8,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxrisk import learn
-from jaxrisk._checks import as_key, is_traced
+from jaxrisk._checks import as_key, check_mesh, is_traced
 from jaxrisk._result import Status
 from jaxrisk.capital._margin_paths import as_paths
 from jaxrisk.capital._margin_process import InitialMargin
 from jaxrisk.learn._data import as_level
+from jaxrisk.learn._ensemble import Ensemble, Options
+from jaxrisk.learn._journal import Journal
+from jaxrisk.learn._sharded import no_mesh, off_mesh
 
 
 def initial_margin(
@@ -30,6 +33,7 @@ def initial_margin(
     ensemble: int = 1,
     mesh: Any = None,
     progress: bool = False,
+    checkpoint: Any = None,
 ) -> InitialMargin:
     """Learn the margin at every date: the VaR, given the state, of the loss over the margin period.
 
@@ -45,38 +49,49 @@ def initial_margin(
         alpha: One level. Or several, to learn the range from the lowest to the highest.
         times: The time of each date, rising. The default is 0, 1, 2 and so on.
         start: A fit for the last date to go on from, such as the first of a later stretch of dates.
-        progress: Show a bar of the dates.
+        progress: Show one bar for all the dates.
+        checkpoint: A path or a `jaxrisk.Checkpoint`: one file for all the dates. The same call goes
+            on from there, and does not ask again for the dates that are done.
     """
-    key, (low, high) = as_key(key), _level_range(alpha)
-    rows_at, times = as_paths(states, losses, times)
-    learner: Any = learn.fit_var_es_curve if low < high else learn.fit_var_es
-    levels = (low, high) if low < high else low
-    options: dict[str, Any] = {
-        "optimizer": optimizer,
-        "epochs": epochs,
-        "batch_size": batch_size,
-        "ensemble": ensemble,
-        "mesh": mesh,
-    }
-    fits, later = [], None
-    for date in _backward(len(times), progress):
-        try:
-            x, y = rows_at(date)
-            options["key"] = jax.random.fold_in(key, date)
-            fit = None if later is None else learner(x, y, levels, start=later, **options)
-            # The law may change so much from one date to the next that a short training fails.
-            if fit is None or _failed(fit):
-                fit = learner(x, y, levels, start=start, network=network, **options)
-        except (TypeError, ValueError) as error:
-            error.add_note(f"This was at date {date}, whose states are `x` and losses `y`.")
-            raise
-        # A sure loss, as after maturity, leaves a network with no spread to learn from.
-        if not _failed(fit) and np.ptp(np.asarray(y, float)) > 0:
-            later = fit
-        fits.append(fit)
-    fits.reverse()
-    status = jax.device_put(np.array([fit.status for fit in fits]))
-    return InitialMargin(status, tuple(times.tolist()), tuple(fits))
+    key, levels = off_mesh(as_key(key)), _level_range(alpha)
+    options = Options(None, start, network, optimizer, epochs, batch_size, ensemble)
+    options.check()
+    check_mesh(mesh)
+    journal = Journal("initial_margin", progress, checkpoint)
+    rows_at, times, paths_identity = as_paths(states, losses, times)
+
+    def learn_date(date: int, later: learn.Fit | None) -> learn.Fit:
+        x, y = rows_at(date)
+
+        def attempt(options: Options) -> learn.Fit:
+            return Ensemble(x, y, levels, jax.random.fold_in(key, date), options, mesh).fit(journal)
+
+        with no_mesh():
+            if later is not None:
+                fit = journal.stage(lambda: attempt(options._replace(start=later, network=None)))
+                # The law may change so much from one date to the next that a short training fails.
+                if not _failed(fit):
+                    return fit
+            return journal.stage(lambda: attempt(options), share=float(later is None))
+
+    def learn_dates() -> InitialMargin:
+        fits, later = [], None
+        for date in reversed(range(len(times))):
+            try:
+                fit = journal.stage(functools.partial(learn_date, date, later), 1 / len(times))
+            except (TypeError, ValueError) as error:
+                error.add_note(f"This was at date {date}, whose states are `x` and losses `y`.")
+                raise
+            # A sure loss, as after maturity, leaves a network with no spread to learn from.
+            if not _failed(fit) and float(fit._output.spread) > 0:
+                later = fit
+            fits.insert(0, fit)
+        with no_mesh():
+            status = jax.device_put(np.array([fit.status for fit in fits]))
+        return InitialMargin(status, tuple(times.tolist()), tuple(fits))
+
+    identity = paths_identity() if checkpoint is not None else None, times, levels, key, options
+    return journal.run(learn_dates, lambda: identity, options.given_network)
 
 
 def _level_range(alpha: Any) -> tuple[float, float]:
@@ -91,13 +106,3 @@ def _level_range(alpha: Any) -> tuple[float, float]:
 
 def _failed(fit: learn.Fit) -> bool:
     return int(fit.status) in (Status.DIVERGED, Status.MISCALIBRATED)
-
-
-def _backward(count: int, progress: bool) -> Iterable[int]:
-    dates = range(count - 1, -1, -1)
-    if not progress:
-        return dates
-    # Imported late, since in a notebook without widgets the import itself warns.
-    from tqdm.auto import tqdm
-
-    return tqdm(dates, desc="margin", unit="date")

@@ -6,23 +6,27 @@ from typing import Any
 import numpy as np
 
 from jaxrisk._checks import as_floats, is_traced
-from jaxrisk.learn._data import as_table
+from jaxrisk.learn._data import as_rows, as_table
+from jaxrisk.learn._passes import checksum
 
 RowsAt = Callable[[int], tuple[Any, Any]]
 
 
-def as_paths(states: Any, losses: Any, times: Any) -> tuple[RowsAt, np.ndarray]:
-    """A function from a date's index to its states and losses, and the times of the dates."""
+def as_paths(states: Any, losses: Any, times: Any) -> tuple[RowsAt, np.ndarray, Callable[[], Any]]:
+    """A function from a date's index to its states and losses, and the times of the dates.
+
+    Third is a function that gives what tells these paths from others.
+    """
     if callable(states):
         if losses is not None or times is None:
             raise TypeError(
                 "`states` is a function, which gives the losses too. Leave `losses` out, pass "
                 "`alpha` by name, and give the `times` of the dates."
             )
-        return checked_rows(states), _as_times(times)
+        return checked_rows(states), _as_times(times), lambda: states
     if losses is None:
         raise TypeError("`losses` is missing. Give one for each path and date of `states`.")
-    states, losses = as_path_states(as_table("states", states)), as_table("losses", losses)
+    states, losses = as_path_states(as_rows("states", states)), as_rows("losses", losses)
     if losses.shape != states.shape[:2]:
         raise ValueError(
             f"`losses` must have the shape (paths, dates) of `states`, {states.shape[:2]}, got "
@@ -35,18 +39,23 @@ def as_paths(states: Any, losses: Any, times: Any) -> tuple[RowsAt, np.ndarray]:
             f"`times` has {len(times):,} entries, but `states` has {dates:,} dates. "
             "Paths go on the first axis, and dates on the second."
         )
-    return lambda date: (states[:, date], losses[:, date]), times
+
+    def identity() -> Any:
+        tables = states, losses
+        return states.shape, [checksum(table[:, date]) for table in tables for date in range(dates)]
+
+    return lambda date: (states[:, date], losses[:, date]), times, identity
 
 
 def as_path_states(states: Any) -> Any:
     """An array of shape (paths, dates, columns)."""
-    states = as_floats("states", states) if is_traced(states) else as_table("states", states)
+    states = as_floats("states", states) if is_traced(states) else as_rows("states", states)
     if states.ndim not in (2, 3) or 0 in states.shape:
         raise ValueError(
             "`states` must have shape (paths, dates, columns) or (paths, dates), got "
             f"{states.shape}. Flatten each state into one row."
         )
-    return states.reshape(*states.shape[:2], -1)
+    return states if states.ndim == 3 else states[..., None]
 
 
 def checked_rows(rows_at: Callable[[int], Any]) -> RowsAt:

@@ -14,6 +14,7 @@ from jaxrisk._checks import is_traced
 from jaxrisk._result import Result, shown
 from jaxrisk.capital._margin_paths import as_path_states, checked_rows
 from jaxrisk.learn import Fit
+from jaxrisk.learn._sharded import on_host
 
 # Of the step to the nearest other date.
 _TIME_SLACK = 1e-3
@@ -77,7 +78,7 @@ class InitialMargin(Result):
             raise ValueError(f"`band` must be a share between 0 and 1, such as 0.9, got {band}.")
         rows = []
         for figures in self._by_date(states, alpha):
-            var = np.asarray(figures[0])
+            var = on_host(figures[0])
             ends = np.quantile(var, [(1 - band) / 2, (1 + band) / 2], axis=0)
             rows.append(np.array([var.mean(0, dtype=float), *ends], var.dtype))
         return MarginProfile(*map(jax.device_put, np.stack(rows, axis=1)))

@@ -5,6 +5,7 @@ that line, with a generalised Pareto tail beyond its last knot. Every level shar
 the body of the data teaches the tail most of what it needs.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -66,14 +67,14 @@ class Curve(eqx.Module):
     knots: Knots
 
     @classmethod
-    def flat(cls, network: Any, width: int, knots: Knots, losses: np.ndarray) -> Self:
-        """The same law in every state: near that of `losses`, with no segment flat."""
+    def flat(cls, network: Any, width: int, knots: Knots, quantiles: Callable[[Any], Any]) -> Self:
+        """The same law in every state: near that with these `quantiles`, with no segment flat."""
         logits = np.asarray(knots.logits)
-        quantiles = np.quantile(losses, special.expit(logits))
-        profile = np.log(np.diff(quantiles) / (logits[1] - logits[0]) + 0.02)
+        median, *at_knots = quantiles([0.5, *special.expit(logits)])
+        profile = np.log(np.diff(at_knots) / (logits[1] - logits[0]) + 0.02)
         profile = np.convolve(np.pad(profile, 2, "edge"), np.array([1, 2, 3, 2, 1]) / 9, "valid")
         bias = np.zeros(2 + _SHAPES)
-        bias[:2] = np.median(losses), np.log(np.e - 1)
+        bias[:2] = median, np.log(np.e - 1)
         head = Dense(np.zeros((width, 2 + _SHAPES)), bias)
         return cls(network, head, profile, _smooth_shapes(logits), knots)
 

@@ -40,13 +40,15 @@ class CurveObjective(eqx.Module):
 
     rows: float
 
-    def scores(self, model: Curve, *columns: Array) -> Array:
-        pinball, slopes, spread = jax.vmap(lambda *row: pinball_parts(model, *row))(*columns)
+    def mean_score(self, model: Curve, rows: tuple, usual: Array | None) -> tuple[Array, Array]:
+        pinball, slopes, spread = jax.vmap(lambda *row: pinball_parts(model, *row))(*rows)
+        usual = spread.mean() if usual is None else usual
         # Weights that do not depend on the loss leave the best quantiles where they are. These keep
         # wild states, and the far knots of heavy tails, from drowning the rest in noise.
-        weights = jax.lax.rsqrt(floored(spread, spread)[:, None] * floored(slopes, spread))
+        weights = jax.lax.rsqrt(floored(spread, usual)[:, None] * floored(slopes, usual))
         emphasis = jnp.minimum(2 * jax.nn.sigmoid(-model.knots.logits), 1) ** -_TAIL_EMPHASIS
-        return jnp.sum(jax.lax.stop_gradient(weights) * emphasis[None] * pinball, axis=1)
+        scores = jnp.sum(jax.lax.stop_gradient(weights) * emphasis[None] * pinball, axis=1)
+        return scores.mean(), spread.mean()
 
     def penalty(self, model: Curve) -> Array:
         # A log slope with no bend is a Pareto tail, so that is what sparse rows are filled in with.
@@ -66,9 +68,9 @@ class CurveObjective(eqx.Module):
         return total / self.rows
 
 
-def floored(size: Any, spreads: Any) -> Any:
-    """`size`, kept from zero by a share of the mean spread, so that it can be divided by."""
-    return size + 0.5 * spreads.mean() + 1e-3
+def floored(size: Any, usual: Any) -> Any:
+    """`size`, kept from zero by a share of the `usual` spread, so that it can be divided by."""
+    return size + 0.5 * usual + 1e-3
 
 
 class CosineAdam(eqx.Module):

@@ -1,11 +1,13 @@
-"""The user's rows and levels, checked. This runs on the host, where a bad cell can be named."""
+"""The user's rows and levels, checked outside `jit`, where a bad cell can be named."""
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._checks import _to_numpy, is_traced
+from jaxrisk._checks import _to_numpy, is_traced, to_float
+from jaxrisk.learn._sharded import is_split, no_mesh, on_host, with_auto_axes
 from jaxrisk.tail._level import Level
 
 _FEWEST_ROWS = 100
@@ -24,7 +26,7 @@ def as_table(name: str, value: Any) -> np.ndarray:
             "them outside `jit`, `vmap` and `grad`; a fit's predictions work inside."
         )
     try:
-        table = _to_numpy(value)
+        table = _to_numpy(on_host(value) if is_split(value) else value)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be a rectangular array of numbers ({error}){_text_column(value)}. "
@@ -37,16 +39,25 @@ def as_table(name: str, value: Any) -> np.ndarray:
     if not (finite := np.isfinite(table)).all():
         cell = np.unravel_index(np.argmin(finite), table.shape)
         count = finite.size - np.count_nonzero(finite)
-        raise ValueError(
-            f"`{name}` is {'NaN' if np.isnan(table[cell]) else 'infinite'}"
-            f"{_place(cell, column_names(value))}; {count:,} of its cells are not finite. "
-            "Drop those rows, or fill them in."
-        )
+        raise _not_finite(name, table[cell], _place(cell, column_names(value)), count)
     return table
 
 
-def as_losses(name: str, value: Any, rows: int) -> np.ndarray:
-    losses = as_table(name, value)
+def as_rows(name: str, value: Any) -> Any:
+    """`as_table`, but an array that is split over devices stays on them."""
+    if is_traced(value) or not is_split(value) or jnp.iscomplexobj(value):
+        return as_table(name, value)
+    table = to_float(value)
+    if count := int(_count_not_finite(table)):
+        with no_mesh():
+            row, cells = map(on_host, _first_bad_row(with_auto_axes(table)))
+        cell = np.unravel_index(np.argmin(np.isfinite(cells)), cells.shape)
+        raise _not_finite(name, cells[cell], _place((row, *cell), None), count)
+    return table
+
+
+def as_losses(name: str, value: Any, rows: int, *, where_they_lie: bool = False) -> Any:
+    losses = as_rows(name, value) if where_they_lie else as_table(name, value)
     if losses.ndim == 2 and losses.shape[1] == 1:
         losses = losses[:, 0]
     if losses.ndim != 1:
@@ -58,8 +69,8 @@ def as_losses(name: str, value: Any, rows: int) -> np.ndarray:
     return losses
 
 
-def as_states(value: Any) -> np.ndarray:
-    states = as_table("x", value)
+def as_states(value: Any) -> Any:
+    states = as_rows("x", value)
     if states.ndim not in (1, 2) or 0 in states.shape[1:]:
         raise ValueError(
             f"`x` must have shape (rows, columns) or (rows,), got {states.shape}. "
@@ -103,8 +114,28 @@ def check_enough_rows(rows: int, levels: tuple[float, float]) -> None:
         )
 
 
-def float_type(*tables: np.ndarray) -> np.dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(*tables)))
+def float_type(*tables: Any) -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(*(x.dtype for x in tables))))
+
+
+@jax.jit
+def _count_not_finite(table: jax.Array) -> jax.Array:
+    # In floats, since a table over many devices can have more cells than an int32 counts.
+    return jnp.sum(~jnp.isfinite(table), dtype=jnp.float32)
+
+
+@jax.jit
+def _first_bad_row(table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    index = jax.lax.broadcasted_iota(jnp.int32, table.shape, 0)
+    row = jnp.min(jnp.where(jnp.isfinite(table), len(table), index))
+    return row, jnp.sum(jnp.where(index == row, table, 0), axis=0)
+
+
+def _not_finite(name: str, value: Any, place: str, count: Any) -> ValueError:
+    return ValueError(
+        f"`{name}` is {'NaN' if np.isnan(value) else 'infinite'}{place}; {count:,} of its cells "
+        "are not finite. Drop those rows, or fill them in."
+    )
 
 
 def _place(cell: tuple[Any, ...], names: tuple[str, ...] | None) -> str:

@@ -1,6 +1,6 @@
 """What every learner returns."""
 
-import math
+import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
@@ -13,10 +13,11 @@ from jaxrisk._checks import is_traced
 from jaxrisk._compile import compiled
 from jaxrisk._result import Result
 from jaxrisk.learn._data import as_table
+from jaxrisk.learn._passes import over_rows
 from jaxrisk.learn._scaling import Inputs, Scaling
+from jaxrisk.learn._sharded import Pieces, is_split
 from jaxrisk.tail._level import Level
 
-_ROWS_AT_ONCE = 4096
 # Two float32 roundings of a level.
 _LEVEL_SLACK = 1.2e-7
 
@@ -53,7 +54,8 @@ class Fit(Result):
     """VaR and ES as functions of a state. It is a pytree.
 
     `x` is one row, a table or a data frame, and any axes before its columns are kept. `alpha` may
-    be left out for a fit at one level. If it is an array, its axes come last.
+    be left out for a fit at one level. If it is an array, its axes come last. If `x` is
+    split over devices, each answers for its own rows, and the figures are split in the same way.
 
     Attributes:
         levels: The lowest and the highest level that the fit answers for.
@@ -78,17 +80,23 @@ class Fit(Result):
 
     def var_es(self, x: Any, alpha: Any = None) -> tuple[Array, Array]:
         """Both, for the work of one. A traced level outside the fit's gives NaN."""
-        tails = self._tails(alpha)
-        states = self._inputs.states(x)
-        rows = states.reshape(-1, self._inputs.columns)
-        var, es = self._figures(rows, self._inputs.scaling.standard(rows), tails.reshape(-1))
-        shape = (*states.shape[:-1], *tails.shape)
-        return var.reshape(shape), es.reshape(shape)
+        tails, states = self._tails(alpha), self._inputs.states(x)
+        if is_split(states):
+            # Histories differ in length, and each length would be compiled for.
+            bare = dataclasses.replace(self, history=None)
+            return _piece_by_piece(bare, Pieces.of(states), states, tails)
+        return self._in_states(states, tails)
 
     @property
     def networks(self) -> tuple[Any, ...]:
         """The trained networks, without their last layers. They take standardised states."""
         return tuple(member.network for member in self._members)
+
+    def _in_states(self, states: Any, tails: Any) -> tuple[Array, Array]:
+        rows = states.reshape(-1, self._inputs.columns)
+        var, es = self._figures(rows, self._inputs.scaling.standard(rows), tails.reshape(-1))
+        shape = (*states.shape[:-1], *tails.shape)
+        return var.reshape(shape), es.reshape(shape)
 
     def _figures(self, x: Any, z: Any, tails: Array) -> tuple[Array, Array]:
         """VaR and ES by row and level. `z` is `x` in standard units."""
@@ -142,15 +150,8 @@ def _decimals(levels: Any) -> np.ndarray:
 
 
 @compiled
-def over_rows(function: Any, z: Any, *shared: Any) -> Any:
-    """`function(row, *shared)` for each row of `z`, a few thousand at a time to bound memory."""
-    if len(z) <= _ROWS_AT_ONCE:
-        return jax.vmap(lambda row: function(row, *shared))(z)
-    # Padding, where `lax.map` would compile the function a second time for the remainder.
-    padding = [(0, -len(z) % _ROWS_AT_ONCE), (0, 0)]
-    blocks = jnp.pad(z, padding, mode="edge").reshape(-1, _ROWS_AT_ONCE, z.shape[1])
-    out = jax.lax.map(jax.vmap(lambda row: function(row, *shared)), blocks)
-    return jax.tree.map(lambda x: x.reshape(math.prod(x.shape[:2]), *x.shape[2:])[: len(z)], out)
+def _piece_by_piece(fit: Fit, pieces: Pieces, states: Array, tails: Any) -> tuple[Array, Array]:
+    return pieces.map(lambda own: fit._in_states(own, tails), states)
 
 
 @compiled

@@ -5,13 +5,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk.learn._data import as_level
 from jaxrisk.learn._fit import Fit
+from jaxrisk.learn._journal import Journal
 from jaxrisk.learn._published import Recipe, Regressor, RowScore
-from jaxrisk.learn._scaling import Scaling
 from jaxrisk.learn._scores import Elementwise, joint_score
 
 
@@ -56,16 +55,22 @@ def joint_var_es(
     optimizer: Any = None,
     mesh: Any = None,
     progress: bool = False,
+    checkpoint: Any = None,
 ) -> Fit:
     """Learn VaR and ES together, by the mean of `joint_score`.
 
     `transform` and `convex` are those of the score, and act on standardised losses. The other
     arguments are those of `two_step_var_es`.
     """
-    level = as_level(alpha)
-    recipe = Recipe(x, y, (level, level), key, epochs, batch_size, optimizer, mesh, progress)
-    output = Scaling.of(recipe.data.y, recipe.data.dtype)
-    losses = output.standard(recipe.data.y)
-    model = Joint(recipe.regressor(network, recipe.z.shape[1], [np.quantile(losses, level), -0.5]))
-    model = recipe.train(model, _JointScore(level, transform, convex), losses)
+    level, journal = as_level(alpha), Journal("joint_var_es", progress, checkpoint)
+    recipe = Recipe(
+        x, y, (level, level), key, epochs, batch_size, network, optimizer, mesh, journal
+    )
+    return recipe.run(_fit, _JointScore(level, transform, convex))
+
+
+def _fit(recipe: Recipe, score: _JointScore) -> Fit:
+    output, losses, var = recipe.targets(recipe.data.y, score.level)
+    model = Joint(recipe.regressor(recipe.network, recipe.z.shape[1], [var, -0.5]))
+    model = recipe.train(model, score, losses)
     return Fit(**recipe.shared_fields(), _output=output, _members=(model,))

@@ -10,10 +10,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_count, as_positive, check_choice
 from jaxrisk.learn._data import as_range
-from jaxrisk.learn._fit import Fit, over_rows
+from jaxrisk.learn._fit import Fit
+from jaxrisk.learn._journal import Journal
 from jaxrisk.learn._networks import Dense, features
-from jaxrisk.learn._published import Recipe, Regressor, RowScore, last_layer_for
-from jaxrisk.learn._scaling import Scaling
+from jaxrisk.learn._published import Recipe, Regressor, RowScore
 from jaxrisk.learn._scores import excess
 
 # A level enters a network with unit variance, as the columns do.
@@ -107,6 +107,7 @@ def multi_level_var_es(
     optimizer: Any = None,
     mesh: Any = None,
     progress: bool = False,
+    checkpoint: Any = None,
 ) -> Fit:
     """Learn the VaR over a range of levels, with one level drawn evenly for each row.
 
@@ -123,36 +124,32 @@ def multi_level_var_es(
     low, high = as_range(levels)
     check_choice("method", method, ("penalty", "plain", "increments"))
     knots = as_count("knots", knots, least=2, most=1000)
-    recipe = Recipe(x, y, (low, high), key, epochs, batch_size, optimizer, mesh, progress)
-    penalty = float(as_positive("penalty", penalty, or_zero=True))
-    data, z = recipe.data, recipe.z
-    output = Scaling.of(data.y, data.dtype)
-    losses = output.standard(data.y)
+    journal = Journal("multi_level_var_es", progress, checkpoint)
+    recipe = Recipe(x, y, (low, high), key, epochs, batch_size, network, optimizer, mesh, journal)
+    return recipe.run(_fit, method, float(as_positive("penalty", penalty, or_zero=True)), knots)
 
-    if increments := method == "increments":
-        start = np.diff(np.quantile(losses, np.linspace(low, high, knots)), prepend=0)
-        regressor = recipe.regressor(network, z.shape[1], start)
-    else:
-        regressor = recipe.regressor(
-            network, z.shape[1] + 1, [np.quantile(losses, (low + high) / 2)]
-        )
+
+def _fit(recipe: Recipe, method: str, penalty: float, knots: int) -> Fit:
+    data, (low, high), increments = recipe.data, recipe.levels, method == "increments"
+    levels = np.linspace(low, high, knots) if increments else [(low + high) / 2]
+    output, losses, quantiles = recipe.targets(data.y, levels)
+    inputs = data.inputs.columns + (not increments)
+    regressor = recipe.regressor(recipe.network, inputs, np.diff(quantiles, prepend=0))
+    drawn = np.empty(data.rows)
+    drawn[data.layout.order] = recipe.rng.uniform(1 - high, 1 - low, data.rows)
     model = recipe.train(
         Quantiles(regressor, 1 - low, 1 - high, increments),
         _RandomLevel(penalty if method == "penalty" else None),
         losses,
-        recipe.rng.uniform(1 - high, 1 - low, len(z)),
+        data.layout.placed(drawn, data.dtype),
     )
-
-    def gap_layer(tail: np.ndarray) -> Dense:
-        var, inputs = map(np.asarray, over_rows(_var_and_inputs, z, model, tail))
-        return last_layer_for(model.regressor.network, inputs, np.maximum(losses - var, 0) / tail)
-
     tails = np.geomspace(1 - low, 1 - high, knots).astype(data.dtype)
-    layers = [gap_layer(np.asarray(tail)) for tail in tails]
+    layers = [recipe.last_layer(_gap_row, losses, model, jax.device_put(tail)) for tail in tails]
     gaps = jax.tree.map(lambda *parts: jax.device_put(np.stack(parts)), *layers)
     member = MultiLevel(model, jax.device_put(tails), gaps)
     return Fit(**recipe.shared_fields(), _output=output, _members=(member,))
 
 
-def _var_and_inputs(z: Array, model: Quantiles, tail: Array) -> tuple[Array, Array]:
-    return model(z, tail), model.inputs(z, tail)
+def _gap_row(z: Array, y: Array, model: Quantiles, tail: Array) -> tuple[Array, Array]:
+    hidden = features(model.regressor.network, model.inputs(z, tail))
+    return hidden, excess(y, model(z, tail), tail)

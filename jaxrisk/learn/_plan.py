@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax.sharding import Mesh
 
 from jaxrisk.learn._rows import Data
-from jaxrisk.learn._training import Schedule, divisible
+from jaxrisk.learn._training import Schedule
 
 _ROUNDS = 40
 _MOST_HELD_OUT = 2**15
@@ -30,7 +29,6 @@ class Plan(NamedTuple):
         epochs: int | None,
         batch_size: int | None,
         ensemble: int | None,
-        mesh: Mesh | None,
         *,
         warm: bool,
     ) -> "Plan":
@@ -44,7 +42,7 @@ class Plan(NamedTuple):
         held_out = min(rows // (5 if rows <= 2**14 else 10), _MOST_HELD_OUT)
         rounds = _ROUNDS
         if not stored:
-            held_out, total = min(len(data.y), _MOST_HELD_OUT), rows
+            held_out, total = min(len(data.layout.order), _MOST_HELD_OUT), rows
         elif epochs is not None:
             total = epochs * (rows - held_out)
         else:
@@ -54,9 +52,8 @@ class Plan(NamedTuple):
             total, rounds = share * max(total, _FEWEST_EPOCHS * rows), round(share * _ROUNDS)
         if ensemble is None:
             ensemble = 1 if not stored or rows > 2**17 else 5 if rows <= 2**14 else 3
-        batch_size = divisible(batch_size or usual_batch, mesh)
         return cls(
-            schedule=Schedule.of(int(total), batch_size, rounds, averaged=True),
+            schedule=Schedule.of(int(total), batch_size or usual_batch, rounds, averaged=True),
             learning_rate=0.005 if warm else 0.01,
             width=32 if worth * data.inputs.columns < 2**22 else 64,
             ensemble=ensemble,
@@ -67,7 +64,8 @@ class Plan(NamedTuple):
     def steps(self) -> int:
         return self.schedule.steps * self.schedule.rounds
 
-    def held_out(self, member: int, rows: int) -> slice:
-        """The members take turns through the rows."""
-        first = member % (rows // self.held_out_rows) * self.held_out_rows
-        return slice(first, first + self.held_out_rows)
+    def divided(self, member: int, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that a member holds out, and the rest. The members take turns through them."""
+        first = member % (len(order) // self.held_out_rows) * self.held_out_rows
+        held_out, rest = np.split(np.roll(order, -first), [self.held_out_rows])
+        return held_out, rest

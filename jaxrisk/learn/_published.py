@@ -1,7 +1,8 @@
 """What the published methods share: the paper's recipe, and ES by regression on a last layer."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,12 +12,12 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_count, as_key
-from jaxrisk._compile import compiled
 from jaxrisk._model import Model
 from jaxrisk._result import Status, first_fault
 from jaxrisk.learn._backtest import FEWEST_EXCEEDANCES
 from jaxrisk.learn._data import rows_in_tail
-from jaxrisk.learn._fit import TrainingHistory, over_rows
+from jaxrisk.learn._fit import Fit, TrainingHistory
+from jaxrisk.learn._journal import Journal
 from jaxrisk.learn._networks import (
     Dense,
     Perceptron,
@@ -25,20 +26,15 @@ from jaxrisk.learn._networks import (
     host_generator,
     on_device,
 )
-from jaxrisk.learn._rows import StoredRows, gather
-from jaxrisk.learn._training import (
-    Objective,
-    Schedule,
-    as_row_mesh,
-    check_optimizer,
-    descend,
-    divisible,
-    progress_bar,
-)
+from jaxrisk.learn._passes import by_block
+from jaxrisk.learn._rows import gather
+from jaxrisk.learn._scaling import Scaling
+from jaxrisk.learn._sharded import no_mesh, off_mesh
+from jaxrisk.learn._sources import StoredRows
+from jaxrisk.learn._training import Round, Schedule, Training, check_optimizer
 
 _PAPER_OPTIMIZER = optax.adam(0.01)
 _ROUNDS = 50
-_ROWS_AT_ONCE = 2**16
 # Directions of the last layer that vary less than this share of the widest are rounding.
 _LEAST_SPREAD = 1e-5
 _RUNAWAY = 3.0
@@ -60,11 +56,41 @@ class RowScore(eqx.Module):
     @abc.abstractmethod
     def score(self, model: Any, *row: Array) -> Array: ...
 
-    def scores(self, model: Any, *columns: Array) -> Array:
-        return jax.vmap(lambda *row: self.score(model, *row))(*columns)
+    def mean_score(self, model: Any, rows: tuple, usual: Array | None) -> tuple[Array, Array]:
+        score = jnp.mean(jax.vmap(lambda *row: self.score(model, *row))(*rows))
+        return score, jnp.ones_like(score)
 
     def penalty(self, model: Any) -> float:
         return 0.0
+
+
+class Record(NamedTuple):
+    """Follows one training: the `last` model, and the `best`, which round `best_round` gave."""
+
+    untrained: float
+    last: Any
+    best: Any
+    best_round: int = -1
+    rounds: tuple[tuple[int, float], ...] = ()
+    stops: bool = False
+
+    def after(self, round_: Round, evidence: None, /) -> Self:
+        if not round_.finite:
+            return self._replace(stops=True)
+        seen = self._replace(last=round_.model, rounds=(*self.rounds, (round_.rows, round_.score)))
+        if round_.score < min([self.untrained, *(score for _, score in self.rounds)]):
+            return seen._replace(best=round_.model, best_round=len(self.rounds))
+        return seen
+
+    @property
+    def shown(self) -> dict[str, float]:
+        return {"training": self.rounds[-1][1] if self.rounds else self.untrained}
+
+    @property
+    def diverged(self) -> bool:
+        """A network that blew up and came back has dead units, so any round counts."""
+        limit = self.untrained + _RUNAWAY * (abs(self.untrained) + 0.1)
+        return self.stops or not all(score < limit for _, score in self.rounds)
 
 
 class Recipe:
@@ -78,9 +104,10 @@ class Recipe:
         key: PRNGKeyArray,
         epochs: Any,
         batch_size: Any,
+        network: Any,
         optimizer: Any,
         mesh: Any,
-        progress: bool,
+        journal: Journal,
     ) -> None:
         if callable(x) or isinstance(x, Model):
             raise TypeError(
@@ -88,21 +115,36 @@ class Recipe:
                 "first, or pass it to `fit_var_es`."
             )
         check_optimizer(optimizer)
-        self.key, self.mesh, self.levels = as_key(key), as_row_mesh(mesh), levels
-        self.data = gather(x, y, levels, self.key, None, None)
-        self.z = self.data.inputs.scaling.standard(self.data.x)
-        self.rng = host_generator(self.key)
+        with no_mesh():
+            self.key, self.network = off_mesh((as_key(key), network))
+            self.data = gather(x, y, levels, self.key, mesh)
+            self.layout = self.data.layout
+            self.z = self.layout.standard(self.data.x, self.data.inputs.scaling)
+            self.rng = host_generator(self.key)
+        self.levels, self.journal = levels, journal
         self.optimizer = _PAPER_OPTIMIZER if optimizer is None else optimizer
         batch_size = min(as_count("batch_size", batch_size, most=2**24), self.data.rows)
-        self.schedule = Schedule.of(
-            as_count("epochs", epochs) * self.data.rows,
-            divisible(batch_size, self.mesh),
-            _ROUNDS,
-            averaged=False,
-        )
-        self.progress = progress
+        rows = as_count("epochs", epochs) * self.data.rows
+        self.schedule = Schedule.of(rows, batch_size, _ROUNDS, averaged=False)
         self.rounds: list[tuple[int, int, float, float, bool]] = []
         self.trained, self.diverged = 0, False
+
+    def run(self, method: Callable[..., Fit], *options: Any) -> Any:
+        """`method(self, *options)`, unless a checkpoint holds its result."""
+        settings = self.levels, self.key, self.schedule, self.network, self.optimizer, options
+
+        def work() -> Fit:
+            self.journal.check_shared(self.layout.devices)
+            return method(self, *options)
+
+        with no_mesh():
+            return self.journal.run(work, lambda: (self.data.identity(), settings), self.network)
+
+    def targets(self, losses: Any, levels: Any) -> tuple[Scaling, Array, np.ndarray]:
+        """The units of `losses`, and in those units, the losses and their quantiles."""
+        output = self.layout.scaling(losses, self.data.dtype)
+        quantiles = self.layout.quantiles(losses, output, levels)
+        return output, self.layout.standard(losses, output), quantiles
 
     def regressor(self, network: Any, inputs: int, start: Any) -> Regressor:
         """`network`, or the paper's, with a last layer whose outputs begin near `start`."""
@@ -113,32 +155,38 @@ class Recipe:
         head = Dense(np.zeros(shape), np.asarray(start, float))
         return Regressor(network, on_device(head, self.data.dtype))
 
-    def train(self, model: Any, objective: Objective, *columns: np.ndarray) -> Any:
+    def train(self, model: Any, objective: RowScore, *columns: Array, share: float = 1.0) -> Any:
         """The model after the last round, or if that diverged, after the best one."""
-        rows = StoredRows.of(self.z, *(column.astype(self.data.dtype) for column in columns))
-        first = (x[:_ROWS_AT_ONCE].astype(self.data.dtype) for x in (self.z, *columns))
-        untrained = float(_mean_score(objective, model, *first))
-        best, least, kept, scores, finite = model, untrained, -1, [], True
-        with progress_bar(self.progress, self.schedule.rounds) as advance:
-            for point in descend(
-                model, objective, self.optimizer, rows, self.schedule, self.key, self.mesh
-            ):
-                if not (finite := point.finite):
-                    break
-                if point.score < least:
-                    best, least, kept = point.model, point.score, len(scores)
-                scores.append((point.rows, point.score))
-                model = point.model
-                advance(1, point.score)
-        # A network that blew up and came back has dead units, so any round counts.
-        limit = untrained + _RUNAWAY * (abs(untrained) + 0.1)
-        if finite and all(score < limit for _, score in scores):
-            kept = len(scores) - 1
-        else:
-            self.diverged, model = True, best
-        self.rounds += [(self.trained, *row, 0, i == kept) for i, row in enumerate(scores)]
-        self.trained += 1
-        return model
+        columns = (self.z, *columns)
+
+        def work() -> Record:
+            source = StoredRows.of(self.layout.devices, columns, self.layout.order)
+            training = Training(objective, self.optimizer, source, self.schedule, self.key)
+            untrained = float(self.layout.mean(_score, columns, objective, model))
+            return training.run(model, Record(untrained, model, model), None, self.journal)
+
+        record = self.journal.stage(work, share)
+        kept = record.best_round if record.diverged else len(record.rounds) - 1
+        self.rounds += [(self.trained, *row, 0, i == kept) for i, row in enumerate(record.rounds)]
+        self.trained, self.diverged = self.trained + 1, self.diverged or record.diverged
+        return record.best if record.diverged else record.last
+
+    def last_layer(self, row: Callable[..., tuple], column: Array, *shared: Any) -> Dense:
+        """Least squares on a frozen network (Algorithm 5), of `row(z, cell, *shared)`.
+
+        That gives one row's features and its target. Features are close to collinear, and their
+        products would lose that in float32. So devices reduce their rows to triangles by QR, and
+        the products of those are taken in float64.
+        """
+
+        def work() -> Dense:
+            devices, rows = self.layout.devices, self.data.rows
+            triangles = by_block(devices, rows, _triangle, (self.z, column), row, *shared)
+            gram: Any = sum(triangle.T @ triangle for triangle in triangles)
+            solution = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=_LEAST_SPREAD**2)[0]
+            return on_device(Dense(solution[:-1], np.asarray(solution[-1])), self.data.dtype)
+
+        return self.journal.stage(work, 0)
 
     def shared_fields(self) -> dict[str, Any]:
         few = rows_in_tail(self.data.rows, self.levels) < FEWEST_EXCEEDANCES
@@ -151,25 +199,12 @@ class Recipe:
         }
 
 
-def last_layer_for(network: Any, z: np.ndarray, targets: np.ndarray) -> Dense:
-    """Least squares of `targets` on the features of a frozen network (Algorithm 5).
-
-    The features are close to collinear, so their sums are taken in float64, on the host.
-    """
-    gram, cross = 0.0, 0.0
-    for start in range(0, len(z), _ROWS_AT_ONCE):
-        part = slice(start, start + _ROWS_AT_ONCE)
-        hidden = np.asarray(over_rows(_features_of, z[part], network), float)
-        design = np.column_stack([hidden, np.ones(len(hidden))])
-        gram, cross = gram + design.T @ design, cross + design.T @ targets[part]
-    solution = np.linalg.lstsq(gram, cross, rcond=_LEAST_SPREAD**2)[0]
-    return on_device(Dense(solution[:-1], solution[-1]), z.dtype)
+def _score(*row_and_shared: Any) -> Array:
+    *row, objective, model = row_and_shared
+    return objective.score(model, *row)
 
 
-def _features_of(z: Array, network: Any) -> Array:
-    return features(network, z)
-
-
-@compiled
-def _mean_score(objective: Objective, model: Any, *columns: Any) -> Array:
-    return jnp.mean(objective.scores(model, *columns))
+def _triangle(counted: Array, block: tuple, row: Callable[..., tuple], *shared: Any) -> Array:
+    hidden, targets = jax.vmap(lambda *cells: row(*cells, *shared))(*block)
+    design = jnp.column_stack([hidden, jnp.ones_like(targets), targets])
+    return jnp.linalg.qr(jnp.where(counted[:, None], design, 0), mode="r")

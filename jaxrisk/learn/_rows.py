@@ -1,98 +1,107 @@
-"""Where batches come from: stored rows or a simulator. Both are noises to the driver."""
+"""The rows of one call, checked, on the host or on the devices that they came on."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_count
-from jaxrisk._compile import compiled, trace
+from jaxrisk._compile import compiled
 from jaxrisk._model import Model
 from jaxrisk.learn import _data
+from jaxrisk.learn._devices import Devices
+from jaxrisk.learn._passes import by_block, checksum, row_sum
 from jaxrisk.learn._scaling import Inputs, Scaling
-from jaxrisk.noise._lanes import draw_block
-from jaxrisk.noise._protocol import one_draw
+from jaxrisk.learn._sharded import is_split
+from jaxrisk.learn._sources import simulate
 
 _SIMULATED_ROWS = 2**24
 _MOST_PILOT_ROWS = 2**17
+_MOST_SAMPLED = 2**16
 
 
-class StoredRows(eqx.Module):
-    """Goes round `count` of the rows, from row `first` on. `position` is how far it has come."""
+class Layout(NamedTuple):
+    """Where the rows lie, and a shuffled `order` of them that does not depend on that.
 
-    columns: tuple[Array, ...]
-    first: Array
-    count: Array
-    position: Array
+    A table is a NumPy array, or an array from `devices.split`.
+    """
 
-    @classmethod
-    def of(cls, *columns: np.ndarray) -> Self:
-        zero, count = jax.device_put(np.int32(0)), jax.device_put(np.int32(len(columns[0])))
-        return cls(tuple(map(jax.device_put, columns)), zero, count, zero)
+    devices: Devices
+    order: np.ndarray
 
-    @property
-    def dtype(self) -> np.dtype:
-        return self.columns[0].dtype
+    def sample(self, table: Any) -> np.ndarray:
+        """At most 65,536 rows, on the host."""
+        return self.devices.take(table, self.order[:: -(-len(self.order) // _MOST_SAMPLED)])
 
-    def without(self, held_out: slice) -> Self:
-        count = len(self.columns[0]) - (held_out.stop - held_out.start)
-        first, count = (jax.device_put(np.int32(x)) for x in (held_out.stop, count))
-        return type(self)(self.columns, first, count, self.position)
+    def scaling(self, table: Any, dtype: np.dtype, earlier: Scaling | None = None) -> Scaling:
+        return Scaling.of(self.sample(table), dtype, earlier, lambda at: self._distance(table, at))
 
-    def after(self, rows: int) -> Self:
-        position = jax.device_put(np.int32(rows % int(self.count)))
-        return type(self)(self.columns, self.first, self.count, position)
+    def placed(self, table: Any, dtype: np.dtype) -> Array:
+        table = table.astype(dtype)
+        return self.devices.split(table) if isinstance(table, np.ndarray) else table
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, ...]:
-        along = self.position + block * size + jnp.arange(size, dtype=jnp.int32)
-        index = (self.first + along % self.count) % len(self.columns[0])
-        return tuple(column[index] for column in self.columns)
+    def standard(self, table: Any, scaling: Scaling) -> Array:
+        """In standard units, on the devices."""
+        if isinstance(table, np.ndarray):
+            return self.devices.split(scaling.standard(table))
+        return _standard(self.devices, scaling, table)
 
+    def quantiles(self, table: Any, scaling: Scaling, levels: Any) -> np.ndarray:
+        """In standard units. Of rows on devices, they are those of a sample."""
+        seen = table if isinstance(table, np.ndarray) else self.sample(table)
+        return np.quantile(scaling.standard(seen), levels)
 
-class FreshRows(eqx.Module):
-    """A simulator's rows, in standard units."""
+    def mean(self, function: Any, columns: tuple, *shared: Any) -> Any:
+        rows = len(self.order)
+        return row_sum(self.devices, rows, function, columns, *shared) / rows
 
-    simulator: Model
-    inputs: Scaling
-    output: Scaling
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.output.centre.dtype
-
-    def without(self, held_out: slice) -> Self:
-        return self
-
-    def after(self, rows: int) -> Self:
-        return self
-
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, ...]:
-        x, y = _simulate(self.simulator, key, block, size)
-        return self.inputs.standard(x.reshape(size, -1)), self.output.standard(y)
+    def _distance(self, table: Any, point: np.ndarray) -> np.ndarray:
+        """By column, the root mean square over all the rows."""
+        rows = len(self.order)
+        if isinstance(table, np.ndarray):
+            parts = (
+                table[start : start + _MOST_SAMPLED] for start in range(0, rows, _MOST_SAMPLED)
+            )
+            squares = (np.sum((part - point) ** 2, axis=0) for part in parts)
+        else:
+            point = np.asarray(point, table.dtype)
+            squares = (x**2 for x in by_block(self.devices, rows, _norm, (table,), point))
+        return np.sqrt(sum(squares) / rows)
 
 
 class Data(NamedTuple):
-    """Checked rows, in a shuffled order. With a `simulator` they are a pilot, not for training.
+    """With a `simulator`, `x` and `y` are a pilot. `rows` counts those that training may use."""
 
-    `rows` counts those that training may use.
-    """
-
-    x: np.ndarray
-    y: np.ndarray
+    x: Any
+    y: Any
     inputs: Inputs
     rows: int
     simulator: Model | None
+    layout: Layout
+    given: tuple[Any, Any]
 
     @property
     def dtype(self) -> np.dtype:
         return self.inputs.scaling.centre.dtype
 
+    def identity(self) -> Any:
+        """What tells these rows from others, wherever they lie."""
+        if self.simulator is not None:
+            return self.simulator, self.rows
+        samples = [self.layout.sample(table) for table in (self.x, self.y)]
+        return self.rows, self.inputs.names, samples, [checksum(table) for table in self.given]
+
 
 def gather(
-    x: Any, y: Any, levels: tuple[float, float], key: PRNGKeyArray, n: Any, earlier: Inputs | None
+    x: Any,
+    y: Any,
+    levels: tuple[float, float],
+    key: PRNGKeyArray,
+    mesh: Any,
+    n: Any = None,
+    earlier: Inputs | None = None,
 ) -> Data:
     """The rows of a call, whose `x` is a table or a simulator."""
     simulator, rows = None, 0
@@ -111,12 +120,16 @@ def gather(
     elif n is not None:
         raise ValueError("`n` counts a simulator's rows. For stored rows, set `epochs`.")
     names, states = _data.column_names(x), _data.as_states(x)
-    losses = _data.as_losses("y", y, len(states))
+    losses = _data.as_losses("y", y, len(states), where_they_lie=True)
     if simulator is None:
         rows = len(states)
         _data.check_enough_rows(rows, levels)
-    flat = states.ndim == 1
-    states, dtype = states.reshape(len(states), -1), _data.float_type(states, losses)
+    # The order does not follow the key, so a warm start on the same rows holds out the same ones.
+    order = np.random.default_rng(0).permutation(len(states))
+    layout, given = Layout(Devices.of(mesh, states, losses), order), (states, losses)
+    flat, dtype = states.ndim == 1, _data.float_type(states, losses)
+    states, losses = (layout.devices.split(x) if is_split(x) else np.asarray(x) for x in given)
+    states = states[:, None] if flat else states
     if earlier is not None:
         if states.shape[1] != earlier.columns:
             raise ValueError(
@@ -125,30 +138,22 @@ def gather(
         if names and earlier.names and names != earlier.names:
             raise ValueError(f"`x` has the columns {names}, but `start` has {earlier.names}.")
         dtype = earlier.scaling.centre.dtype
-    # The order does not follow the key, so a warm start on the same rows holds out the same ones.
-    order = np.random.default_rng(0).permutation(len(states))
-    states, losses = states[order], losses[order]
-    scaling = Scaling.of(states, dtype, earlier and earlier.scaling)
-    return Data(states, losses, Inputs(scaling, names, flat), rows, simulator)
+    scaling = layout.scaling(states, dtype, earlier and earlier.scaling)
+    return Data(states, losses, Inputs(scaling, names, flat), rows, simulator, layout, given)
 
 
 @compiled
 def _pilot(simulator: Model, key: PRNGKeyArray, size: int) -> tuple[Array, Array]:
-    return _simulate(simulator, key, jnp.int32(0), size)
+    return simulate(simulator, key, jnp.int32(0), size)
 
 
-def _simulate(simulator: Model, key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, Array]:
-    def row(draw: Any) -> tuple[Array, Array]:
-        pair = simulator.loss(draw)
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise TypeError(f"A simulator must return a pair (state, loss), got {pair!r}.")
-        state, loss = map(jnp.asarray, pair)
-        if state.ndim > 1 or loss.ndim != 0:
-            raise ValueError(
-                "A simulator must return one row: a state of shape (columns,) and a scalar loss. "
-                f"It gave shapes {state.shape} and {loss.shape}. jaxrisk maps over rows itself."
-            )
-        return state, loss
+@compiled
+def _standard(devices: Devices, scaling: Scaling, table: Array) -> Array:
+    return devices.each(scaling.standard, table, by_row=True)
 
-    traced = trace("x", row, one_draw(simulator.noise, key))
-    return jax.vmap(traced)(draw_block(simulator.noise, key, block, size))
+
+def _norm(counted: Array, block: tuple[Array], point: Array) -> Array:
+    """Scaled by the largest gap, whose square may overflow."""
+    gaps = jax.vmap(lambda counts, row: jnp.where(counts, jnp.abs(row - point), 0))(counted, *block)
+    largest = jnp.max(gaps, axis=0)
+    return largest * jnp.sqrt(jnp.sum((gaps / jnp.where(largest > 0, largest, 1)[None]) ** 2, 0))

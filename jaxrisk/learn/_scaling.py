@@ -1,5 +1,6 @@
 """From the user's units to those that a network learns well in."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -9,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._checks import as_floats, is_traced
-from jaxrisk.learn._data import as_table, column_names
+from jaxrisk.learn._data import as_rows, column_names
 
-_MOST_ROWS = 2**16
+_ROWS_AT_ONCE = 2**16
 _TRIMMED = 0.002
 # Beyond this many deviations a state grows like its logarithm, so no input overflows a network.
 _LINEAR_REACH = 6.0
@@ -30,18 +31,25 @@ class Scaling(eqx.Module):
     spread: Array
 
     @classmethod
-    def of(cls, table: np.ndarray, dtype: np.dtype, earlier: Self | None = None) -> Self:
-        """The mean and deviation, with outliers pulled in.
+    def of(
+        cls,
+        sample: np.ndarray,
+        dtype: np.dtype,
+        earlier: Self | None,
+        distance: Callable[[np.ndarray], np.ndarray],
+    ) -> Self:
+        """The mean and deviation of a `sample` of the rows, with outliers pulled in.
 
         Columns that have hardly moved keep their `earlier` scaling, and so a network its meaning.
+        `distance` gives the root mean square distance of all the rows from a point.
         """
-        sample = table[:: -(-len(table) // _MOST_ROWS)].astype(float)
+        sample = sample.astype(float)
         low, high = np.quantile(sample, [_TRIMMED, 1 - _TRIMMED], axis=0)
         pulled_in = np.clip(sample, low, high)
         centre, spread = np.where(low < high, pulled_in.mean(0), low), pulled_in.std(0)
         if np.any(low == high):
             # A rare flag, or a loss that is nearly always zero, lives in its outliers.
-            spread = np.where(low < high, spread, np.sqrt(np.mean((table - low) ** 2, axis=0)))
+            spread = np.where(low < high, spread, distance(low))
         if earlier is not None:
             old_centre, old_spread = earlier._on_host()
             near = np.abs(centre - old_centre) + np.abs(spread - old_spread) < 0.25 * spread
@@ -56,10 +64,13 @@ class Scaling(eqx.Module):
 
     def standard(self, value: Any) -> Any:
         """`value` in standard units. A NumPy array is centred in float64, and stays on the host."""
-        if isinstance(value, np.ndarray | np.generic) and not is_traced(self):
-            centre, spread = self._on_host()
-            scaled = (value - centre) / np.where(spread > 0, spread, np.inf)
-            return np.clip(scaled, -_FARTHEST, _FARTHEST).astype(self.centre.dtype)
+        if isinstance(value, np.ndarray) and not is_traced(self):
+            (centre, spread), scaled = self._on_host(), np.empty(value.shape, self.centre.dtype)
+            for start in range(0, len(value), _ROWS_AT_ONCE):
+                part = slice(start, start + _ROWS_AT_ONCE)
+                wide = (value[part] - centre) / np.where(spread > 0, spread, np.inf)
+                scaled[part] = np.clip(wide, -_FARTHEST, _FARTHEST)
+            return scaled
         value = jnp.asarray(value).astype(self.centre.dtype)
         centre, residual, spread = (jnp.broadcast_to(x, value.shape) for x in jax.tree.leaves(self))
         scaled = (value - centre - residual) / jnp.where(spread > 0, spread, jnp.inf)
@@ -88,7 +99,7 @@ class Inputs(eqx.Module):
     def states(self, x: Any) -> Any:
         """`x`, checked, with the fit's columns along a last axis."""
         order = self._order(column_names(x))
-        states = as_floats("x", x) if is_traced(x) else as_table("x", x)
+        states = as_floats("x", x) if is_traced(x) else as_rows("x", x)
         one_row = states.shape == (1,) and not self.flat
         if self.columns == 1 and states.ndim <= 1 and not one_row:
             return states[..., None]

@@ -1,37 +1,34 @@
-"""Gradient descent in rounds. The driver runs each round, and the host looks in between."""
+"""Training in rounds. The host judges each round, and looks in about twice a second."""
 
-import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+import time
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxrisk._compile import compiled
+from jaxrisk.learn._descent import Descent, DescentState, Objective, take_steps
+from jaxrisk.learn._journal import Journal
 from jaxrisk.learn._networks import split_weights
-from jaxrisk.learn._rows import FreshRows, StoredRows
-from jaxrisk.sa import Batch, RunningSum
+from jaxrisk.learn._sharded import off_mesh
+from jaxrisk.learn._sources import Source
+from jaxrisk.sa import RunningSum
 from jaxrisk.sa._budget import Budget
-from jaxrisk.sa._driver import drive
 
-_AXIS = "rows"
-# A round is short enough for Ctrl-C to act soon, and for its rows to be counted in an int32.
+# So that the rows of a round can be counted in an int32.
 _MOST_ROWS_A_ROUND = 2**21
-
-
-class Objective(Protocol):
-    def scores(self, model: Any, *columns: Array) -> Array: ...
-
-    def penalty(self, model: Any) -> Array | float: ...
+_SECONDS_AWAY = 0.5
+_FASTEST_GROWTH = 16
 
 
 class Schedule(NamedTuple):
-    """`rounds` of `steps` batches. With `averaged`, a round gives a moving mean of the weights."""
+    """`rounds` of `steps` batches. With `averaged`, a round gives a moving mean of the weights.
+
+    It does not depend on the devices, so a training can go on with others.
+    """
 
     batch_size: int
     steps: int
@@ -46,8 +43,8 @@ class Schedule(NamedTuple):
         return cls(batch_size, steps, -(-total // steps), averaged)
 
 
-class Checkpoint(NamedTuple):
-    """The model after `rows` rows, the last round's mean score, and whether all is finite."""
+class Round(NamedTuple):
+    """The model after `rows` rows, the round's mean score, and whether all is finite."""
 
     model: Any
     rows: int
@@ -55,81 +52,66 @@ class Checkpoint(NamedTuple):
     finite: bool
 
 
-class DescentState(NamedTuple):
-    weights: PyTree
-    average: PyTree
-    optimizer: optax.OptState
-    score: RunningSum
+class Judge(Protocol):
+    """What a learner makes of the rounds so far. It is a pytree that a file can hold."""
+
+    def after(self, round_: Round, evidence: Any, /) -> Self: ...
+
+    @property
+    def stops(self) -> bool: ...
+
+    @property
+    def shown(self) -> dict[str, float]: ...
 
 
-class Descent(eqx.Module):
-    """The kernel. `fixed` is the part of the model that is not trained."""
+J = TypeVar("J", bound=Judge)
 
+
+class Training(NamedTuple):
     objective: Objective
     optimizer: Any
-    fixed: PyTree
-    forgetting: float
-    mesh: Mesh | None = eqx.field(static=True)
+    source: Source
+    schedule: Schedule
+    key: PRNGKeyArray
 
-    def summary(self, state: DescentState, batch: Batch) -> tuple[Array, PyTree]:
-        """The mean score, and its gradient with the penalty's. Every batch is full."""
-        rows = batch.draws
-        if self.mesh is not None:
-            split = NamedSharding(self.mesh, PartitionSpec(_AXIS))
-            rows = jax.lax.with_sharding_constraint(rows, split)
+    def run(self, model: PyTree, judge: J, evidence: Any, journal: Journal) -> J:
+        """The `judge` once it has stopped the training of `model`, or seen all of it."""
+        schedule, devices = self.schedule, self.source.devices
+        weights, fixed = split_weights(model)
+        forgetting = 1 / schedule.steps if schedule.averaged else 1.0
+        kernel = Descent(self.objective, self.optimizer, fixed, forgetting, devices)
+        arrays, structure = jax.tree.flatten(self._first_state(weights))
+        steps, rows, arrays, judge = journal.noted() or (0, 0, arrays, judge)
+        state = devices.copied(structure.unflatten(arrays))
+        share, total, pace = devices.share(schedule.batch_size), schedule.steps * schedule.rounds, 1
+        while steps < total and not judge.stops:
+            # How a round is cut up changes nothing in its result.
+            round_, step = divmod(steps, schedule.steps)
+            count, began = min(pace, schedule.steps - step), time.monotonic()
+            source, budget = self.source.at(round_, step, rows), Budget.of(count * share, share)
+            state, finite = jax.block_until_ready(
+                take_steps(kernel, state, source, self.key, budget)
+            )
+            fitting = count * _SECONDS_AWAY / (time.monotonic() - began + 1e-6)
+            pace = int(devices.agreed(np.int32(np.clip(fitting, 1, _FASTEST_GROWTH * pace))))
+            steps, rows = steps + count, rows + count * share * devices.count
+            if step + count == schedule.steps:
+                model = eqx.combine(off_mesh(state.average), fixed)
+                score = float(state.score.value) / schedule.steps
+                judge = judge.after(Round(model, rows, score, bool(finite)), evidence)
+            journal.note((steps, rows, jax.tree.leaves(state), judge), steps / total, **judge.shown)
+        return judge
 
-        def total(weights: PyTree) -> tuple[Array, Array]:
-            model = eqx.combine(weights, self.fixed)
-            score = jnp.mean(self.objective.scores(model, *rows))
-            return score + self.objective.penalty(model), score
-
-        gradient, score = jax.grad(total, has_aux=True)(state.weights)
-        return score, gradient
-
-    def update(self, state: DescentState, summary: tuple[Array, PyTree]) -> DescentState:
-        score, gradient = summary
-        # Optax raises floats to integer powers, which a user's strict promotion would refuse.
-        with jax.numpy_dtype_promotion("standard"):
-            updates, optimizer = self.optimizer.update(gradient, state.optimizer, state.weights)
-        weights = optax.apply_updates(state.weights, updates)
-        average = optax.incremental_update(weights, state.average, self.forgetting)
-        return DescentState(weights, average, optimizer, state.score.add(score))
-
-    def step(self, state: DescentState, batch: Batch) -> DescentState:
-        return self.update(state, self.summary(state, batch))
-
-    def record(self, state: DescentState) -> PyTree:
-        return state.score.value
+    def _first_state(self, weights: PyTree) -> DescentState:
+        dtype = weights_dtype(weights)
+        zero, one = jax.device_put((np.zeros((), dtype), np.ones((), dtype)))
+        optimizer = _start(self.optimizer, weights)
+        return DescentState(weights, weights, optimizer, RunningSum(zero, zero), one)
 
 
-def descend(
-    model: PyTree,
-    objective: Objective,
-    optimizer: Any,
-    rows: StoredRows | FreshRows,
-    schedule: Schedule,
-    key: PRNGKeyArray,
-    mesh: Mesh | None,
-) -> Iterator[Checkpoint]:
-    """Train `model`, and yield it after each round. Ends early at one that is not finite."""
-    weights, fixed = split_weights(model)
-    forgetting = 1 / schedule.steps if schedule.averaged else 1.0
-    kernel = Descent(objective, optimizer, fixed, forgetting, mesh)
-    size = schedule.steps * schedule.batch_size
-    budget = Budget.of(size, schedule.batch_size)
-    rows, carried = _copied_to(mesh, (rows, (weights, weights, _start(optimizer, weights))))
-    for index in range(schedule.rounds):
-        source = rows.after(index * size)
-        carried, score, finite = _round(
-            kernel, carried, source, key, np.array(index, np.int32), budget
-        )
-        # By way of the host, which frees the model from the mesh.
-        average = carried[1] if mesh is None else jax.device_put(jax.device_get(carried[1]))
-        yield Checkpoint(
-            eqx.combine(average, fixed), (index + 1) * size, float(score), bool(finite)
-        )
-        if not finite:
-            return
+def weights_dtype(weights: PyTree) -> np.dtype:
+    """That of the rows. A user's network may have another, but the last layer comes after it."""
+    return jax.tree.leaves(weights)[-1].dtype
 
 
 @compiled
@@ -137,68 +119,8 @@ def _start(optimizer: Any, weights: PyTree) -> optax.OptState:
     return optimizer.init(weights)
 
 
-@compiled
-def _round(
-    kernel: Descent,
-    carried: tuple[PyTree, PyTree, optax.OptState],
-    rows: StoredRows | FreshRows,
-    key: PRNGKeyArray,
-    index: Array | np.ndarray,
-    budget: Budget,
-) -> tuple[tuple[PyTree, PyTree, optax.OptState], Array, Array]:
-    dtype = rows.dtype
-    state = DescentState(*carried, RunningSum.of(jnp.zeros((), dtype)))
-    end = drive(kernel, state, rows, jax.random.fold_in(key, index), budget).state
-    score = end.score.value / budget.steps.astype(dtype)
-    numbers = [jnp.ravel(x).astype(dtype) for x in jax.tree.leaves((score, end.average))]
-    return end[:3], score, jnp.all(jnp.isfinite(jnp.concatenate(numbers)))
-
-
 def check_optimizer(optimizer: Any) -> None:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
             f"`optimizer` must be from Optax, such as `optax.adam(1e-3)`, got {optimizer!r}."
         )
-
-
-def as_row_mesh(mesh: Any) -> Mesh | None:
-    """The devices of any mesh, along one axis."""
-    if mesh is None:
-        return None
-    if not isinstance(mesh, Mesh):
-        raise TypeError(
-            f"`mesh` must be a `jax.sharding.Mesh`, got {type(mesh).__name__}. "
-            "Try `jax.make_mesh((jax.device_count(),), ('devices',))`."
-        )
-    return Mesh(mesh.devices.reshape(-1), (_AXIS,), axis_types=(AxisType.Auto,))
-
-
-def divisible(batch_size: int, mesh: Mesh | None) -> int:
-    return batch_size if mesh is None else -(-batch_size // mesh.size) * mesh.size
-
-
-def _copied_to(mesh: Mesh | None, tree: PyTree) -> PyTree:
-    if mesh is None:
-        return tree
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    return jax.tree.map(
-        lambda x: jax.device_put(x, everywhere) if isinstance(x, jax.Array) else x, tree
-    )
-
-
-@contextlib.contextmanager
-def progress_bar(shown: bool, rounds: int) -> Iterator[Callable[[int, float], None]]:
-    """Yields a function that takes the rounds just done and the latest score."""
-    if not shown:
-        yield lambda done, score: None
-        return
-    # Imported late, since in a notebook without widgets the import itself warns.
-    from tqdm.auto import tqdm
-
-    with tqdm(total=rounds, desc="training", unit="round") as bar:
-
-        def advance(done: int, score: float) -> None:
-            bar.set_postfix(score=f"{score:.5g}", refresh=False)
-            bar.update(done)
-
-        yield advance

@@ -1,42 +1,27 @@
 """VaR and then ES, as published (Barrera et al., 2022, sections 2.2, 4.2 and 4.3)."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_positive, check_choice
-from jaxrisk._compile import compiled, trace
+from jaxrisk._compile import compiled
 from jaxrisk.learn._data import as_level
-from jaxrisk.learn._fit import Fit, over_rows
-from jaxrisk.learn._published import Recipe, Regressor, RowScore, last_layer_for
+from jaxrisk.learn._devices import Devices
+from jaxrisk.learn._fit import Fit
+from jaxrisk.learn._journal import Journal
+from jaxrisk.learn._networks import features
+from jaxrisk.learn._passes import over_rows
+from jaxrisk.learn._published import Recipe, Regressor, RowScore
 from jaxrisk.learn._scaling import Scaling
 from jaxrisk.learn._scores import var_score
-
-Transform = Callable[[Array, Array], Array]
-
-
-class Transforms(eqx.Module):
-    """Algorithm 1's inverse of h1, its tau, and its bounds B1 and B3."""
-
-    inverse: Transform | None
-    es_scale: Callable[[Array], Array] | None
-    var_bound: float
-    es_bound: float
-
-    def var(self, x: Array, f: Array) -> Array:
-        f = jnp.clip(f, -self.var_bound, self.var_bound)
-        return f if self.inverse is None else _by_row("var_transform", self.inverse, x, f)
-
-    def tau(self, x: Array) -> Array:
-        if self.es_scale is None:
-            return jnp.ones(len(x), x.dtype)
-        return _by_row("es_scale", self.es_scale, x)
+from jaxrisk.learn._transforms import Transform, Transforms, as_pair, check_scale, transformed
 
 
 class TwoStepFit(Fit):
@@ -88,6 +73,7 @@ def two_step_var_es(
     optimizer: Any = None,
     mesh: Any = None,
     progress: bool = False,
+    checkpoint: Any = None,
 ) -> Fit:
     """The paper's Algorithm 1: VaR by the pinball loss, then ES - VaR by least squares.
 
@@ -105,73 +91,67 @@ def two_step_var_es(
     """
     level = as_level(alpha)
     check_choice("es_method", es_method, ("regression", "network"))
-    forward, inverse = _as_pair(var_transform)
+    forward, inverse = as_pair(var_transform)
     if es_scale is not None and not callable(es_scale):
         raise TypeError(f"`es_scale` must be a function of one state, got {es_scale!r}.")
-    recipe = Recipe(x, y, (level, level), key, epochs, batch_size, optimizer, mesh, progress)
+    journal = Journal("two_step_var_es", progress, checkpoint)
+    recipe = Recipe(
+        x, y, (level, level), key, epochs, batch_size, network, optimizer, mesh, journal
+    )
     bounds = float(as_positive("var_bound", var_bound)), float(as_positive("es_bound", es_bound))
     transforms = Transforms(inverse, es_scale, *bounds)
-    data = recipe.data
-    states = jax.device_put((data.x[:, 0] if data.inputs.flat else data.x).astype(data.dtype))
-    tau = np.asarray(transforms.tau(states), float)
-    if not np.all((tau > 0) & (tau < np.inf)):
-        raise ValueError(f"`es_scale` must be positive and finite, but it gave {tau.min()}.")
+    fit = recipe.run(_fit, es_method, forward, transforms)
+    return dataclasses.replace(fit, _transforms=transforms)
 
-    moved = data.y if forward is None else _moved(forward, inverse, states, data.y)
-    output = Scaling.of(moved, data.dtype)
-    targets = output.standard(moved)
-    f = recipe.regressor(network, data.inputs.columns, [np.quantile(targets, level)])
-    f = recipe.train(f, _Pinball(level), targets)
 
-    var = transforms.var(states, output.original(over_rows(f, recipe.z)[:, 0]))
-    gaps = np.minimum(tau * np.maximum(data.y - np.asarray(var), 0) / (1 - level), bounds[1])
-    spread = float(gaps.mean())
+def _fit(recipe: Recipe, es_method: str, forward: Transform | None, transforms: Transforms) -> Fit:
+    """All but the `transforms`, which a checkpoint cannot hold."""
+    data, layout, level = recipe.data, recipe.layout, recipe.levels[0]
+    states = layout.placed(data.x[:, 0] if data.inputs.flat else data.x, data.dtype)
+    losses, columns = layout.placed(data.y, data.dtype), data.inputs.columns
+    check_scale(layout, transforms, states)
+    moved = data.y if forward is None else transformed(layout, forward, transforms, states, losses)
+    output, targets, var = recipe.targets(moved, level)
+    share = 1.0 if es_method == "regression" else 0.5
+    f = recipe.regressor(recipe.network, columns, [var])
+    f = recipe.train(f, _Pinball(level), targets, share=share)
+
+    rows = states, recipe.z, losses
+    gaps = jax.block_until_ready(_gaps(layout.devices, rows, f, output, transforms, 1 - level))
+    spread = float(layout.mean(jnp.asarray, (gaps,)))
     gaps = gaps / (spread or 1)
     if es_method == "regression":
-        g = Regressor(f.network, last_layer_for(f.network, recipe.z, gaps[:, None]))
+        layer = recipe.last_layer(_gap_row, gaps, f.network)
+        head = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[..., None]), layer)
+        g = Regressor(f.network, head)
     else:
-        g = recipe.train(recipe.regressor(f.network, data.inputs.columns, [1]), _Squares(), gaps)
+        g = recipe.train(recipe.regressor(f.network, columns, [1]), _Squares(), gaps, share=share)
     return TwoStepFit(
         **recipe.shared_fields(),
         _output=output,
         _members=(f, g),
-        _transforms=transforms,
-        _gap_spread=jnp.asarray(spread, data.dtype),
+        _transforms=Transforms(None, None, math.inf, math.inf),
+        _gap_spread=jax.device_put(np.asarray(spread, data.dtype)),
     )
 
 
-def _as_pair(var_transform: Any) -> tuple[Any, Any]:
-    if var_transform is None:
-        return None, None
-    is_pair = isinstance(var_transform, tuple | list) and len(var_transform) == 2
-    if not is_pair or not all(map(callable, var_transform)):
-        raise TypeError(
-            "`var_transform` must be a pair of functions of (state, loss): a transform and its "
-            f"inverse. Got {var_transform!r}."
-        )
-    return var_transform[0], var_transform[1]
+@compiled
+def _gaps(
+    devices: Devices,
+    rows: tuple,
+    f: Regressor,
+    output: Scaling,
+    transforms: Transforms,
+    tail: float,
+) -> Array:
+    """The targets of g."""
+
+    def own(x: Array, z: Array, y: Array) -> Array:
+        var = transforms.var(x, output.original(over_rows(f, z)[:, 0]))
+        return jnp.minimum(transforms.tau(x) * jnp.maximum(y - var, 0) / tail, transforms.es_bound)
+
+    return devices.each(own, *rows, by_row=True)
 
 
-def _moved(forward: Transform, inverse: Transform, x: Array, y: np.ndarray) -> np.ndarray:
-    """h1 of each row, checked."""
-    moved = _by_row("var_transform", forward, x, jnp.asarray(y.astype(x.dtype)))
-    if not np.isfinite(moved).all():
-        raise ValueError("`var_transform` gave NaN or infinity. It must be finite on every row.")
-    back = np.asarray(_by_row("var_transform", inverse, x, moved))
-    # Half the rows will do, since a bounded transform rounds the far losses away.
-    if np.mean(np.isclose(back, y, rtol=0.01, atol=0.01 * np.median(np.abs(y)) + 1e-6)) < 0.5:
-        raise ValueError(
-            "The second function of `var_transform` must undo the first, but does not."
-        )
-    return np.asarray(moved)
-
-
-def _by_row(name: str, function: Callable[..., Any], *columns: Array) -> Array:
-    def scalar(*row: Array) -> Array:
-        value = jnp.asarray(function(*row))
-        if value.shape != ():
-            raise ValueError(f"`{name}` must return a scalar for one row, got shape {value.shape}.")
-        return value.astype(columns[0].dtype)
-
-    row = (jax.ShapeDtypeStruct(column.shape[1:], column.dtype) for column in columns)
-    return jax.vmap(trace(name, scalar, *row))(*columns)
+def _gap_row(z: Array, gap: Array, network: Any) -> tuple[Array, Array]:
+    return features(network, z), gap
