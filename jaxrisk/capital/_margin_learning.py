@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxrisk import learn
-from jaxrisk._checks import as_key, check_mesh, is_traced
+from jaxrisk._checks import as_key, is_traced
 from jaxrisk._result import Status
 from jaxrisk.capital._margin_paths import as_paths
 from jaxrisk.capital._margin_process import InitialMargin
 from jaxrisk.learn._data import as_level
+from jaxrisk.learn._devices import Devices
 from jaxrisk.learn._ensemble import Ensemble, Options
 from jaxrisk.learn._journal import Journal
 from jaxrisk.learn._sharded import no_mesh, off_mesh
@@ -56,7 +57,7 @@ def initial_margin(
     key, levels = off_mesh(as_key(key)), _level_range(alpha)
     options = Options(None, start, network, optimizer, epochs, batch_size, ensemble)
     options.check()
-    check_mesh(mesh)
+    devices = Devices.of(mesh, states, losses)
     journal = Journal("initial_margin", progress, checkpoint)
     rows_at, times, paths_identity = as_paths(states, losses, times)
 
@@ -91,7 +92,7 @@ def initial_margin(
         return InitialMargin(status, tuple(times.tolist()), tuple(fits))
 
     identity = paths_identity() if checkpoint is not None else None, times, levels, key, options
-    return journal.run(learn_dates, lambda: identity, options.given_network)
+    return journal.run(learn_dates, lambda: identity, options.given_network, devices)
 
 
 def _level_range(alpha: Any) -> tuple[float, float]:

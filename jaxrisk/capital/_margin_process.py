@@ -88,7 +88,8 @@ class InitialMargin(Result):
             rows_at = checked_rows(states)
             tables = (rows_at(date)[0] for date in range(len(self.fits)))
         else:
-            tables = self._dates_first(states)
+            paths = self._checked(states)
+            tables = (paths[:, date] for date in range(len(self.fits)))
         return (fit.var_es(x, alpha) for fit, x in zip(self.fits, tables, strict=True))
 
     def _in_one_loop(self, states: Any, alpha: Any) -> tuple[Array, Array]:
@@ -105,17 +106,17 @@ class InitialMargin(Result):
             return fit.var_es(date[1], alpha)
 
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays)
-        var, es = jax.lax.map(one, (stacked, self._dates_first(states)))
+        var, es = jax.lax.map(one, (stacked, self._checked(states).swapaxes(0, 1)))
         return var.swapaxes(0, 1), es.swapaxes(0, 1)
 
-    def _dates_first(self, states: Any) -> Any:
+    def _checked(self, states: Any) -> Any:
         paths = as_path_states(states)
         if paths.shape[1] != len(self.fits):
             raise ValueError(
                 f"`states` has {paths.shape[1]:,} dates on its second axis, but the margin has "
                 f"{len(self.fits):,}. For the states of one date, use `at(time).var`."
             )
-        return paths.swapaxes(0, 1)
+        return paths
 
     def _columns(self) -> dict[str, list[str]]:
         times = shown(self.times)

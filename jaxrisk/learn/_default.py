@@ -94,4 +94,5 @@ def _fit(
 ) -> Fit:
     with no_mesh():
         ensemble = Ensemble(x, y, levels, as_key(key), options, mesh)
-        return journal.run(lambda: ensemble.fit(journal), ensemble.identity, options.given_network)
+        network, devices = options.given_network, ensemble.data.layout.devices
+        return journal.run(lambda: ensemble.fit(journal), ensemble.identity, network, devices)

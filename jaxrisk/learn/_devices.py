@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrisk._checks import check_mesh
 from jaxrisk._compile import compiled
-from jaxrisk.learn._sharded import is_split, with_auto_axes
+from jaxrisk.learn._sharded import is_split, on_each_device, with_auto_axes
 
 _AXIS = "rows"
 _BY_ROW, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
@@ -107,10 +107,7 @@ class Devices(eqx.Module):
         """`function` of each device's rows. Its result is by row, or the same on all devices."""
         if self.mesh is None:
             return function(*tables)
-        out = _BY_ROW if by_row else _WHOLE
-        return jax.shard_map(
-            function, mesh=self.mesh, in_specs=_BY_ROW, out_specs=out, check_vma=False
-        )(*tables)
+        return on_each_device(function, self.mesh, _BY_ROW, _BY_ROW if by_row else _WHOLE, *tables)
 
     def index(self) -> Array:
         """Inside `each`, which device this is."""

@@ -105,7 +105,6 @@ class Ensemble:
 
     def fit(self, journal: Journal) -> Fit:
         data, layout, size = self.data, self.data.layout, self.plan.ensemble
-        journal.check_shared(layout.devices)
         columns = layout.standard(data.x, data.inputs.scaling), layout.standard(data.y, self.output)
         quantiles = functools.partial(layout.quantiles, data.y, self.output)
         rng, members = host_generator(self.key), []

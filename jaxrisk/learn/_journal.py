@@ -53,13 +53,16 @@ class Journal:
         self._stages = [_Stage("", 0.0, 1.0)]
         self._noted_at = time.monotonic()
 
-    def run(self, work: Callable[[], T], arguments: Callable[[], Any], network: Any) -> T:
+    def run(
+        self, work: Callable[[], T], arguments: Callable[[], Any], network: Any, devices: Devices
+    ) -> T:
         """The whole call. `arguments()` tell it from others, and `network` is the user's."""
         self._network = network
         if self._checkpoint is not None:
             with no_mesh():
                 self._file = CheckpointFile(self._checkpoint, self._method, arguments())
                 self._work = self._unpacked(self._file.read() or {})
+                self._check_shared(self._file, devices)
         if "/0" in self._work:
             return self._work["/0"]
         self._write()
@@ -108,14 +111,12 @@ class Journal:
         self._fill(stage.start + stage.width * done, earlier=True)
         return state
 
-    def check_shared(self, devices: Devices) -> None:
+    def _check_shared(self, file: CheckpointFile, devices: Devices) -> None:
         """Processes that went on from different places would wait on each other for ever."""
-        if self._file is None:
-            return
         places = [(k, v[1] if k.endswith("state") else 1) for k, v in sorted(self._work.items())]
         if not devices.all_hold(zlib.crc32(repr(places).encode())):
             raise StorageError(
-                f"Cannot go on from {self._file.path}: the processes do not all find the same file "
+                f"Cannot go on from {file.path}: the processes do not all find the same file "
                 "there. Put `checkpoint` on a disk that they share, or copy it to each."
             )
 

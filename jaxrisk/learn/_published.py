@@ -132,13 +132,13 @@ class Recipe:
     def run(self, method: Callable[..., Fit], *options: Any) -> Any:
         """`method(self, *options)`, unless a checkpoint holds its result."""
         settings = self.levels, self.key, self.schedule, self.network, self.optimizer, options
-
-        def work() -> Fit:
-            self.journal.check_shared(self.layout.devices)
-            return method(self, *options)
-
         with no_mesh():
-            return self.journal.run(work, lambda: (self.data.identity(), settings), self.network)
+            return self.journal.run(
+                lambda: method(self, *options),
+                lambda: (self.data.identity(), settings),
+                self.network,
+                self.layout.devices,
+            )
 
     def targets(self, losses: Any, levels: Any) -> tuple[Scaling, Array, np.ndarray]:
         """The units of `losses`, and in those units, the losses and their quantiles."""

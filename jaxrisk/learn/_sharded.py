@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from jaxrisk import _capture
 from jaxrisk._checks import is_traced
 
 
@@ -82,9 +83,21 @@ class Pieces(eqx.Module):
         if is_split(array) and jax.typeof(array).sharding.spec[-1] is not None:
             whole_rows = PartitionSpec(*tuple(jax.typeof(array).sharding.spec)[:-1])
             array = jax.sharding.reshard(array, NamedSharding(self.mesh, whole_rows))
-        return jax.shard_map(
-            function, mesh=self.mesh, in_specs=self.spec, out_specs=self.spec, check_vma=False
-        )(array)
+        return on_each_device(function, self.mesh, self.spec, self.spec, array)
+
+
+def on_each_device(
+    function: Callable[..., Any], mesh: Any, inputs: Any, outputs: Any, *tables: PyTree
+) -> Any:
+    """`shard_map`. What `function` closes over is passed in, or it would keep the outer mesh."""
+    skeleton, numbers = _capture.split(function, lift_host_numbers=False)
+    return jax.shard_map(
+        lambda numbers, tables: _capture.join(skeleton, iter(numbers))(*tables),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), inputs),
+        out_specs=outputs,
+        check_vma=False,
+    )(numbers, tables)
 
 
 def _same(array: Array) -> Array:

@@ -1,6 +1,7 @@
 """Dynamic initial margin: the general function, the swap book, the plot and the example."""
 
 import functools
+from collections import deque
 
 import equinox as eqx
 import jax
@@ -12,7 +13,9 @@ from scipy import integrate, stats
 
 import jaxrisk
 from examples import initial_margin as example
-from jaxrisk import Status, capital, cases, learn, plot
+from jaxrisk import Status, capital, cases, plot
+from jaxrisk.learn._ensemble import Ensemble
+from tests.learn.laws import split, watched_steps
 
 # Every fit here has these sizes, so that they share their programs.
 PATHS, COLUMNS = 4096, 5
@@ -88,17 +91,55 @@ def test_a_failed_warm_start_is_learnt_afresh_and_a_failed_fit_is_not_handed_on(
     bad = eqx.tree_at(lambda fit: fit.status, good, jnp.int32(Status.DIVERGED))
     answers, starts = iter([good, bad, bad, good]), []
 
-    def learner(x, y, alpha, *, start, **options):
-        assert alpha == 0.95
-        starts.append(start)
+    def fit(ensemble, journal):
+        assert ensemble.levels == (0.95, 0.95)
+        starts.append(ensemble.options.start)
         return next(answers)
 
-    monkeypatch.setattr(learn, "fit_var_es", learner)
+    monkeypatch.setattr(Ensemble, "fit", fit)
     margin = capital.initial_margin(STATES[:, :3], LOSSES[:, :3], 0.95, key=jax.random.PRNGKey(0))
-    assert [start is good for start in starts] == [False, True, False, True]
+    assert [start and int(start.status) for start in starts] == [None, Status.OK, None, Status.OK]
     assert margin.ok.tolist() == [True, False, True]
     with pytest.raises(jaxrisk.EstimateError, match=r"DIVERGED .*first at \[1\]"):
         margin.check()
+
+
+def test_a_margin_goes_on_from_its_checkpoint_under_one_bar(tmp_path, capsys):
+    options, asked = {"alpha": 0.9, "key": KEY, "times": [0, 1, 2], "epochs": 1}, deque()
+    path = tmp_path / "run"
+
+    def rows_at(date):
+        asked.append(date)
+        return NEW[:, 2], NEW_LOSSES[:, 2] + date
+
+    with watched_steps() as calls:
+        whole = capital.initial_margin(rows_at, **options)
+    with pytest.raises(KeyboardInterrupt), watched_steps(stop_at=len(calls) - 3):
+        capital.initial_margin(rows_at, **options, checkpoint=path)
+    asked.clear()
+    for _ in range(2):
+        margin = capital.initial_margin(rows_at, **options, checkpoint=path, progress=True)
+        assert_same(margin, whole)
+    assert list(asked) == [0]
+    (bar,) = capsys.readouterr().err.strip().split("\n")
+    assert "initial_margin: 100%" in bar
+    with pytest.raises(jaxrisk.StorageError, match="another"):
+        capital.initial_margin(NEW[:, :3], NEW_LOSSES[:, :3], **options, checkpoint=path)
+
+
+def test_split_paths_reach_each_date_split_and_give_split_margins(monkeypatch):
+    margin, shares = learnt(), []
+
+    def fit(ensemble, journal):
+        shares.extend(shard.data.shape for shard in ensemble.data.x.addressable_shards)
+        return margin.fits[0]
+
+    monkeypatch.setattr(Ensemble, "fit", fit)
+    fit_with(split(STATES[:, :1]), split(LOSSES[:, :1]))
+    assert shares == [(683, COLUMNS)] * 6
+    var = margin.var(split(NEW), 0.9)
+    assert var.sharding.shard_shape(var.shape) == (PATHS // 2, 5)
+    np.testing.assert_allclose(var, margin.var(NEW, 0.9), rtol=1e-4, atol=1e-2)
 
 
 def test_a_margin_goes_through_jit_and_a_file(tmp_path):

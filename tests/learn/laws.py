@@ -1,15 +1,29 @@
 """One small law that most tests share, so that they share compiled programs too."""
 
+import contextlib
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy import stats
 
 from jaxrisk import learn
+from jaxrisk.learn import _training
 
 ROWS = 4096
 LEVELS = (0.8, 0.99)
+# The paper's networks have about 600 weights here, and nothing holds them back.
+COEFFICIENTS = 64
+RECIPE = {
+    "key": jax.random.key(0),
+    "epochs": 60,
+    "batch_size": 256,
+    "optimizer": optax.adam(optax.cosine_decay_schedule(0.02, 60 * 16)),
+}
 
 
 def rows(seed, n=ROWS):
@@ -24,6 +38,11 @@ def law(x):
     return 2 * x[:, 0], 1 + 0.5 * np.tanh(x[:, 1])
 
 
+def simulate(draw):
+    x, shock = draw[:3], draw[3]
+    return x, 2 * x[0] + (1 + 0.5 * jnp.tanh(x[1])) * shock
+
+
 def exact(x, alpha):
     (mean, deviation), z = law(x), stats.norm.ppf(alpha)
     return mean + deviation * z, mean + deviation * stats.norm.pdf(z) / (1 - alpha)
@@ -36,6 +55,39 @@ NEW = rows(1, 512)[0]
 @functools.cache
 def curve():
     return learn.fit_var_es_curve(X, Y, LEVELS, key=jax.random.key(0), ensemble=2)
+
+
+def fit_one(x, y, alpha=0.95, **options):
+    return learn.fit_var_es(x, y, alpha, **{"key": jax.random.key(0), "ensemble": 1} | options)
+
+
+def six_devices(kind=AxisType.Explicit):
+    """They divide neither the rows nor a batch."""
+    return jax.make_mesh((2, 3), ("a", "b"), (kind,) * 2, devices=jax.devices()[:6])
+
+
+def split(table, *axes, kind=AxisType.Explicit):
+    return jax.device_put(table, NamedSharding(six_devices(kind), PartitionSpec(*axes or "a")))
+
+
+@contextlib.contextmanager
+def watched_steps(stop_at=None, error=KeyboardInterrupt):
+    """Yields the arguments of each run of training steps. The one at `stop_at` raises `error`."""
+    take_steps, calls = _training.take_steps, []
+
+    def watched(*arguments):
+        if len(calls) == stop_at:
+            raise error
+        calls.append(arguments)
+        return take_steps(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_training, "take_steps", watched)
+        yield calls
+
+
+def steps_in(calls):
+    return sum(int(call[-1].steps) for call in calls)
 
 
 def assert_learnt(figures, alpha, coefficients=16):

@@ -62,6 +62,8 @@ def test_bad_rows(learner, alpha):
         ({"epochs": 0}, ValueError, "`epochs`"),
         ({"optimizer": optax.adam}, TypeError, "`optimizer`"),
         ({"mesh": jax.devices}, TypeError, "`mesh`"),
+        ({"progress": "yes"}, TypeError, "`progress`"),
+        ({"checkpoint": True}, TypeError, "`checkpoint`"),
         ({"start": 1}, TypeError, "`start`"),
         ({"network": jnp.tanh}, TypeError, "no weights"),
         ({"network": eqx.nn.Linear(5, 2, key=KEY)}, ValueError, r"one row, of shape \(3,\)"),

@@ -1,9 +1,5 @@
 """`fit_var_es` and `fit_var_es_curve`."""
 
-import os
-import subprocess
-import sys
-
 import chex
 import equinox as eqx
 import jax
@@ -16,16 +12,19 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk import Model, Status, learn, noise
-from tests.learn.laws import LEVELS, NEW, ROWS, X, Y, assert_learnt, curve, exact
-
-
-def fit_one(x, y, alpha=0.95, **options):
-    return learn.fit_var_es(x, y, alpha, **{"key": jax.random.key(0), "ensemble": 1} | options)
-
-
-def simulate(draw):
-    x, shock = draw[:3], draw[3]
-    return x, 2 * x[0] + (1 + 0.5 * jnp.tanh(x[1])) * shock
+from tests.learn.laws import (
+    LEVELS,
+    NEW,
+    ROWS,
+    X,
+    Y,
+    assert_learnt,
+    curve,
+    exact,
+    fit_one,
+    simulate,
+    watched_steps,
+)
 
 
 @pytest.mark.parametrize("alpha", [0.8, 0.9, 0.975, 0.99])
@@ -159,11 +158,14 @@ def test_a_warm_start_keeps_what_was_learnt_and_moves_to_new_rows(tmp_path):
 
 
 @pytest.mark.usefixtures("standard_promotion")
-def test_an_equinox_network_and_an_optax_optimiser(key, tmp_path, capsys):
+def test_an_equinox_network_and_an_optax_optimiser(key, tmp_path):
     network = eqx.nn.MLP(3, 8, 16, 1, jax.nn.silu, key=key)
-    fit = fit_one(X, Y, network=network, optimizer=optax.adamw(0.01), progress=True).check()
+    options = {"network": network, "optimizer": optax.adamw(0.01), "checkpoint": tmp_path / "run"}
+    with pytest.raises(KeyboardInterrupt), watched_steps(stop_at=9):
+        fit_one(X, Y, **options)
+    fit = fit_one(X, Y, **options).check()
+    assert eqx.tree_equal(fit_one(X, Y, **options), fit)
     assert_learnt(fit.var_es(NEW), 0.95, coefficients=32)
-    assert "100%" in capsys.readouterr().err
     jaxrisk.save(tmp_path / "fit", fit)
     assert eqx.tree_equal(jaxrisk.load(tmp_path / "fit", like=network).networks, fit.networks)
 
@@ -191,7 +193,8 @@ def test_a_flax_network(tmp_path):
 
     network = Network(0)
     before = np.array(network.linear.kernel[...])
-    fit = fit_one(X, Y, network=network).check()
+    fit_one(X, Y, network=network, checkpoint=tmp_path / "run")
+    fit = fit_one(X, Y, network=Network(0), checkpoint=tmp_path / "run").check()
     assert_learnt(fit.var_es(NEW), 0.95, coefficients=32)
     (trained,) = fit.networks
     assert np.all(network.linear.kernel[...] == before)
@@ -209,37 +212,3 @@ def test_doubtful_fits_are_flagged():
     skewed = np.random.default_rng(0).exponential(size=ROWS).astype(np.float32)
     stale = fit_one(X, skewed**3, 0.6, start=curve(), epochs=1, ensemble=5)
     assert stale.status == Status.MISCALIBRATED
-
-
-ON_A_MESH = """
-import sys
-import jax, numpy as np
-from jaxrisk import learn
-from jaxrisk.learn import _training
-from tests.learn.laws import NEW, X, Y
-
-assert not {"flax", "matplotlib"} & sys.modules.keys()
-jax.config.update("jax_disable_most_optimizations", True)
-round_, splits = _training._round, []
-
-def watched(*args):
-    result = round_(*args)
-    splits.append(len(result[1].sharding.device_set))
-    return result
-
-_training._round = watched
-options = dict(key=jax.random.key(0), epochs=2, ensemble=1)
-one = learn.fit_var_es(X, Y, 0.9, batch_size=132, **options)
-mesh = jax.make_mesh((2, 3), ("a", "b"))
-many = learn.fit_var_es(X, Y, 0.9, batch_size=128, mesh=mesh, **options)
-assert (splits[0], splits[-1]) == (1, 6)
-np.testing.assert_allclose(many.history.training_score, one.history.training_score, rtol=1e-3)
-np.testing.assert_allclose(many.var(NEW), one.var(NEW), atol=1e-2)
-"""
-
-
-def test_six_devices_give_the_fit_of_one(request):
-    flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=6"
-    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, "-c", ON_A_MESH]
-    subprocess.run(command, cwd=request.config.rootpath, env=environment, check=True, timeout=200)

@@ -1,5 +1,6 @@
 """The examples and the benchmark of the learners run, at a small size."""
 
+import lightgbm
 import numpy as np
 import pytest
 
@@ -26,6 +27,13 @@ def test_the_network_beats_historical_simulation_on_the_sp500(tmp_path):
     assert (tmp_path / "sp500.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_comparison_with_lightgbm():
-    case = cases.InsuranceClaims()
-    assert learning.against_lightgbm(case, 2048, 0.95, 0, learning.TREES[:1], ensemble=1) < 1
+def on_one_thread(settings, *arguments, **options):
+    return lightgbm.engine.train(settings | {"num_threads": 1}, *arguments, **options)
+
+
+def test_the_comparison_with_lightgbm(monkeypatch):
+    # These sizes share their programs with the tests of the margin. On so few rows LightGBM's
+    # threads only wait for each other.
+    monkeypatch.setattr(lightgbm, "train", on_one_thread)
+    case = cases.InsuranceClaims(columns=5)
+    assert learning.against_lightgbm(case, 4096, 0.95, 0, learning.TREES[:1], ensemble=1) < 1

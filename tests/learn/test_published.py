@@ -9,17 +9,8 @@ from scipy import optimize, stats
 
 import jaxrisk
 from jaxrisk import Status, learn
-from tests.learn.laws import LEVELS, NEW, X, Y, assert_learnt
+from tests.learn.laws import COEFFICIENTS, LEVELS, NEW, RECIPE, X, Y, assert_learnt
 from tests.truth import normal_var_es
-
-# The paper's networks have about 600 weights here, and nothing holds them back.
-COEFFICIENTS = 64
-RECIPE = {
-    "key": jax.random.key(0),
-    "epochs": 60,
-    "batch_size": 256,
-    "optimizer": optax.adam(optax.cosine_decay_schedule(0.02, 60 * 16)),
-}
 
 
 def test_each_score_is_least_at_the_truth():
