@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxrisk import learn
 from jaxrisk._checks import as_key, is_traced
 from jaxrisk._result import Status
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.capital._margin_paths import as_paths
 from jaxrisk.capital._margin_process import InitialMargin
 from jaxrisk.learn._data import as_level
@@ -34,7 +35,7 @@ def initial_margin(
     ensemble: int = 1,
     mesh: Any = None,
     progress: bool = False,
-    checkpoint: Any = None,
+    checkpoint: CheckpointLike = None,
 ) -> InitialMargin:
     """Learn the margin at every date: the VaR, given the state, of the loss over the margin period.
 

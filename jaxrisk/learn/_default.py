@@ -5,6 +5,7 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jaxrisk._checks import as_key
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.learn._data import as_level, as_range
 from jaxrisk.learn._ensemble import Ensemble, Options
 from jaxrisk.learn._fit import Fit
@@ -27,7 +28,7 @@ def fit_var_es(
     ensemble: int | None = None,
     mesh: Any = None,
     progress: bool = False,
-    checkpoint: Any = None,
+    checkpoint: CheckpointLike = None,
 ) -> Fit:
     """Learn the VaR and the ES of the loss `y` given the state `x`, at the level `alpha`.
 
@@ -72,7 +73,7 @@ def fit_var_es_curve(
     ensemble: int | None = None,
     mesh: Any = None,
     progress: bool = False,
-    checkpoint: Any = None,
+    checkpoint: CheckpointLike = None,
 ) -> Fit:
     """`fit_var_es` for all the levels from `levels[0]` to `levels[1]`, at the cost of one.
 

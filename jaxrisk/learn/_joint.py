@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.learn._data import as_level
 from jaxrisk.learn._fit import Fit
 from jaxrisk.learn._journal import Journal
@@ -55,7 +56,7 @@ def joint_var_es(
     optimizer: Any = None,
     mesh: Any = None,
     progress: bool = False,
-    checkpoint: Any = None,
+    checkpoint: CheckpointLike = None,
 ) -> Fit:
     """Learn VaR and ES together, by the mean of `joint_score`.
 

@@ -47,6 +47,7 @@ class Journal:
         self._checkpoint = as_checkpoint(checkpoint)
         self._file: CheckpointFile | None = None
         self._bar: Any = None
+        self._compiled = False
         self._network: Any = None
         # Replaced and never changed, so that it is whole whenever Ctrl-C comes.
         self._work: dict[str, Any] = {}
@@ -102,13 +103,14 @@ class Journal:
         if self._bar is not None:
             text = (f"{name.replace('_', '-')} score {x:.5g}" for name, x in scores.items())
             self._bar.set_postfix_str(", ".join(text), refresh=False)
-        self._fill(stage.start + stage.width * done, earlier=False)
+        self._fill(stage.start + stage.width * done, untimed=not self._compiled)
+        self._compiled = True
 
     def noted(self) -> Any:
         """The last state of the stage under way, if an earlier call began it."""
         stage = self._stages[-1]
         state, done = self._work.get(f"{stage.name}/state", (None, 0.0))
-        self._fill(stage.start + stage.width * done, earlier=True)
+        self._fill(stage.start + stage.width * done, untimed=True)
         return state
 
     def _check_shared(self, file: CheckpointFile, devices: Devices) -> None:
@@ -156,13 +158,15 @@ class Journal:
             return
         with open_bar(self._method, "%", 100) as self._bar:
             self._bar.bar_format, self._bar.dynamic_miniters = _BAR, False
+            self._bar.refresh()
             yield
 
-    def _fill(self, share: float, earlier: bool) -> None:
+    def _fill(self, share: float, untimed: bool) -> None:
         if (bar := self._bar) is None or (percent := min(100 * share, 100)) <= bar.n:
             return
-        if earlier:
-            # The work of an earlier call says nothing of the time left.
+        if untimed:
+            # Neither the work of an earlier call nor compiling says how much time is left.
             bar.n = bar.last_print_n = bar.initial = percent
+            bar.unpause()
         else:
             bar.update(percent - bar.n)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_count, as_positive, check_choice
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.learn._data import as_range
 from jaxrisk.learn._fit import Fit
 from jaxrisk.learn._journal import Journal
@@ -107,7 +108,7 @@ def multi_level_var_es(
     optimizer: Any = None,
     mesh: Any = None,
     progress: bool = False,
-    checkpoint: Any = None,
+    checkpoint: CheckpointLike = None,
 ) -> Fit:
     """Learn the VaR over a range of levels, with one level drawn evenly for each row.
 

@@ -48,7 +48,7 @@ class Source(eqx.Module):
 class StoredRows(Source):
     """Each device goes round those of its own rows that are for training, in a shuffled order."""
 
-    counts: np.ndarray
+    counts: Array
 
     @classmethod
     def of(cls, devices: Devices, columns: tuple[Array, ...], order: np.ndarray) -> Self:
@@ -64,11 +64,12 @@ class StoredRows(Source):
         # Weights keep every row's part equal, though devices hold unequal numbers of them.
         weights = devices.split((counts / len(order)).astype(columns[0].dtype))
         parts = {"columns": columns, "order": devices.joined(own_order), "weight": weights}
-        return cls(devices, parts, np.maximum(counts, 1).astype(np.int32))
+        return cls(devices, parts, jax.device_put(np.maximum(counts, 1).astype(np.int32)))
 
     def at(self, round_: int, step: int, rows: int) -> Self:
-        positions = rows // self.devices.count % self.counts.astype(np.int64)
-        turn = self.devices.split(np.column_stack([positions, self.counts]).astype(np.int32))
+        counts = np.asarray(self.counts, np.int64)
+        positions = rows // self.devices.count % counts
+        turn = self.devices.split(np.column_stack([positions, counts]).astype(np.int32))
         return super().at(round_, step, rows).holding(self.parts | {"turn": turn})
 
     def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[tuple, Array]:

@@ -103,15 +103,11 @@ class Training(NamedTuple):
         return judge
 
     def _first_state(self, weights: PyTree) -> DescentState:
-        dtype = weights_dtype(weights)
+        # That of the last layer, and so of the rows. A user's network may have another.
+        dtype = jax.tree.leaves(weights)[-1].dtype
         zero, one = jax.device_put((np.zeros((), dtype), np.ones((), dtype)))
         optimizer = _start(self.optimizer, weights)
         return DescentState(weights, weights, optimizer, RunningSum(zero, zero), one)
-
-
-def weights_dtype(weights: PyTree) -> np.dtype:
-    """That of the rows. A user's network may have another, but the last layer comes after it."""
-    return jax.tree.leaves(weights)[-1].dtype
 
 
 @compiled

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._checks import as_positive, check_choice
 from jaxrisk._compile import compiled
+from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk.learn._data import as_level
 from jaxrisk.learn._devices import Devices
 from jaxrisk.learn._fit import Fit
@@ -73,11 +74,12 @@ def two_step_var_es(
     optimizer: Any = None,
     mesh: Any = None,
     progress: bool = False,
-    checkpoint: Any = None,
+    checkpoint: CheckpointLike = None,
 ) -> Fit:
     """The paper's Algorithm 1: VaR by the pinball loss, then ES - VaR by least squares.
 
     The defaults are the paper's, with Adam at 0.01, and hold no rows out. They can overfit.
+    `mesh`, `progress` and `checkpoint` are as in `fit_var_es`.
 
     Args:
         es_method: "regression" on the frozen last hidden layer of the VaR's network, or a whole

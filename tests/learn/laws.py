@@ -54,7 +54,13 @@ NEW = rows(1, 512)[0]
 
 @functools.cache
 def curve():
-    return learn.fit_var_es_curve(X, Y, LEVELS, key=jax.random.key(0), ensemble=2)
+    """Most fits here share its programs, which are therefore worth optimising."""
+    quick = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        return learn.fit_var_es_curve(X, Y, LEVELS, key=jax.random.key(0), ensemble=2)
+    finally:
+        jax.config.update("jax_disable_most_optimizations", quick)
 
 
 def fit_one(x, y, alpha=0.95, **options):

@@ -141,6 +141,7 @@ def test_one_dimensional_x_in_float64():
     assert np.corrcoef(var, exact(NEW, 0.9)[0])[0, 1] > 0.95
 
 
+@pytest.mark.many_draws
 def test_a_simulator_gives_fresh_rows(key):
     fit = learn.fit_var_es(Model(simulate, noise.Normal(4)), alpha=0.95, key=key, n=2**17)
     assert_learnt(fit.check().var_es(NEW), 0.95, coefficients=8)

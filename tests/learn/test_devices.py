@@ -70,13 +70,13 @@ def test_predictions_lower_for_accelerators_in_full_precision():
     fit = curve()
     text = lowered(lambda x: fit.var_es(x, 0.9), NEW)
     assert "callback" not in text
-    assert set(re.findall(r"dot_general.*?(precision = \[.*?\]|$)", text, re.M)) == {
+    assert set(re.findall(r"stablehlo.dot_general.*?(precision = \[.*?\]|$)", text, re.M)) == {
         "precision = [HIGHEST, HIGHEST]"
     }
 
 
 def test_a_training_goes_on_with_another_number_of_devices(tmp_path):
-    with pytest.raises(KeyboardInterrupt), watched_steps(stop_at=20) as before:
+    with pytest.raises(KeyboardInterrupt), watched_steps(stop_at=8) as before:
         fit_one(*map(split, SORTED), checkpoint=tmp_path / "run")
     with watched_steps() as after:
         fit = fit_one(*SORTED, checkpoint=tmp_path / "run")

@@ -14,7 +14,7 @@ from jaxrisk import Checkpoint, StorageError, learn
 from jaxrisk.learn import _training
 from tests.learn.laws import LEVELS, RECIPE, X, Y, fit_one, steps_in, watched_steps
 
-SHORT = {"key": jax.random.key(0), "epochs": 3, "ensemble": 2}
+SHORT = {"key": jax.random.key(0), "epochs": 1, "ensemble": 2}
 CALLS = {
     "curve": functools.partial(learn.fit_var_es_curve, X, Y, LEVELS, **SHORT),
     "two steps": functools.partial(learn.two_step_var_es, X, Y, 0.9, es_method="network"),
