@@ -50,8 +50,8 @@ class Devices(eqx.Module):
         share = self.share(len(table))
         if self.mesh is not None and is_split(table):
             # Inside a program, since `device_put` cuts new pieces by way of the host.
-            own = NamedSharding(_in_a_line(table.sharding.mesh), _BY_ROW)
-            filled = _filled(with_auto_axes(table), share * self.count, own)
+            table = with_auto_axes(table)
+            filled = _filled(table, share * self.count, table.sharding)
             return jax.device_put(filled, NamedSharding(self.mesh, _BY_ROW))
 
         def piece(device: int) -> np.ndarray:
@@ -127,13 +127,19 @@ def _in_a_line(mesh: Mesh) -> Mesh:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _filled(table: Array, rows: int, sharding: NamedSharding) -> Array:
+def _filled(table: Array, rows: int, layout: Any) -> Array:
+    """`table`, which has that `layout`, filled up to `rows` and split by them over its mesh."""
     if rows > len(table):
         index = jax.lax.broadcasted_iota(jnp.int32, (rows, *table.shape[1:]), 0)
         padded = jnp.pad(table, [(0, rows - len(table))] + [(0, 0)] * (table.ndim - 1))
         last = jnp.sum(jnp.where(index == len(table) - 1, padded, 0), axis=0, keepdims=True)
         table = jnp.where(index < len(table), padded, last)
-    return jax.lax.with_sharding_constraint(table, sharding)
+    # Asked to go from split columns to split rows in one move, XLA would gather the whole table.
+    axes = tuple(jax.tree.leaves(tuple(layout.spec)))
+    by_row = NamedSharding(layout.mesh, PartitionSpec(axes))
+    for sharding in (layout, by_row, NamedSharding(_in_a_line(layout.mesh), _BY_ROW)):
+        table = jax.lax.with_sharding_constraint(table, sharding)
+    return table
 
 
 @compiled

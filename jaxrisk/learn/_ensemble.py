@@ -137,7 +137,7 @@ class Ensemble:
         held, rest = plan.divided(index, order)
         table = np.column_stack([devices.take(column, held) for column in columns])
         tails = (1 - np.array(self.levels)).astype(data.dtype)
-        held_out = HeldOut(*jax.device_put((table, tails)), devices)
+        held_out = HeldOut(jax.device_put(table), jax.device_put(tails), devices)
         if data.simulator is None:
             source, key = StoredRows.of(devices, columns, rest), self.key
         else:

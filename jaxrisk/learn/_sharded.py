@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -49,7 +50,7 @@ def off_mesh(tree: PyTree) -> PyTree:
     def freed(x: Any) -> Any:
         if is_traced(x) or not isinstance(getattr(x, "sharding", None), NamedSharding):
             return x
-        if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
             data = freed(jax.random.key_data(x))
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(x))
         return jax.device_put(on_host(x))

@@ -11,6 +11,7 @@ from jax.sharding import AxisType
 from jaxrisk import Model, learn, noise
 from jaxrisk._compile import compiled
 from jaxrisk.learn._descent import take_steps
+from jaxrisk.learn._devices import Devices, _filled
 from jaxrisk.learn._rows import gather
 from jaxrisk.learn._sources import FreshRows, StoredRows
 from tests.learn.laws import (
@@ -117,6 +118,13 @@ def test_split_rows_are_scaled_as_those_on_the_host_even_by_a_rare_flag(key):
     ours, hosts = (gather(table, Y, LEVELS, key, None).inputs.scaling for table in (spread, x))
     np.testing.assert_allclose(ours.spread, hosts.spread, rtol=1e-6)
     np.testing.assert_allclose(np.asarray(ours.spread)[2], 1e25 / np.sqrt(ROWS), rtol=1e-6)
+
+
+@pytest.mark.parametrize("axes", [("a",), ("a", "b"), (None, "b")])
+def test_no_device_gathers_a_table_to_share_it_out(axes):
+    table = split(X, *axes, kind=AxisType.Auto)
+    assert "all-gather" not in _filled.lower(table, 4098, table.sharding).compile().as_text()
+    assert np.array_equal(Devices.of(None, table).split(table), X[np.arange(4098).clip(max=4095)])
 
 
 def test_a_published_method_on_a_mesh():
