@@ -6,14 +6,26 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.capital import InitialMargin
-from jaxrisk.plot._axes import Axes, given_or_new
+from jaxrisk.plot._axes import (
+    STYLES,
+    Axes,
+    check_kind,
+    finish,
+    given_or_new,
+    percent,
+    places_of,
+    shade,
+)
 from jaxrisk.tail import TailEstimate
+
+_MARK: dict[str, Any] = {"markeredgecolor": "black", "markersize": 5}
 
 
 def margin(
     margin: InitialMargin,
     states: Any,
     alpha: Any = None,
+    *,
     nested: Mapping[float, TailEstimate] | None = None,
     band: float = 0.9,
     ax: Axes | None = None,
@@ -23,12 +35,9 @@ def margin(
     Args:
         alpha: One level or several. The default is the margin's lowest and highest.
         nested: For some times, the result of `conditional_var_es` on those paths at those levels.
-            Its mean and band are drawn in black.
+            Its mean and band are marked in the colour of each level.
     """
-    if not isinstance(margin, InitialMargin):
-        raise TypeError(
-            f"`margin` must come from `capital.initial_margin`, got {type(margin).__name__}."
-        )
+    check_kind("margin", margin, InitialMargin, "`capital.initial_margin`")
     fit = margin.fits[0]
     levels = np.ravel(fit._checked(np.unique(fit.levels) if alpha is None else alpha))
     profile = np.asarray(margin.profile(states, levels, band))
@@ -37,15 +46,17 @@ def margin(
     for i, (level, (mean, low, high)) in enumerate(
         zip(levels, np.moveaxis(profile, -1, 0), strict=True)
     ):
-        ax.plot(margin.times, mean, color=f"C{i}", label=f"learnt, {100 * level:.6g}%")
-        ax.fill_between(margin.times, low, high, color=f"C{i}", alpha=0.2, linewidth=0)
-    for i, (time, var) in enumerate(benchmarks.items()):
+        ax.plot(margin.times, mean, STYLES["VaR"], color=f"C{i}", label=f"VaR {percent(level)}")
+        shade(ax, margin.times, low, high, f"C{i}")
+    for time, var in benchmarks.items():
         ends = np.quantile(var, [(1 - band) / 2, (1 + band) / 2], axis=0)
-        ax.plot(np.full(len(levels), time), var.mean(0), "k.", label=None if i else "nested")
-        ax.plot(np.full(ends.size, time), ends.ravel(), "k_")
-    ax.set(xlabel="time", ylabel=f"initial margin: mean, and {100 * band:g}% of paths")
-    ax.legend(fontsize="small")
-    return ax
+        for i, mean in enumerate(var.mean(0)):
+            ax.plot(time, mean, "o", color=f"C{i}", **_MARK)
+            ax.plot([time, time], ends[:, i], "d", color=f"C{i}", **_MARK)
+    if benchmarks:
+        ax.plot([], [], "o", color="white", label="nested: mean", **_MARK)
+        ax.plot([], [], "d", color="white", label="nested: ends of the band", **_MARK)
+    return finish(ax, "time", f"initial margin: mean, and {percent(band)} of paths")
 
 
 def _at_levels(estimate: TailEstimate, levels: np.ndarray) -> np.ndarray:
@@ -54,7 +65,4 @@ def _at_levels(estimate: TailEstimate, levels: np.ndarray) -> np.ndarray:
         raise TypeError("`nested` must map times to results of `conditional_var_es`.")
     var = np.asarray(estimate.var).reshape(len(estimate.var), -1)
     held = np.ravel(estimate.alpha)[: var.shape[1]]
-    matches = np.isclose(levels[:, None], held, rtol=0, atol=1e-6)
-    if not matches.any(1).all():
-        raise ValueError(f"`nested` holds the levels {held}, but {levels} are drawn. Set `alpha`.")
-    return var[:, matches.argmax(1)]
+    return var[:, places_of("nested", held, levels)]
