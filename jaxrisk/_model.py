@@ -49,7 +49,7 @@ class Model(eqx.Module):
         losses = jax.vmap(self.loss)(sample(self.noise, key, (math.prod(sample_shape),)))
         return losses.reshape((*sample_shape, *losses.shape[1:]))
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
+    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
         """The losses of one block of a run."""
         return jax.vmap(self.loss)(draw_block(self.noise, key, block, size))
 

@@ -136,7 +136,7 @@ fits = {"default": [fit] * len(LEVELS)}
 if published_epochs:
     recipe = {"key": key, "epochs": published_epochs, "progress": True}
     for name, method in methods.items():
-        one = learn.multi_level_var_es(x, y, (0.85, 0.999), method=method, **recipe)
+        one = learn.multi_alpha_var_es(x, y, (0.85, 0.999), method=method, **recipe)
         fits[f"multi-alpha {name}"] = [one] * len(LEVELS)
     fits["single alpha"] = [learn.two_step_var_es(x, y, alpha, **recipe) for alpha in LEVELS]
 

@@ -28,7 +28,7 @@ class ConditionalCase(eqx.Module):
         """The loss in one state."""
 
     @abc.abstractmethod
-    def mean_beyond(self, x: Array, shock: Array) -> Array:
+    def _mean_beyond(self, x: Array, shock: Array) -> Array:
         """The mean loss in one state, given a shock above this one."""
 
     def __call__(self, draw: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -53,7 +53,7 @@ class ConditionalCase(eqx.Module):
     @eqx.filter_jit
     def _exact(self, x: Array, tail: Array) -> tuple[Array, Array]:
         shock = -ndtri(tail)
-        return jax.vmap(lambda row: (self.loss(row, shock), self.mean_beyond(row, shock)))(x)
+        return jax.vmap(lambda row: (self.loss(row, shock), self._mean_beyond(row, shock)))(x)
 
 
 class GaussianToy(ConditionalCase):
@@ -86,7 +86,7 @@ class GaussianToy(ConditionalCase):
         )
         return mean + jnp.abs(deviation) * shock
 
-    def mean_beyond(self, x: Array, shock: Array) -> Array:
+    def _mean_beyond(self, x: Array, shock: Array) -> Array:
         return self.loss(x, norm.pdf(shock) / ndtr(-shock))
 
 
@@ -109,7 +109,7 @@ class InsuranceClaims(ConditionalCase):
         median, width = self._law(x)
         return median * jnp.exp(width * shock) - x[4]
 
-    def mean_beyond(self, x: Array, shock: Array) -> Array:
+    def _mean_beyond(self, x: Array, shock: Array) -> Array:
         median, width = self._law(x)
         return median * jnp.exp(width**2 / 2) * ndtr(width - shock) / ndtr(-shock) - x[4]
 
@@ -137,7 +137,7 @@ class TradingDesk(ConditionalCase):
         centre, scale, g, h = self._law(x)
         return centre + scale * jnp.expm1(g * shock) / g * jnp.exp(h * shock**2 / 2)
 
-    def mean_beyond(self, x: Array, shock: Array) -> Array:
+    def _mean_beyond(self, x: Array, shock: Array) -> Array:
         centre, scale, g, h = self._law(x)
         root = jnp.sqrt(1 - h)
         tilted = jnp.exp(g**2 / (2 * (1 - h))) * ndtr(g / root - root * shock)
@@ -167,7 +167,7 @@ class OperationalLosses(ConditionalCase):
         scale, shape = self._law(x)
         return 10 * x[3] + scale * jnp.expm1(-shape * log_ndtr(-shock)) / shape
 
-    def mean_beyond(self, x: Array, shock: Array) -> Array:
+    def _mean_beyond(self, x: Array, shock: Array) -> Array:
         scale, shape = self._law(x)
         return 10 * x[3] + (self.loss(x, shock) - 10 * x[3] + scale) / (1 - shape)
 

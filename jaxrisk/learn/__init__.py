@@ -4,7 +4,7 @@ from jaxrisk.learn._backtest import Backtest, backtest
 from jaxrisk.learn._default import fit_var_es, fit_var_es_curve
 from jaxrisk.learn._fit import Fit, TrainingHistory
 from jaxrisk.learn._joint import joint_var_es
-from jaxrisk.learn._multi_level import multi_level_var_es
+from jaxrisk.learn._multi_alpha import multi_alpha_var_es
 from jaxrisk.learn._scores import es_score, joint_score, var_score
 from jaxrisk.learn._two_step import two_step_var_es
 from jaxrisk.learn._validation import TwinValidation, twin_validate
@@ -20,7 +20,7 @@ __all__ = [
     "fit_var_es_curve",
     "joint_score",
     "joint_var_es",
-    "multi_level_var_es",
+    "multi_alpha_var_es",
     "twin_validate",
     "two_step_var_es",
     "var_score",

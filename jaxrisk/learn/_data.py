@@ -91,11 +91,11 @@ def as_level(alpha: Any, hint: str = "") -> float:
 def as_range(levels: Any) -> tuple[float, float]:
     if levels is None or is_traced(levels) or np.shape(levels) != (2,):
         raise ValueError(
-            f"`levels` must be a fixed pair (lowest, highest), such as (0.85, 0.999), got {levels}."
+            f"`alpha` must be a fixed pair (lowest, highest), such as (0.85, 0.999), got {levels}."
         )
     low, high = map(as_level, levels)
     if not low < high:
-        raise ValueError(f"`levels` must rise, as in (0.85, 0.999), got ({low:g}, {high:g}).")
+        raise ValueError(f"`alpha` must rise, as in (0.85, 0.999), got ({low:g}, {high:g}).")
     return low, high
 
 

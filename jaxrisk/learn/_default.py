@@ -61,7 +61,7 @@ def fit_var_es(
 def fit_var_es_curve(
     x: Any,
     y: Any = None,
-    levels: tuple[float, float] | None = None,
+    alpha: tuple[float, float] | None = None,
     *,
     key: PRNGKeyArray,
     n: int | float | None = None,
@@ -75,13 +75,13 @@ def fit_var_es_curve(
     progress: bool = False,
     checkpoint: CheckpointLike = None,
 ) -> Fit:
-    """`fit_var_es` for all the levels from `levels[0]` to `levels[1]`, at the cost of one.
+    """`fit_var_es` for all the levels from `alpha[0]` to `alpha[1]`, at the cost of one.
 
     Quantiles never cross, in any state.
     """
     options = Options(n, start, network, optimizer, epochs, batch_size, ensemble)
     journal = Journal("fit_var_es_curve", progress, checkpoint)
-    return _fit(x, y, as_range(levels), key, options, mesh, journal)
+    return _fit(x, y, as_range(alpha), key, options, mesh, journal)
 
 
 def _fit(

@@ -42,7 +42,7 @@ class Source(eqx.Module):
         return key
 
     @abc.abstractmethod
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[tuple, Array]: ...
+    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[tuple, Array]: ...
 
 
 class StoredRows(Source):
@@ -72,7 +72,7 @@ class StoredRows(Source):
         turn = self.devices.split(np.column_stack([positions, counts]).astype(np.int32))
         return super().at(round_, step, rows).holding(self.parts | {"turn": turn})
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[tuple, Array]:
+    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[tuple, Array]:
         position, count = self.parts["turn"][0]
         along = position + block * size + jnp.arange(size, dtype=jnp.int32)
         index = self.parts["order"][along % count]
@@ -90,7 +90,7 @@ class FreshRows(Source):
         key = jax.random.fold_in(key, self.round)
         return key if self.devices.mesh is None else jax.random.fold_in(key, self.devices.index())
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[tuple, Array]:
+    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[tuple, Array]:
         x, y = simulate(self.simulator, key, self.step + block, size)
         rows = self.inputs.standard(x.reshape(size, -1)), self.output.standard(y)
         return rows, jnp.full(1, 1 / self.devices.count, rows[1].dtype)

@@ -1,5 +1,6 @@
 """Algorithm 3 of Barrera et al. (2018): a regression of cash flows on the outer draw."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ class _Rows(NamedTuple):
     regressors: Callable[[PyTree], Array]
     how: Regression
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, Array]:
+    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, Array]:
         y, (keys, _) = draw_block(self.noise, key, block, size)
         count, bound = self.how.n_inner, self.how.truncation
 
@@ -69,11 +70,11 @@ def fit(inner: Inner, outer: PyTree, how: Regression, key: PRNGKeyArray, engine:
         return as_vector(name, state if how.basis is None else how.basis(state), dtype)
 
     rows = _Rows(inner, (outer, Tickets()), trace(name, regressors, one_draw(outer, key)), how)
-    x, targets = rows.draw_block(pilot_key, jnp.int32(0), PILOT_ROWS)
+    x, targets = rows._draw_block(pilot_key, jnp.int32(0), PILOT_ROWS)
     scaling, of_target = Scaling.of(x), Scaling.of(targets)
 
     def standard_rows(key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, Array]:
-        x, targets = rows.draw_block(key, block, size)
+        x, targets = rows._draw_block(key, block, size)
         return jax.vmap(scaling)(x), of_target(targets)
 
     x = jax.vmap(scaling)(x)
@@ -133,12 +134,13 @@ def _least_squares(
     return lambda u: weights[0] + jnp.dot(scaling(basis(u)), slopes, precision="highest")
 
 
-class _Training(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Training:
     """Both kernel and source."""
 
     chain: RobbinsMonro
     loss: Callable[..., Array]
-    draw_block: Callable[..., tuple[Array, Array]]
+    _draw_block: Callable[..., tuple[Array, Array]]
 
     def step(self, state: Any, batch: Batch) -> Any:
         return self.chain.move(state, jax.grad(self.loss)(state.params, batch))

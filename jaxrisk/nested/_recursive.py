@@ -68,7 +68,7 @@ class _NestedRecursion(eqx.Module):
     present: tuple[Inner, Counts] | None
     constant: Array
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> PyTree:
+    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> PyTree:
         def one(y: PyTree, key: PRNGKeyArray, number: Array) -> tuple[NestedDraw, Array, Array]:
             draw = nested_draw(self.inner, y, key, self.counts(number))
             if self.present is None:

@@ -50,7 +50,7 @@ class _Coupled(eqx.Module):
     coarse: Array
     present: Array
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
+    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
         def one(y: PyTree, key: PRNGKeyArray) -> Array:
             means = self.inner.means(y, key, self.fine, self.coarse)
             return jnp.stack([self.inner.loss(y, mean) for mean in means]) - self.present

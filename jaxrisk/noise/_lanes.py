@@ -50,7 +50,7 @@ def over_lanes(draw: Callable[[Array], PyTree], lanes: Array) -> PyTree:
 
 
 def draw_block(noise: PyTree, key: PRNGKeyArray, block: Array, size: int) -> PyTree:
-    if hasattr(noise, "draw_block"):
-        return noise.draw_block(key, block, size)
+    if hasattr(noise, "_draw_block"):
+        return noise._draw_block(key, block, size)
     lanes = jnp.arange(lanes_in(size), dtype=jnp.int32)
     return over_lanes(lambda lane: draw_lane(noise, key, block, lane, size // len(lanes)), lanes)

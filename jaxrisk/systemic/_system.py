@@ -74,7 +74,7 @@ class Blocks(eqx.Module):
         first = weighted_block(held(simulator), key, jnp.int32(0))[0]
         return cls(simulator, jnp.concatenate([half, -half]), first)
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, Array]:
+    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, Array]:
         losses = jax.lax.cond(
             block == 0, lambda: self.first, lambda: weighted_block(self.simulator, key, block)[0]
         )

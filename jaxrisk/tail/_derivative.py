@@ -104,7 +104,7 @@ def _windows(simulator: Simulator, found: Found) -> Window:
     kernel = TailKernel(Level.of_tail(edge_tails(tail, n)), weighted=simulator.weighted)
     budget = found.budget.up_to(jnp.maximum(steps, 1)).on(Engine(found.budget.engine.devices))
     end = drive(kernel, kernel.init(tail.dtype), simulator, found.key, budget)
-    low, high = kernel.record(end.state).var.T
+    low, high = kernel.quantiles(end.state).reshape(-1, 2).T
     return Window(low, found.var.ravel(), high, tail, found.on_atom.ravel())
 
 

@@ -112,6 +112,13 @@ class TailKernel(eqx.Module):
             figures, self.level, lane_draws.sum(), degrees_of_freedom=degrees_of_freedom
         )
 
+    def quantiles(self, state: TailState) -> Array:
+        """The VaRs alone, one for each level. They compile far sooner than `record`."""
+        n = state.draws.value.sum()
+        return self._for_each_level(
+            lambda bracket, tail: bracket.quantiles((n * tail)[None])[0], state.brackets
+        )
+
     def glance(self, state: TailState) -> Glance:
         return glance_at(self.record(state))
 

@@ -72,7 +72,9 @@ class Simulator(eqx.Module):
             return (within * LANES + lanes[:, None]).ravel()
         return (lanes[:, None] * within.size + within).ravel()
 
-    def draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array | tuple[Array, Array]:
+    def _draw_block(
+        self, key: PRNGKeyArray, block: Array, size: int
+    ) -> Array | tuple[Array, Array]:
         """A block's losses, with their weights if it is `weighted`."""
         draws, weights = self.draw_lanes(key, block, jnp.arange(LANES, dtype=jnp.int32))
         losses = jax.vmap(self.loss)(draws)

@@ -27,7 +27,7 @@ def spoilt(array, cell, value):
         (learn.fit_var_es_curve, LEVELS),
         (learn.two_step_var_es, 0.99),
         (learn.joint_var_es, 0.99),
-        (learn.multi_level_var_es, LEVELS),
+        (learn.multi_alpha_var_es, LEVELS),
     ],
 )
 def test_bad_rows(learner, alpha):
@@ -80,7 +80,7 @@ def test_bad_options(options, error, message):
 
 @pytest.mark.parametrize("levels", [0.9, (0.99, 0.9), (0.9, 0.95, 0.99), (0.9, 1.0)])
 def test_bad_ranges(levels):
-    with pytest.raises(ValueError, match=r"`levels`|`alpha`"):
+    with pytest.raises(ValueError, match="`alpha`"):
         learn.fit_var_es_curve(X, Y, levels, key=KEY)
 
 

@@ -95,7 +95,7 @@ def test_devices_share_out_the_rows_and_a_simulator_gives_each_its_own(key):
 
     def drawn(source):
         def own(source, parts):
-            rows, weight = source.holding(parts).draw_block(source.stream(key), np.int32(0), 683)
+            rows, weight = source.holding(parts)._draw_block(source.stream(key), np.int32(0), 683)
             return rows[-1][None], weight
 
         program = compiled(

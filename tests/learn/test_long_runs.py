@@ -19,7 +19,7 @@ CALLS = {
     "curve": functools.partial(learn.fit_var_es_curve, X, Y, LEVELS, **SHORT),
     "two steps": functools.partial(learn.two_step_var_es, X, Y, 0.9, es_method="network"),
     "joint": functools.partial(learn.joint_var_es, X, Y, 0.9),
-    "levels": functools.partial(learn.multi_level_var_es, X, Y, LEVELS, knots=6),
+    "levels": functools.partial(learn.multi_alpha_var_es, X, Y, LEVELS, knots=6),
 }
 
 

@@ -67,7 +67,7 @@ def test_the_joint_loss():
 
 @pytest.mark.parametrize("method", ["penalty", "plain", "increments"])
 def test_many_levels(method):
-    fit = learn.multi_level_var_es(X, Y, LEVELS, method=method, knots=6, **RECIPE).check()
+    fit = learn.multi_alpha_var_es(X, Y, LEVELS, method=method, knots=6, **RECIPE).check()
     # Each of the five increments has a last layer of its own.
     coefficients = COEFFICIENTS + 5 * 17 * (method == "increments")
     for alpha in (0.82, 0.9, 0.95):
@@ -77,7 +77,7 @@ def test_many_levels(method):
 def test_the_penalty_stops_quantiles_from_crossing():
     def crossings(penalty):
         # With no noise all the true quantiles are equal, so only the penalty orders them.
-        fit = learn.multi_level_var_es(X, X[:, 0] ** 2, LEVELS, penalty=penalty, knots=6, **RECIPE)
+        fit = learn.multi_alpha_var_es(X, X[:, 0] ** 2, LEVELS, penalty=penalty, knots=6, **RECIPE)
         return np.mean(fit.var(NEW, 0.86) < fit.var(NEW, 0.85))
 
     assert crossings(1.0) < crossings(0.0)

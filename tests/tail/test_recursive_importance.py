@@ -18,7 +18,7 @@ class Replayed(noise.Normal):
     def sample(self, key, sample_shape=()):
         return jnp.asarray(DRAWS[: sample_shape[0]])
 
-    def draw_block(self, key, block, size):
+    def _draw_block(self, key, block, size):
         return jnp.asarray(DRAWS[:size])
 
 

@@ -93,10 +93,10 @@ class _RandomLevel(RowScore):
         return tail * (var + excess(y, var, tail)) + crossing
 
 
-def multi_level_var_es(
+def multi_alpha_var_es(
     x: Any,
     y: Any,
-    levels: tuple[float, float],
+    alpha: tuple[float, float],
     *,
     key: PRNGKeyArray,
     method: str = "penalty",
@@ -122,10 +122,10 @@ def multi_level_var_es(
         penalty: The paper's lambda.
         knots: Also the number of levels, even in log(1 - alpha), at which ES is regressed.
     """
-    low, high = as_range(levels)
+    low, high = as_range(alpha)
     check_choice("method", method, ("penalty", "plain", "increments"))
     knots = as_count("knots", knots, least=2, most=1000)
-    journal = Journal("multi_level_var_es", progress, checkpoint)
+    journal = Journal("multi_alpha_var_es", progress, checkpoint)
     recipe = Recipe(x, y, (low, high), key, epochs, batch_size, network, optimizer, mesh, journal)
     return recipe.run(_fit, method, float(as_positive("penalty", penalty, or_zero=True)), knots)
 
