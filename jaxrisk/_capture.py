@@ -176,6 +176,19 @@ def _is_long_list(value: Any) -> bool:
     )
 
 
+def is_table(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or hasattr(type(value), "to_numpy")
+
+
+def contents_of(table: Any) -> tuple[Any, ...]:
+    """The cells and labels of an array or a data frame, by value."""
+    array = np.asarray(table)
+    # With a column of text, every cell is an object, whose bytes are only its address.
+    cells = repr(array.tolist()) if array.dtype == object else array.tobytes()
+    labels = tuple(contents_of(np.asarray(axis)) for axis in getattr(table, "axes", ()))
+    return array.shape, str(array.dtype), cells, labels
+
+
 def _fingerprint(value: Any, depth: int = 2) -> Hashable:
     """A key that changes when a constant does: by value for data, by attributes for objects."""
     if _is_long_list(value):
@@ -184,18 +197,17 @@ def _fingerprint(value: Any, depth: int = 2) -> Hashable:
         return value
     if isinstance(value, jax.Array):
         return id(value)
-    if isinstance(value, np.ndarray) or hasattr(type(value), "to_numpy"):
-        array = np.asarray(value)
-        contents = None if array.dtype == object else hash(array.tobytes())
-        # A table has labels besides its numbers.
-        owner = None if isinstance(value, np.ndarray) and contents is not None else id(value)
-        return owner, array.shape, array.dtype, contents
+    if is_table(value):
+        # A table has more to it than its cells and labels.
+        return None if isinstance(value, np.ndarray) else id(value), hash(contents_of(value))
+    if isinstance(value, list | set | tuple) and depth >= 0:
+        return type(value), tuple(_fingerprint(item, depth - 1) for item in value)
     owner = value.__self__ if isinstance(value, types.MethodType) else value
     attributes = owner if isinstance(owner, dict) else getattr(owner, "__dict__", {})
     watched = tuple(
         _fingerprint(attribute, depth - 1)
         for attribute in attributes.values()
-        if depth and not isinstance(attribute, int)  # integer attributes are often counters
+        if depth > 0 and not isinstance(attribute, int)  # integer attributes are often counters
     )
     try:
         hash(value)

@@ -80,7 +80,8 @@ def trace(name: str, function: Callable[..., PyTree], *args: PyTree) -> Traced:
         raise TypeError(
             f"JAX cannot trace `{name}`: it needs the value of a traced array "
             f"({type(error).__name__}). Use `jax.numpy` in place of NumPy and `math`, and "
-            "`jnp.where` in place of `if`, `max` and boolean masks."
+            "`jnp.where` in place of `if`, `max` and boolean masks. Turn a pandas column into an "
+            "array first, with `jnp.asarray`."
         ) from error
     return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(output))
 

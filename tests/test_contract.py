@@ -12,7 +12,7 @@ import pytest
 import jaxrisk
 from jaxrisk import Model, NestedModel, Status, nested, noise, tail
 from tests.accelerators import lowered
-from tests.truth import assert_within_errors, mesh_of, normal_var_es
+from tests.truth import assert_survives_saving, assert_within_errors, mesh_of, normal_var_es
 
 N = 2**14
 
@@ -108,6 +108,7 @@ def test_plain_calls_are_right_repeatable_and_traced_once(estimator, key):
     # Drawing the stored sample is not part of the empirical estimator.
     assert len(traces) == 1 or estimator is empirical
     assert "ES 95% interval" in str(first)
+    assert_survives_saving(first)
 
 
 def test_on_a_mesh_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(estimator, key):

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from examples import deep_hedging, min_es_portfolio
-from examples.benchmarks import accuracy, gradient, memory, rare_tails, speed
+from examples.benchmarks import __main__ as all_benchmarks
+from examples.benchmarks import accuracy, families, gradient, memory, rare_tails, scaling, speed
 from tests.notebooks import run_notebook
 from tests.truth import assert_within_errors
 
@@ -73,3 +74,18 @@ def test_the_other_benchmarks():
     assert 0 < memory.main(runs=[("one normal", memory.one_normal, 2**12)])[0] < np.inf
     errors = accuracy.main(n=2**15, runs=20, names=["uniform"])[:, 1:3]
     assert_within_errors(errors, 1, np.sqrt(1 / 40))
+
+
+def test_the_benchmarks_of_families_and_devices(key, capsys):
+    assert np.all(np.array(families.main(n=2**14, names=["var_es"], rounds=1))[:, :4] > 0)
+    assert scaling.main(n=2**9, names=["var_es, one normal"], rounds=1)[0] > 0
+    assert "8 devices over one" in capsys.readouterr().out
+
+
+def test_one_command_runs_every_benchmark(monkeypatch):
+    def failing_on_speed(command):
+        return subprocess.CompletedProcess(command, command[-1] == speed.__name__)
+
+    monkeypatch.setattr(subprocess, "run", failing_on_speed)
+    assert {"families", "scaling", "speed"} < set(all_benchmarks.NAMES)
+    assert all_benchmarks.main() == ["speed"]

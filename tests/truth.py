@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import tempfile
 from collections.abc import Callable
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import integrate, stats
 
+import jaxrisk
 from jaxrisk import Model, noise
 
 
@@ -87,3 +89,11 @@ def mesh_of(*shape):
     """A mesh of the first virtual devices, as `jax.make_mesh` gives it to a user."""
     devices = jax.devices()[: int(np.prod(shape))]
     return jax.make_mesh(shape, tuple("abc"[: len(shape)]), devices=devices)
+
+
+def assert_survives_saving(value):
+    with tempfile.TemporaryDirectory() as folder:
+        jaxrisk.save(f"{folder}/value.jaxrisk", value)
+        loaded = jaxrisk.load(f"{folder}/value.jaxrisk")
+    assert jax.tree.structure(loaded) == jax.tree.structure(value)
+    jax.tree.map(np.testing.assert_array_equal, loaded, value)

@@ -147,6 +147,6 @@ def _constant_outline(value: Any) -> Any:
         return [_constant_outline(item) for item in value]
     if isinstance(value, numbers.Number | str | np.dtype | None):
         return repr(value)
-    if hasattr(type(value), "to_numpy") and np.asarray(value).dtype != object:
-        return _entries(value).tobytes()
+    if _capture.is_table(value):
+        return _capture.contents_of(value)
     return getattr(value, "__name__", type(value).__name__)

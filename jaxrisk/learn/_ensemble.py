@@ -124,7 +124,7 @@ class Ensemble:
             status=status,
             levels=jax.device_put(np.array(self.levels, data.dtype)),
             rows=jax.device_put(np.float32(data.rows)),
-            history=TrainingHistory.of([row for m in members for row in m.history], held_out=True),
+            history=TrainingHistory._of([row for m in members for row in m.history], held_out=True),
             _inputs=data.inputs,
             _output=self.output,
             _members=tuple(member.curve for member in members),

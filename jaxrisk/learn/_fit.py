@@ -40,7 +40,7 @@ class TrainingHistory(eqx.Module):
     kept: Array
 
     @classmethod
-    def of(cls, rounds: list[tuple[int, int, float, float, bool]], *, held_out: bool) -> Self:
+    def _of(cls, rounds: list[tuple[int, int, float, float, bool]], *, held_out: bool) -> Self:
         table = np.array(rounds, float).reshape(-1, 5).T
         dtypes = (np.int32, np.float32, np.float32, np.float32, bool)
         network, rows, training, held_out_score, kept = (

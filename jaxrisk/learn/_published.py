@@ -194,7 +194,7 @@ class Recipe:
             "status": first_fault((self.diverged, Status.DIVERGED), (few, Status.FEW_EXCEEDANCES)),
             "levels": jax.device_put(np.array(self.levels, self.data.dtype)),
             "rows": jax.device_put(np.float32(self.data.rows)),
-            "history": TrainingHistory.of(self.rounds, held_out=False),
+            "history": TrainingHistory._of(self.rounds, held_out=False),
             "_inputs": self.data.inputs,
         }
 

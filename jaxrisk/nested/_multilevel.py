@@ -198,5 +198,11 @@ def _run(
     var, es = with_jacobian(figures, (source, alpha), eqx.Partial(jacobian, replay))
     present = Present.of(model.present, present_key, plan.n_present, dtype, engine)
     estimate = less_present(dataclasses.replace(estimate, alpha=alpha, var=var, es=es), present)
+    levels, less = estimate.levels, held(present.mean)
+    assert levels is not None
+    levels = dataclasses.replace(
+        levels, var=levels.var.at[0].add(-less), es=levels.es.at[0].add(-less)
+    )
+    estimate = dataclasses.replace(estimate, levels=levels)
     spread = present.stderr * jnp.sqrt(present.draws)
     return flag_bias(estimate), findings._replace(present_spread=spread)

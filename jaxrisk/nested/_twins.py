@@ -53,7 +53,8 @@ def check_fit(
     depth = (fitted.es - fitted.var).ravel() * jnp.minimum(1, 2 * (1 - tail))
     unit = unit_for(jnp.max(jnp.maximum(depth, 1e-6 * jnp.abs(var))))
     reach = jnp.maximum(half_width(tail, n) * depth / unit, 1e-4)
-    windows = Window(-reach, jnp.zeros_like(var), reach, tail, jnp.zeros(var.shape, bool))
+    zero = jnp.zeros_like(var)
+    windows = Window(-reach, zero, reach, tail, jnp.zeros(var.shape, bool), zero + 1)
     split = n_inner // 2
     share = split.astype(tail.dtype) / n_inner.astype(tail.dtype)
 

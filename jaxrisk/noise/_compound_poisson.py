@@ -64,7 +64,9 @@ class CompoundPoisson(eqx.Module):
         if is_traced((rate, correlation)):
             raise TypeError(
                 "`rate` and `correlation` must be fixed numbers, since the copula is calibrated "
-                "before the run. Make the noise outside `jit`, `vmap` and `grad`."
+                "before the run. Make the noise outside `jit`, `vmap` and `grad`. For a derivative "
+                "by a rate, draw a `noise.Poisson` count and a fixed number of jumps, and keep the "
+                "first `count` of them in the loss."
             )
         rates = _as_rates(rate)
         jump_dtype = _checked_jumps(jumps, len(rates))

@@ -18,7 +18,7 @@ from jaxrisk.tail._kernel import TailKernel
 from jaxrisk.tail._level import Level
 from jaxrisk.tail._replay import replay
 from jaxrisk.tail._simulator import Simulator
-from jaxrisk.tail._window import HIGHEST, Moments, Window, edge_tails, half_width
+from jaxrisk.tail._window import HIGHEST, Moments, Window, edge_tails, half_width, near_share
 
 E = TypeVar("E", bound=TailEstimate)
 
@@ -105,7 +105,7 @@ def _windows(simulator: Simulator, found: Found) -> Window:
     budget = found.budget.up_to(jnp.maximum(steps, 1)).on(Engine(found.budget.engine.devices))
     end = drive(kernel, kernel.init(tail.dtype), simulator, found.key, budget)
     low, high = kernel.quantiles(end.state).reshape(-1, 2).T
-    return Window(low, found.var.ravel(), high, tail, found.on_atom.ravel())
+    return Window(low, found.var.ravel(), high, tail, found.on_atom.ravel(), near_share(tail, n))
 
 
 def _all_then_all_but_one(by_lane: Array) -> Array:

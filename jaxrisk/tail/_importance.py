@@ -110,13 +110,13 @@ def importance_var_es(
                 f"`state` must come from `importance_var_es`, got {type(state).__name__}."
             )
         check_state(state.tail, request.level)
-    most = _largest_round(n, resumed=state is not None)
+    most = largest_round(n, resumed=state is not None)
     work = work_of(model, draws_for(n, rtol, atol))
     launch = Launch("importance_var_es", mesh, progress, checkpoint, work)
     return _importance(launch, model, request, as_key(key), state, most)
 
 
-def _largest_round(n: Any, *, resumed: bool = False) -> int:
+def largest_round(n: Any, *, resumed: bool = False) -> int:
     """A round takes at most a 32nd of the budget. It grows by fours, since each size compiles."""
     if resumed:
         return 0
@@ -137,7 +137,7 @@ def _importance(
     model = traced_model(model, key)
     request, space = request.on(engine).fitted_to(model, key), ShiftSpace.of(model.noise, key)
     if state is None:
-        plan, pilot_cost, request = _learn(model, space, request, pilot_key, most)
+        plan, pilot_cost, request = run_own_pilot(model, space, request, pilot_key, most)
     else:
         plan, pilot_cost = held((state.plan, state.pilot_cost))
         if plan.mixture.shifts.shape[1:] != (space.dimension,):
@@ -145,10 +145,7 @@ def _importance(
                 f"`state` is for a noise of {plan.mixture.shifts.shape[-1]} entries, and `model` "
                 f"has {space.dimension}. Start again without `state`."
             )
-    size = request.budget.batch_size
-    mixture, table = plan.mixture.rounded(plan.plain)
-    draw = _draw_from(space, mixture, table, plan.plain, size // LANES)
-    simulator = Simulator.of(model, key, size, draw)
+    simulator, mixture = shifted_simulator(model, space, plan, key, request.budget.batch_size)
     estimate, found = stream(simulator, request, key, state and state.tail, plan.met_nan)
     shares = mixture.shares * (1 - plan.plain)
     proposal = Proposal(held(space).in_noise_units(mixture.shifts), shares, plan.plain)
@@ -156,7 +153,7 @@ def _importance(
     return with_derivatives(estimate, simulator, request.level.alpha, found)
 
 
-def _learn(
+def run_own_pilot(
     model: Model, space: ShiftSpace, request: Request, key: PRNGKeyArray, most: int
 ) -> tuple[Plan, Array, Request]:
     """Run the pilot on a traced model. Returns its plan, its cost, and the request less that."""
@@ -167,6 +164,15 @@ def _learn(
         space, model.loss, tails, key, round_size(most, space.dimension), at_once
     )
     return plan, cost, request._replace(budget=request.budget.less(cost))
+
+
+def shifted_simulator(
+    model: Model, space: ShiftSpace, plan: Plan, key: PRNGKeyArray, size: int
+) -> tuple[Simulator, Mixture]:
+    """The simulator of a traced model under `plan`, and the mixture that it draws from."""
+    mixture, table = plan.mixture.rounded(plan.plain)
+    draw = _draw_from(space, mixture, table, plan.plain, size // LANES)
+    return Simulator.of(model, key, size, draw), mixture
 
 
 def _draw_from(

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxrisk._autodiff import SECOND_ORDER, without_derivative
 from jaxrisk.sa._devices import Devices
 from jaxrisk.tail._select import select
-from jaxrisk.tail._window import HIGHEST, Window, edge_tails
+from jaxrisk.tail._window import HIGHEST, Window, edge_tails, near_share
 
 # With fewer draws on either side of the VaR, a fit round it has too few to go on.
 LEAST_FOR_A_FIT = 1000
@@ -51,7 +51,7 @@ def _(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Ar
         var: Array, es: Array, tail: Array, on_atom: Array, d_alpha: Any
     ) -> tuple[Array, Array]:
         low, high = select(losses, total * edge_tails(tail, draws), weights, devices)
-        window = Window(low, var, high, tail, on_atom)
+        window = Window(low, var, high, tail, on_atom, near_share(tail, draws))
         rule = window.rule(devices.sum(window.moments(kept, weights, jnp.sum(weights))))
         on_loss, on_weight = window.rows(kept, weights)
         usable = jnp.where(jnp.isnan(var), var, 1)

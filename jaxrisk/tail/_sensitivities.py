@@ -13,18 +13,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._checks import as_key, as_parameters, to_float
+from jaxrisk._checks import as_key, as_parameters, check_flag, to_float
 from jaxrisk._compile import trace
-from jaxrisk._model import Model, check_model, check_model_at
+from jaxrisk._model import Model, check_model, check_model_at, traced_model
 from jaxrisk._result import Result, Status, critical_value, first_fault
 from jaxrisk._storage._checkpoint import CheckpointLike
 from jaxrisk._table import figure_columns, shown
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.noise._protocol import one_draw
+from jaxrisk.noise._space import ShiftSpace
 from jaxrisk.sa._launch import Launch, launched, work_of
 from jaxrisk.sa._watch import Engine
 from jaxrisk.tail._derivative import Found, figures
 from jaxrisk.tail._estimate import TailEstimate, TailInterval
+from jaxrisk.tail._importance import largest_round, run_own_pilot, shifted_simulator
 from jaxrisk.tail._jumps import jumps
 from jaxrisk.tail._simulator import Simulator
 from jaxrisk.tail._streaming import Request, draws_for, simulator_for, stream
@@ -96,6 +98,7 @@ def sensitivities(
     *,
     key: PRNGKeyArray,
     n: int | float | None = None,
+    importance: bool = False,
     block_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -108,6 +111,7 @@ def sensitivities(
 
     Args:
         params: A number, an array, or a pytree of them. In a module, only floats count.
+        importance: For a rare tail, draw as `importance_var_es` does.
 
     >>> model_at = lambda p: Model(lambda x: p["mean"] + p["sd"] * x, noise.Normal())
     >>> greeks = sensitivities(model_at, {"mean": 0, "sd": 2}, 0.975, key=jax.random.key(0))
@@ -117,7 +121,9 @@ def sensitivities(
     check_model_at(model_at)
     request = Request.of(alpha, n, block_size=block_size)
     launch = Launch("sensitivities", mesh, progress, checkpoint, work_of(None, draws_for(n)))
-    return _sensitivities(launch, model_at, as_parameters(params), request, as_key(key))
+    return _sensitivities(
+        launch, model_at, as_parameters(params), request, as_key(key), _pilot_round(importance, n)
+    )
 
 
 def contributions(
@@ -126,6 +132,7 @@ def contributions(
     *,
     key: PRNGKeyArray,
     n: int | float | None = None,
+    importance: bool = False,
     block_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -137,6 +144,7 @@ def contributions(
 
     These are the derivatives by the size of each position. They sum to `.estimate.var` and
     `.estimate.es`, the figures of the total loss L. The positions may be any pytree of arrays.
+    Other arguments are those of `sensitivities`.
 
     >>> model = Model(lambda x: jnp.array([3.0, 4.0]) * x, noise.Normal(2))
     >>> parts = contributions(model, 0.975, key=jax.random.key(0))
@@ -145,7 +153,18 @@ def contributions(
     """
     check_model(model)
     launch = Launch("contributions", mesh, progress, checkpoint, work_of(model, draws_for(n)))
-    return _contributions(launch, model, Request.of(alpha, n, block_size=block_size), as_key(key))
+    return _contributions(
+        launch,
+        model,
+        Request.of(alpha, n, block_size=block_size),
+        as_key(key),
+        _pilot_round(importance, n),
+    )
+
+
+def _pilot_round(importance: Any, n: Any) -> int | None:
+    check_flag("importance", importance)
+    return largest_round(n) if importance else None
 
 
 def _differentiate(
@@ -153,18 +172,33 @@ def _differentiate(
     params: PyTree,
     request: Request,
     key: PRNGKeyArray,
+    pilot_round: int | None,
     may_jump: bool = True,
 ) -> Sensitivities:
     params, rest = eqx.partition(params, eqx.is_inexact_array)
 
-    def prepared(params: PyTree) -> tuple[Simulator, Request]:
+    def model_of(params: PyTree) -> Model:
         model = model_at(eqx.combine(params, rest))
         check_model(model, "model_at(params)")
-        return simulator_for(model, request, key)
+        return model
+
+    plan, pilot_cost = None, 0
+    if pilot_round is not None:
+        pilot_key, key = jax.random.split(key)
+        model = traced_model(model_of(params), key)
+        space, request = ShiftSpace.of(model.noise, key), request.fitted_to(model, key)
+        plan, pilot_cost, request = run_own_pilot(model, space, request, pilot_key, pilot_round)
+
+    def prepared(params: PyTree) -> tuple[Simulator, Request]:
+        if plan is None:
+            return simulator_for(model_of(params), request, key)
+        model = traced_model(model_of(params), key)
+        space, size = ShiftSpace.of(model.noise, key), request.budget.batch_size
+        return shifted_simulator(model, space, plan, key, size)[0], request
 
     def run(params: PyTree) -> tuple[tuple[Array, Array], tuple[TailEstimate, Found]]:
         simulator, fitted = prepared(params)
-        estimate, found = stream(simulator, fitted, key, None)
+        estimate, found = stream(simulator, fitted, key, None, plan and plan.met_nan)
         return figures((simulator, request.level.alpha), found, True), (estimate, found)
 
     (d_var, d_es), (estimate, found) = jax.jacrev(run, has_aux=True)(params)
@@ -185,7 +219,9 @@ def _differentiate(
         es=jax.tree.map(lambda rows: rows[0], d_es),
         var_stderr=jax.tree.map(stderr, d_var),
         es_stderr=jax.tree.map(stderr, d_es),
-        estimate=estimate,
+        estimate=dataclasses.replace(
+            estimate, cost=estimate.cost + jnp.asarray(pilot_cost, estimate.cost.dtype)
+        ),
     )
 
 
@@ -196,13 +232,14 @@ def _sensitivities(
     params: PyTree,
     request: Request,
     key: PRNGKeyArray,
+    pilot_round: int | None,
 ) -> Sensitivities:
-    return _differentiate(model_at, params, request.on(engine), key)
+    return _differentiate(model_at, params, request.on(engine), key, pilot_round)
 
 
 @launched
 def _contributions(
-    engine: Engine, model: Model, request: Request, key: PRNGKeyArray
+    engine: Engine, model: Model, request: Request, key: PRNGKeyArray, pilot_round: int | None
 ) -> Sensitivities:
     def float_losses(x: PyTree) -> PyTree:
         return jax.tree.map(lambda loss: to_float(jnp.asarray(loss)), model.loss(x))
@@ -219,7 +256,7 @@ def _contributions(
         return Model(total, model.noise)
 
     sizes = jax.tree.map(jnp.ones_like, jax.eval_shape(lambda x: positions(x), draw))
-    parts = _differentiate(model_at, sizes, request.on(engine), key, may_jump=False)
+    parts = _differentiate(model_at, sizes, request.on(engine), key, pilot_round, may_jump=False)
     var, es = _summing_to(parts.estimate.var, parts.var), _summing_to(parts.estimate.es, parts.es)
     return dataclasses.replace(parts, var=var, es=es)
 

@@ -21,7 +21,7 @@ HIGHEST = jax.lax.Precision.HIGHEST
 
 
 class Moments(NamedTuple):
-    """Sums of weights: of all draws, of those above the VaR and each edge, and of w u^k, k < 5."""
+    """Sums of weights: of all draws, above the VaR and the ends of `near`, and of w u^k, k < 5."""
 
     draws: Array
     above: Array
@@ -43,6 +43,11 @@ def half_width(tail: Array, n: Array) -> Array:
     return jnp.minimum(5 * (n * tail * (1 - tail)) ** -0.2, 1)
 
 
+def near_share(tail: Array, n: Array) -> Array:
+    """The part of the window that gives the density. It has no fit to take out a bend's bias."""
+    return jnp.minimum(3 * (n * tail * (1 - tail)) ** (-1 / 3) / half_width(tail, n), 1)
+
+
 def edge_tails(tail: Array, n: Array) -> Array:
     """The tail probabilities at the low and the high edge, on a new last axis."""
     odds = tail / (1 - tail)
@@ -59,6 +64,16 @@ class Window(NamedTuple):
     high: Array
     tail: Array
     on_atom: Array
+    near_share: Array | float = 1.0
+
+    @property
+    def near(self) -> tuple[Array, Array]:
+        """The ends of the stretch round the VaR over which the density is counted."""
+        down, up = self.var - self.low, self.high - self.var
+        even = self.near_share * jnp.sqrt(down) * jnp.sqrt(up)
+        # An atom beside the VaR can close one side.
+        even = jnp.where(even > 0, even, jnp.inf)
+        return self.var - jnp.minimum(even, down), self.var + jnp.minimum(even, up)
 
     def holds(self, losses: Array) -> Array:
         # A loss worked out again may differ in its last bits.
@@ -73,7 +88,7 @@ class Window(NamedTuple):
     def moments(self, losses: Array, weights: Array, draws: Array) -> Moments:
         u = jnp.where(self.holds(losses), self.position(losses), 0)
         inside = jnp.where(self.holds(losses), weights, 0)
-        masses = (losses > self.var, losses > self.low, losses >= self.high)
+        masses = (losses > self.var, losses > self.near[0], losses >= self.near[1])
         terms = [jnp.where(mask, weights, 0) for mask in masses] + [inside * u**k for k in range(5)]
         sums = jnp.stack(terms).sum(1)
         return Moments(draws, sums[0], sums[1], sums[2], sums[3:])
@@ -102,7 +117,7 @@ class Window(NamedTuple):
 
         # Quantiles are nearly linear in the log odds, in both tails.
         slope = ratio(
-            self.high - self.low, log_odds(moments.above_low) - log_odds(moments.from_high)
+            self.near[1] - self.near[0], log_odds(moments.above_low) - log_odds(moments.from_high)
         )
         by_alpha = jnp.where(self.on_atom, 0, slope / (tail * (1 - tail)))
         unfilled = 1 - moments.above / (n * tail)

@@ -15,7 +15,14 @@ from jaxrisk import Model, NestedModel, capital, nested, noise, sa, systemic
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._launch import Launch, launched
 from jaxrisk.sa._totals import total
-from tests.truth import assert_rate, assert_within_errors, covered, mesh_of, normal_var_es
+from tests.truth import (
+    assert_rate,
+    assert_survives_saving,
+    assert_within_errors,
+    covered,
+    mesh_of,
+    normal_var_es,
+)
 
 MESH = mesh_of(2, 4)
 
@@ -80,6 +87,7 @@ def test_a_tolerance_a_history_and_a_state_from_other_devices(key):
     assert first.cost < 2**22 and first.history.draws[-1] == first.cost
     assert first.history.draws[0] == 8 * 2**9
     np.testing.assert_array_equal(first.history.draws, first.history.values.cost)
+    assert_survives_saving(first)
     more = jaxrisk.var_es(model, alpha, key=key, n=2**16, state=first.state).check()
     assert more.cost == first.cost + 2**16
     for estimate in (first, more):
@@ -88,6 +96,7 @@ def test_a_tolerance_a_history_and_a_state_from_other_devices(key):
 
 def test_derivatives_and_their_errors(key):
     greeks = jaxrisk.sensitivities(scaled, 2.0, 0.975, key=key, n=100_000, mesh=MESH).check()
+    assert_survives_saving(greeks)
     var, es = normal_var_es(0.975)
     assert_within_errors(greeks.var, var, greeks.var_stderr)
     assert_within_errors(greeks.es, es, greeks.es_stderr)
@@ -107,6 +116,7 @@ def test_an_allocation_and_its_gradient(key):
     # The error of log(mean(exp(X))), less what the two members share.
     assert estimate.risk_stderr == pytest.approx(np.sqrt(2 * (np.e - 1) / 50_001), rel=0.2)
     np.testing.assert_allclose(gradient, 1, rtol=1e-3)
+    assert_survives_saving(estimate)
 
 
 def test_a_multilevel_gradient_with_a_present_liability(key):
@@ -154,6 +164,7 @@ def test_capital_on_scenarios_that_do_not_divide(key):
     )
     assert_within_errors(profile.es, states * normal_var_es(0.9)[1], profile.es_stderr)
     assert profile.cost == 38 * 2**12
+    assert_survives_saving(profile)
 
 
 @pytest.mark.usefixtures("standard_promotion")
@@ -163,6 +174,7 @@ def test_the_least_es(key):
 
     options = {"n": 2**19, "batch_size": 1003, "history": jaxrisk.History(3)}
     best = jaxrisk.minimize_es(model_at, 0.3, 0.9, key=key, mesh=MESH, **options).check()
+    assert_survives_saving(best)
     least, stderr = np.sqrt(0.8) * normal_var_es(0.9)[1], best.estimate.es_stderr
     assert_within_errors(best.estimate.es, least, stderr)
     assert_within_errors(best.history.values["es"][-1], least, stderr * np.sqrt(2**16 / 1003))
@@ -176,6 +188,7 @@ def test_a_recursion_takes_the_same_steps_as_on_one_device(key):
     )
     chex.assert_trees_all_close(one.state.average, many.state.average, rtol=1e-6)
     assert many.draws == 50_001
+    assert_survives_saving(many)
 
 
 def test_a_single_block_is_drawn_where_the_budget_is_a_constant(key):
