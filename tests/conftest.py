@@ -7,11 +7,15 @@ from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling takes most of the suite's time, so it is done the quick way unless this is set. The
-# older code generator halves it, and tests with few draws also skip LLVM's optimisations.
+# older code generator halves it, and tests with few draws also skip LLVM's optimisations. Eight
+# virtual devices bring eight threads, and a schedule that keeps waking them slows small steps.
 QUICK = not os.environ.get("JAXRISK_TEST_FULL_COMPILE")
-USER_XLA_FLAGS = os.environ.get("XLA_FLAGS", "").replace(" --xla_cpu_use_fusion_emitters=false", "")
+QUICK_FLAGS = (
+    " --xla_cpu_use_fusion_emitters=false --xla_cpu_enable_concurrency_optimized_scheduler=false"
+)
+USER_XLA_FLAGS = os.environ.get("XLA_FLAGS", "").replace(QUICK_FLAGS, "")
 if QUICK and jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = USER_XLA_FLAGS + " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = USER_XLA_FLAGS + QUICK_FLAGS
 
 # Tracing takes most of the rest, and spends a third of it on garbage and on source locations.
 gc.set_threshold(200_000, 50, 100)

@@ -5,6 +5,7 @@ import functools
 import math
 import subprocess
 import sys
+import types
 
 import equinox as eqx
 import jax
@@ -93,6 +94,18 @@ def test_changes_in_place_are_seen(apply):
     assert [apply(f) for f in functions] == [2, 2, 2, 2]
     book.size, terms["size"], series.iloc[0] = 3.0, 3, 3.0
     assert [apply(f) for f in functions] == [6, 6, 6, 6]
+
+
+def test_edits_to_a_frame_with_text_and_to_an_objects_list_are_seen(apply):
+    frame = pd.DataFrame({"size": [1.0, np.nan], "sector": ["bank", "retail"], "other": 5.0})
+    book = types.SimpleNamespace(sizes=[1.0])
+    functions = (lambda x: x * frame["size"].values[0], lambda x: x * book.sizes[0])
+    assert [apply(f) for f in 2 * functions] == [2, 2, 2, 2]
+    assert len(apply.traces) == 2
+    frame.loc[0, "size"] = book.sizes[0] = 3.0
+    assert [apply(f) for f in functions] == [6, 6]
+    frame.columns = ["other", "sector", "size"]
+    assert apply(functions[0]) == 10
 
 
 def test_functions_keep_their_side_effects_and_recursion(apply):

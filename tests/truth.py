@@ -88,7 +88,8 @@ def assert_within_errors(value, truth, stderr, errors=4.0):
 def mesh_of(*shape):
     """A mesh of the first virtual devices, as `jax.make_mesh` gives it to a user."""
     devices = jax.devices()[: int(np.prod(shape))]
-    return jax.make_mesh(shape, tuple("abc"[: len(shape)]), devices=devices)
+    kinds = (jax.sharding.AxisType.Explicit,) * len(shape)
+    return jax.make_mesh(shape, tuple("abc"[: len(shape)]), kinds, devices=devices)
 
 
 def assert_survives_saving(value):

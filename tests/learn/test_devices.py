@@ -148,4 +148,4 @@ def test_bad_split_rows():
     with pytest.raises(ValueError, match="`x` is infinite at row 3000, column 1; 1 of"):
         fit_one(split(x), Y)
     with pytest.raises(ValueError, match="same devices, but are on 6 and 8"):
-        fit_one(split(X), Y, mesh=jax.make_mesh((8,), ("all",)))
+        fit_one(split(X), Y, mesh=jax.sharding.Mesh(jax.devices(), ("all",)))

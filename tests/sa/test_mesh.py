@@ -128,6 +128,7 @@ def test_a_multilevel_gradient_with_a_present_liability(key):
         return estimate.es, estimate
 
     slope, estimate = jax.grad(es, has_aux=True)(1.0)
+    assert float(estimate.levels.es.sum()) == pytest.approx(float(estimate.es), rel=1e-4)
     assert_within_errors([estimate.es, slope], normal_var_es(0.9)[1] - 1, estimate.es_stderr)
 
 

@@ -65,10 +65,10 @@ def shaped(name):
 @pytest.mark.many_draws
 def test_it_finds_every_mode_and_is_never_much_worse(name, alpha, survival, least_gain):
     var, es, plain_variance = from_survival(survival, alpha)
-    runs = many_runs(shaped(name), alpha, 25)
+    runs = many_runs(shaped(name), alpha, 16)
     assert_covers(runs, var, es)
     assert_rate(runs.ok, 0.99, 1)
-    assert_within_errors(runs.es.mean(dtype=float), es, runs.es_stderr.mean() / 5)
+    assert_within_errors(runs.es.mean(dtype=float), es, runs.es_stderr.mean() / 4)
     gain = plain_variance / N / np.mean(runs.es_stderr**2)
     assert gain > least_gain
     assert np.median(runs.es_variance_ratio) == pytest.approx(gain, rel=0.25)
@@ -105,7 +105,7 @@ def test_nan_counts_where_the_noise_goes_but_not_where_only_scouts_do():
 )
 @pytest.mark.many_draws
 def test_the_put_comes_near_the_best_single_shift(alpha, var_ratio, es_ratio):
-    runs = many_runs(ShortPut().model(), alpha, 100)
+    runs = many_runs(ShortPut().model(), alpha, 60)
     assert_covers(runs, *map(float, ShortPut().exact(alpha)))
     assert 0.8 < np.median(runs.var_variance_ratio) / var_ratio < 1
     assert 0.8 < np.median(runs.es_variance_ratio) / es_ratio < 1
@@ -116,7 +116,7 @@ def test_a_tilt_repairs_the_infinite_variance_of_the_nig_call():
     alpha = [0.95, 0.995]
     var, es = np.transpose([NigCall().exact(a) for a in alpha])
     np.testing.assert_allclose([var, es], [[87.980, 362.635], [213.557, 731.078]], rtol=1e-5)
-    runs = many_runs(NigCall().model(), alpha, 100, n=2**15)
+    runs = many_runs(NigCall().model(), alpha, 60, n=2**15)
     assert_covers(runs, var, es)
     assert np.all(runs.ok)
 

@@ -92,6 +92,30 @@ def test_likelihood_ratios_differentiate_digitals_and_defaults():
         assert greeks.es_stderr[name] < 0.02 * greeks.es[name]
 
 
+def test_a_likelihood_ratio_where_the_quantiles_bend_at_the_var():
+    # From a light tail to a heavy one. The shift moves every quantile by just its own size.
+    def model_at(shift):
+        def loss(x):
+            return x[0] + jnp.where(x[1] < 0.006, 60 * (1 - x[1] / 0.006), 0)
+
+        return Model(loss, (noise.LikelihoodRatio(noise.Normal(loc=shift)), noise.Uniform()))
+
+    greeks = sensitivities(model_at, 0.0, 0.99, key=KEY, n=2**20)
+    assert_within_errors(greeks.var, 1, greeks.var_stderr)
+    assert greeks.var_stderr < 0.04
+
+
+def test_contributions_in_a_rare_tail():
+    model = Model(lambda x: MIXING @ x, noise.Normal(3))
+    parts = contributions(model, 0.99999, key=KEY, n=2**16, importance=True).check()
+    shares = (MIXING @ MIXING.T).sum(1) / np.linalg.norm(MIXING.sum(0))
+    var, es = normal_var_es(0.99999)
+    assert_within_errors(
+        [parts.var, parts.es], np.outer([var, es], shares), [parts.var_stderr, parts.es_stderr]
+    )
+    assert np.all(parts.es_stderr < 0.01 * parts.es) and parts.cost == 2**16
+
+
 def test_contributions_match_the_gaussian_formula_and_sum_to_the_total():
     def positions(x):
         losses = MIXING @ x
