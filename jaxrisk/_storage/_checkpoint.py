@@ -61,12 +61,15 @@ class CheckpointFile:
         self.written_at = time.monotonic()
 
     def read(self) -> Any:
-        """The work that was saved, or None if there is no file yet."""
+        """The work that was saved, or None if there is none yet."""
         if not self.path.exists():
             return None
         saved, method = load(self.path), self.call["method"]
         if not (isinstance(saved, dict) and saved.keys() == {*self.call, "work"}):
             problem = "it is not a checkpoint. For a saved state, pass `state=jaxrisk.load(path)`"
+        elif not saved["work"]:
+            # A call that failed before it began must not stand in the way of its correction.
+            return None
         elif saved["method"] != method:
             problem = f"it is from `{saved['method']}`, and this call is to `{method}`"
         elif saved["arguments"] != self.call["arguments"]:

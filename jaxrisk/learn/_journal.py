@@ -73,11 +73,6 @@ class Journal:
             except KeyboardInterrupt:
                 self._write()
                 raise
-            except (TypeError, ValueError):
-                # An empty file would stand in the way of the call, once it is put right.
-                if self._file is not None and not self._work and jax.process_index() == 0:
-                    self._file.path.unlink(missing_ok=True)
-                raise
         self._write()
         return result
 

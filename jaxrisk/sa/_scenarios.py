@@ -69,15 +69,15 @@ def map_scenarios(
     def one_chunk(carry: Any, turn: tuple[Array, PyTree]) -> tuple[Any, None]:
         (pause, work), (index, chunk) = carry, turn
 
-        def run(work: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-            new = jnp.ones(size, bool), of_chunk(chunk)
-            return jax.tree.map(lambda kept, x: kept.at[index].set(x), work, new)
-
         def next_pause() -> Array:
             stride = report(index + 1, work)
             return jnp.where(stride > 0, jnp.minimum(index + 1 + stride, chunks), 0)
 
-        work = jax.lax.cond((pause > 0) & ~work[0][index].all(), run, lambda work: work, work)
+        # Only the chunk goes through the branch, which would copy all the results each time.
+        kept = jax.tree.map(lambda x: x[index], work)
+        is_due = (pause > 0) & ~kept[0].all()
+        new = jax.lax.cond(is_due, lambda: (jnp.ones(size, bool), of_chunk(chunk)), lambda: kept)
+        work = jax.tree.map(lambda x, part: x.at[index].set(part), work, new)
         return (jax.lax.cond(pause == index + 1, next_pause, lambda: pause), work), None
 
     work = jax.tree.map(lambda x: x[jnp.minimum(numbers, count - 1)], loop.recall(fresh))
