@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jaxrisk import _capture
@@ -33,7 +33,7 @@ def may_be_split(value: Any) -> bool:
 def no_mesh() -> contextlib.AbstractContextManager:
     """Sets aside a mesh from `jax.set_mesh`, since training lays out its own."""
     is_set = not jax.sharding.get_abstract_mesh().empty
-    return jax.set_mesh(None) if is_set else contextlib.nullcontext()
+    return jax.set_mesh(Mesh(np.empty((), object), ())) if is_set else contextlib.nullcontext()
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -14,9 +14,7 @@ from jaxrisk.nested._plan import Plan
 from jaxrisk.nested._round import ladder_keys
 from jaxrisk.sa._budget import Budget
 from jaxrisk.sa._totals import total
-from jaxrisk.tail._window import HIGHEST, Moments, Window
-
-_ROWS = 5
+from jaxrisk.tail._window import HIGHEST, ROWS, Moments, Window
 
 
 class Replay(NamedTuple):
@@ -64,7 +62,7 @@ def _block_sums(
     noise_moves = bool(jax.tree.leaves(moving.outer))
 
     def rows_like(x: Array) -> Array:
-        return jnp.zeros((_ROWS, *x.shape), x.dtype)
+        return jnp.zeros((ROWS, *x.shape), x.dtype)
 
     def visit(carry: PyTree, notes: PyTree, chunk: Visit) -> tuple[PyTree, PyTree]:
         moments, by_inner, by_y, by_score = carry
@@ -83,9 +81,8 @@ def _block_sums(
         moments, by_inner = jax.tree.map(jnp.add, (moments, by_inner), (new, of_inner))
         return (moments, by_inner, by_y, by_score), notes
 
-    zero = jnp.zeros((), dtype)
     start = (
-        Moments(count.astype(dtype), zero, zero, zero, jnp.zeros(5, dtype)),
+        Moments.none(dtype)._replace(draws=count.astype(dtype)),
         jax.tree.map(rows_like, moving.inner),
         *jax.tree.map(rows_like, eqx.filter((smooth, scores), noise_moves)),
     )
@@ -139,5 +136,5 @@ def _gradients(
         )
         return jax.tree.map(jnp.add, sums, terms)
 
-    start = jax.tree.map(lambda x: jnp.zeros((_ROWS, *x.shape), x.dtype), (moving.inner, moving_y))
+    start = jax.tree.map(lambda x: jnp.zeros((ROWS, *x.shape), x.dtype), (moving.inner, moving_y))
     return tile.over_strands(add, start, jnp.int32(0), due)

@@ -72,7 +72,7 @@ class ExponentialLoss(LossFunction):
         self.risk_aversion = as_parameter("risk_aversion", risk_aversion)
 
     def _values(self, x: Array) -> Array:
-        own, joint = self._terms(jnp.expm1, x)
+        own, joint = self._terms(_expm1, x)
         return over_members(own) + joint
 
     def _gradients(self, x: Array) -> Array:
@@ -128,6 +128,15 @@ class QuadraticLoss(LossFunction):
 
     def _gradients_with(self, x: Array, short: Array) -> Array:
         return 1 + jax.nn.relu(x) + self.systemic_weight * short * _others(x)
+
+
+def _expm1(x: Array) -> Array:
+    """From the `exp` that the gradient needs anyway. XLA's own takes twice as long as that."""
+    if x.dtype != jnp.float32:
+        return jnp.expm1(x)
+    near = jnp.clip(x, -0.5, 0.5)
+    series = functools.reduce(lambda rest, k: 1 + rest * near * (1 / k), range(8, 1, -1), 1.0)
+    return jnp.where(jnp.abs(x) < 0.5, near * series, jnp.exp(x) - 1)
 
 
 def _others(x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from jaxrisk.sa._driver import in_any_scenario
 from jaxrisk.sa._totals import total
 from jaxrisk.tail._blocks import block_bytes
 from jaxrisk.tail._simulator import Simulator, without_weightless
-from jaxrisk.tail._window import HIGHEST, Moments, Window
+from jaxrisk.tail._window import HIGHEST, ROWS, Moments, Window
 
 
 def replay(
@@ -77,21 +78,21 @@ class _Replay:
             return gradient_of(loss, (self.moving.loss, moving_x))
 
         def of_level(window: Window) -> tuple[Moments, Simulator]:
-            on_loss, on_weight = window.rows(losses, mass)
-            by_loss, by_draw = self._sum_gradients(
-                gradient, eqx.combine(smooth, rigid), on_loss, losses > window.var,
-                (losses > window.var) | window.holds(losses),
-            )  # fmt: skip
+            moments, by_loss, by_draw = self._sum_gradients(
+                gradient, eqx.combine(smooth, rigid), window, losses, mass
+            )
 
             def through_noise(on_loss: Array, on_weight: Array) -> PyTree:
                 scaled = jax.tree.map(lambda g: g * _against(on_loss, g).astype(g.dtype), by_draw)
                 return pull_back((scaled, None if weights is None else on_weight))[0]
 
             by_noise = (
-                jax.vmap(through_noise)(on_loss, on_weight) if noise_moves else self.moving.draw
+                jax.vmap(through_noise)(*window.rows(losses, mass))
+                if noise_moves
+                else self.moving.draw
             )
             sums = eqx.tree_at(lambda s: (s.draw, s.loss), self.moving, (by_noise, by_loss))
-            return window.moments(losses, mass, jnp.sum(valid.astype(losses.dtype))), sums
+            return moments._replace(draws=jnp.sum(valid.astype(losses.dtype))), sums
 
         return _map_rows(of_level, self.windows, axis=0)
 
@@ -99,46 +100,48 @@ class _Replay:
         self,
         gradient: Callable[[PyTree], tuple[PyTree, PyTree]],
         draws: PyTree,
-        rows: Array,
-        in_tail: Array,
-        wanted: Array,
-    ) -> tuple[PyTree, PyTree]:
-        """`rows` @ the gradients by the loss's constants, and each gradient by the draw itself.
+        window: Window,
+        losses: Array,
+        mass: Array,
+    ) -> tuple[Moments, PyTree, PyTree]:
+        """The moments, the rows @ the gradients by the loss's constants, and each by its draw.
 
-        Only the `wanted` draws, a few in a hundred, are differentiated, a chunk at a time.
+        Only the draws in the window or beyond, a few in a hundred, are read, a chunk at a time.
         """
+        wanted = (losses > window.var) | window.holds(losses)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
         fits = block_bytes() // (bytes_per_item(gradient, one) * len(self.lanes))
         size = max(1, min(fits, len(wanted) // 32))
-        ranks = jnp.cumsum(wanted.astype(jnp.int32))
+        ranks, zero = jnp.cumsum(wanted.astype(jnp.int32)), jnp.zeros((), losses.dtype)
 
-        def add_chunk(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
-            done, by_loss, by_draw = carry
+        def add_chunk(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            done, moments, by_loss, by_draw = carry
             rank = done + jnp.arange(1, size + 1, dtype=jnp.int32)
             place, real = jnp.searchsorted(ranks, rank), rank <= ranks[-1]
+            picked = jnp.where(real, losses[place], jnp.nan), mass[place]
+            rows = window.rows(*picked)[0]
+            moments = jax.tree.map(jnp.add, moments, window.moments(*picked, zero))
 
             def cleaned(g: Array) -> Array:
                 # Only a draw in the tail may pass on a NaN or an infinity.
-                trusted = _against(in_tail[place], g) | jnp.isfinite(g)
+                trusted = _against(picked[0] > window.var, g) | jnp.isfinite(g)
                 return jnp.where(_against(real, g) & trusted, g, 0)
 
             chunk = jax.tree.map(lambda x: x[place], draws)
             of_loss, of_draw = jax.tree.map(cleaned, jax.vmap(gradient)(chunk))
 
             def add(so_far: Array, g: Array) -> Array:
-                return so_far + jnp.tensordot(
-                    rows[:, place].astype(g.dtype), g, 1, precision=HIGHEST
-                )
+                return so_far + jnp.tensordot(rows.astype(g.dtype), g, 1, precision=HIGHEST)
 
             by_draw = jax.tree.map(lambda all, g: all.at[place].set(g), by_draw, of_draw)
-            return done + size, jax.tree.map(add, by_loss, of_loss), by_draw
+            return done + size, moments, jax.tree.map(add, by_loss, of_loss), by_draw
 
         shapes = jax.eval_shape(gradient, one)
         by_loss, by_draw = (
             jax.tree.map(lambda x, n=n: jnp.zeros((n, *x.shape), x.dtype), part)
-            for part, n in zip(shapes, (len(rows), len(wanted)), strict=True)
+            for part, n in zip(shapes, (ROWS, len(wanted)), strict=True)
         )
-        start = (jnp.int32(0), by_loss, by_draw)
+        start = (jnp.int32(0), Moments.none(losses.dtype), by_loss, by_draw)
         # A chunk past the end changes nothing, so under `vmap` no carry need be held still.
         return jax.lax.while_loop(lambda c: in_any_scenario(c[0] < ranks[-1]), add_chunk, start)[1:]
 

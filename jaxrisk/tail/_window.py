@@ -18,6 +18,8 @@ from jaxtyping import Array
 from jaxrisk.tail._tally import ratio
 
 HIGHEST = jax.lax.Precision.HIGHEST
+# The sums of `Window.rows`.
+ROWS = 5
 
 
 class Moments(NamedTuple):
@@ -28,6 +30,11 @@ class Moments(NamedTuple):
     above_low: Array
     from_high: Array
     powers: Array
+
+    @classmethod
+    def none(cls, dtype: jnp.dtype) -> "Moments":
+        zero = jnp.zeros((), dtype)
+        return cls(zero, zero, zero, zero, jnp.zeros(5, dtype))
 
 
 class Rule(NamedTuple):
