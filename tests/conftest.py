@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 
 import jax
 import pytest
@@ -7,11 +8,15 @@ from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling takes most of the suite's time, so it is done the quick way unless this is set. The
-# older code generator halves it, and tests with few draws also skip LLVM's optimisations. Eight
-# virtual devices bring eight threads, and a schedule that keeps waking them slows small steps.
+# older code generator halves it, and tests with few draws also skip LLVM's optimisations. Each
+# worker has a core of its own, so XLA gains nothing from splitting a program over threads.
 QUICK = not os.environ.get("JAXRISK_TEST_FULL_COMPILE")
 QUICK_FLAGS = (
-    " --xla_cpu_use_fusion_emitters=false --xla_cpu_enable_concurrency_optimized_scheduler=false"
+    " --xla_cpu_use_fusion_emitters=false"
+    " --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_slp_vectorizer=1"
+    " --xla_cpu_enable_concurrency_optimized_scheduler=false"
+    " --xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes=cpu-parallel-task-assigner"
 )
 USER_XLA_FLAGS = os.environ.get("XLA_FLAGS", "").replace(QUICK_FLAGS, "")
 if QUICK and jax.__version_info__ < (0, 11):
@@ -29,16 +34,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Long files go first, so that the two workers end together."""
+    long = re.compile("tail/|nested/|systemic/|sa/|contract|docs|examples|default")
+    items.sort(key=lambda item: not long.search(item.nodeid.partition("::")[0]))
+
+
 @pytest.fixture(autouse=True)
 def optimise_only_long_runs(request):
     is_long = request.node.get_closest_marker("many_draws") is not None
     jax.config.update("jax_disable_most_optimizations", QUICK and not is_long)
-
-
-@pytest.fixture
-def user_environment():
-    """For a subprocess that compiles as a user's would."""
-    return os.environ | {"XLA_FLAGS": USER_XLA_FLAGS}
 
 
 @pytest.fixture

@@ -17,9 +17,9 @@ EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
-def test_the_quick_start_prints_a_table_and_saves_a_plot(tmp_path, user_environment):
+def test_the_quick_start_prints_a_table_and_saves_a_plot(tmp_path):
     command = [sys.executable, EXAMPLES / "quickstart.py"]
-    output = subprocess.check_output(command, cwd=tmp_path, env=user_environment, text=True)
+    output = subprocess.check_output(command, cwd=tmp_path, text=True)
     assert output.count(" ok\n") == 3
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
 
@@ -37,6 +37,7 @@ def test_the_portfolio_reaches_the_linear_programme():
     assert least * (1 - 1e-5) <= reached <= least * 1.001
 
 
+@pytest.mark.many_draws
 def test_the_network_hedges_better_than_delta():
     network, delta = deep_hedging.main(n=2**20)
     assert network.es < delta.es - 4 * np.hypot(network.es_stderr, delta.es_stderr)

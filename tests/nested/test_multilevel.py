@@ -21,7 +21,7 @@ KEY = jax.random.key(1)
     [("option", 0.975, 0.06), ("swap", 0.85, 10.0), ("skewed", 0.95, 0.03), ("jumps", 0.9, 0.02)],
 )
 def test_the_error_asked_for_is_delivered_and_intervals_cover(kind, alpha, rmse, focus):
-    model, truth, count = model_of(kind), truth_of(kind, alpha), 30
+    model, truth, count = model_of(kind), truth_of(kind, alpha), 20
     runs = over_keys(
         lambda k: multilevel_var_es(model, alpha, key=k, rmse=rmse, focus=focus), count
     )

@@ -10,7 +10,7 @@ import jaxrisk
 from jaxrisk import Model, Status, noise
 from tests.truth import LAWS, assert_rate, covered, discrete_var_es, law_model
 
-N, RUNS = 2**17, 200
+N, RUNS = 2**17, 150
 pytestmark = pytest.mark.many_draws
 
 

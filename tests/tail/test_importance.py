@@ -121,6 +121,7 @@ def test_a_tilt_repairs_the_infinite_variance_of_the_nig_call():
     assert np.all(runs.ok)
 
 
+@pytest.mark.many_draws
 def test_sobol_points_and_shifts_multiply_their_gains():
     var, es = map(float, ShortPut().exact(0.99))
     runs = many_runs(Model(ShortPut(), noise.Sobol(noise.Normal())), 0.99, 100, n=2**15)

@@ -64,6 +64,7 @@ def test_tuned_runs_cover(key, options):
         assert_rate(covered(ends, truth), 0.95, most)
 
 
+@pytest.mark.many_draws
 def test_psi_history_and_resuming(key):
     options = {"key": key, "n": 2e5, "psi": jnp.square, "start": (1.3, 3.2), "burn_in": 5000}
     first = tail.recursive_var_es(NORMAL, 0.9, history=History(5), **options)

@@ -12,6 +12,7 @@ KEY = jax.random.key(0)
 MIXING = np.linalg.cholesky([[1.0, 0.5, 0.2], [0.5, 2.0, -0.3], [0.2, -0.3, 1.5]])
 
 
+@pytest.mark.many_draws
 def test_the_greeks_of_the_put():
     def model_at(p):
         return ShortPut(spot=p["spot"], volatility=p["volatility"]).model()
@@ -116,6 +117,7 @@ def test_contributions_in_a_rare_tail():
     assert np.all(parts.es_stderr < 0.01 * parts.es) and parts.cost == 2**16
 
 
+@pytest.mark.many_draws
 def test_contributions_match_the_gaussian_formula_and_sum_to_the_total():
     def positions(x):
         losses = MIXING @ x
