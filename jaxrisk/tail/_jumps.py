@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxrisk._compile import stored
 from jaxrisk.noise._lanes import LANES
 from jaxrisk.sa import Batch
 from jaxrisk.sa._driver import drive
@@ -77,7 +78,10 @@ class _Comparison(eqx.Module):
         def excess(step: Array) -> Array:
             simulator = self.moved(step)
             lanes = jnp.arange(LANES, dtype=jnp.int32)
-            draws, weights = simulator.draw_lanes(self.key, batch.index, lanes)
+            # Fused with the loss and its slope, the generator can take LLVM minutes to compile.
+            draws, weights = stored(
+                batch.index < 0, lambda: simulator.draw_lanes(self.key, batch.index, lanes)
+            )
             over = jax.vmap(simulator.loss)(draws)[None] - self.var[:, None]
             return jnp.where(over > 0, over if weights is None else over * weights[None], 0)
 

@@ -63,6 +63,7 @@ def test_jumps_are_flagged_and_kinks_are_not():
     assert [status(jump) for jump in (0.0, 0.3, 50.0)] == [Status.OK, *2 * [Status.LOSS_JUMPS]]
 
 
+@pytest.mark.many_draws
 def test_likelihood_ratios_differentiate_digitals_and_defaults():
     def model_at(p):
         trigger = noise.LikelihoodRatio(noise.Normal(loc=p["mean"]))
