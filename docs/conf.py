@@ -7,7 +7,7 @@ import pydoc
 import re
 
 import jaxrisk
-from jaxrisk._result import Result
+from jaxrisk._core._result import Result
 
 project = "jaxrisk"
 release = importlib.metadata.version(project)

@@ -1,20 +1,23 @@
 """Value-at-risk and expected shortfall of any simulator, with error bars, in JAX."""
 
-from jaxrisk import capital, learn, nested, noise, sa, systemic, tail
+from jaxrisk import capital, extend, learn, measures, methods, nested, noise, sa, systemic, tail
+from jaxrisk._core import Checkpoint, EstimateError, Result, Status, StorageError, load, save
+from jaxrisk._engine import History, all_devices
 from jaxrisk._model import Model
-from jaxrisk._result import EstimateError, Result, Status
-from jaxrisk._storage import Checkpoint, StorageError, load, save
 from jaxrisk.nested import NestedModel, multilevel_var_es, nested_var_es, regression_var_es
-from jaxrisk.sa import History
-from jaxrisk.sa._devices import all_devices
 from jaxrisk.tail import (
+    Summary,
     TailEstimate,
     conditional_var_es,
     contributions,
     empirical_var_es,
     es_objective,
+    exceedance,
     importance_var_es,
     minimize_es,
+    minimize_under_es,
+    risk,
+    risk_budget,
     sensitivities,
     var_es,
 )
@@ -28,6 +31,7 @@ __all__ = [
     "Result",
     "Status",
     "StorageError",
+    "Summary",
     "TailEstimate",
     "all_devices",
     "capital",
@@ -35,15 +39,22 @@ __all__ = [
     "contributions",
     "empirical_var_es",
     "es_objective",
+    "exceedance",
+    "extend",
     "importance_var_es",
     "learn",
     "load",
+    "measures",
+    "methods",
     "minimize_es",
+    "minimize_under_es",
     "multilevel_var_es",
     "nested",
     "nested_var_es",
     "noise",
     "regression_var_es",
+    "risk",
+    "risk_budget",
     "sa",
     "save",
     "sensitivities",

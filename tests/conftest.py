@@ -36,7 +36,7 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """Long files go first, so that the two workers end together."""
-    long = re.compile("tail/|nested/|systemic/|sa/|contract|docs|examples|default")
+    long = re.compile("tail/|nested/|systemic/|engine/|pairs|contract|docs|examples|default")
     items.sort(key=lambda item: not long.search(item.nodeid.partition("::")[0]))
 
 

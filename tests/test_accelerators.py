@@ -6,7 +6,7 @@ import pytest
 
 import jaxrisk
 from jaxrisk import Model, capital, noise, sa, systemic
-from jaxrisk.tail._blocks import block_budget, fit_to_memory
+from jaxrisk._engine._blocks import block_budget, fit_to_memory
 from tests.accelerators import lowered
 
 PAIR = Model(lambda x: x, noise.Sobol(noise.Normal(2), ordering="pca"))

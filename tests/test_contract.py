@@ -12,6 +12,7 @@ import pytest
 import jaxrisk
 from jaxrisk import Model, NestedModel, Status, nested, noise, tail
 from tests.accelerators import lowered
+from tests.compilations import compiles_nothing
 from tests.truth import assert_survives_saving, assert_within_errors, mesh_of, normal_var_es
 
 N = 2**14
@@ -88,15 +89,9 @@ def assert_right(estimate, alpha=0.9):
     assert 0 < estimate.es_stderr < 0.05
 
 
-def test_plain_calls_are_right_repeatable_and_traced_once(estimator, key):
-    traces = []
-
+def test_plain_calls_are_right_repeatable_and_compiled_once(estimator, key):
     def counted(scale):
-        def loss(x):
-            traces.append(None)
-            return scale * x
-
-        return model_of(loss)
+        return model_of(lambda x: scale * x)
 
     first = estimator(counted(1.0), 0.9, key)
     assert_right(first)
@@ -104,9 +99,9 @@ def test_plain_calls_are_right_repeatable_and_traced_once(estimator, key):
     chex.assert_trees_all_equal(first, estimator(counted(1.0), 0.9, key))
     chex.assert_trees_all_equal(first, estimator(counted(1.0), 0.9, jax.random.PRNGKey(0)))
     assert estimator(counted(1.0), 0.9, jax.random.key(1)).es != first.es
-    assert estimator(counted(1.5), 0.8, key).es != first.es
-    # Drawing the stored sample is not part of the empirical estimator.
-    assert len(traces) == 1 or estimator is empirical
+    with compiles_nothing():
+        other = estimator(counted(1.5), 0.8, key)
+    assert other.es != first.es
     assert "ES 95% interval" in str(first)
     assert_survives_saving(first)
 

@@ -7,11 +7,23 @@ import sys
 import numpy as np
 import pytest
 
-from examples import deep_hedging, min_es_portfolio
+from examples import antithetic, deep_hedging, min_es_portfolio, summary_in_a_scan
 from examples.benchmarks import __main__ as all_benchmarks
-from examples.benchmarks import accuracy, families, gradient, memory, rare_tails, scaling, speed
+from examples.benchmarks import (
+    _six_models,
+    accuracy,
+    decisions,
+    families,
+    first_call,
+    gradient,
+    memory,
+    rare_tails,
+    real_models,
+    scaling,
+    speed,
+)
 from tests.notebooks import run_notebook
-from tests.truth import assert_within_errors
+from tests.truth import assert_within_errors, normal_var_es
 
 EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
 pytestmark = pytest.mark.usefixtures("standard_promotion")
@@ -90,3 +102,35 @@ def test_one_command_runs_every_benchmark(monkeypatch):
     monkeypatch.setattr(subprocess, "run", failing_on_speed)
     assert {"families", "scaling", "speed"} < set(all_benchmarks.NAMES)
     assert all_benchmarks.main() == ["speed"]
+
+
+def test_a_method_and_a_loop_of_the_users_own():
+    plain, paired = antithetic.main(n=2**15)
+    assert_within_errors(paired.value, plain.value, plain.stderr)
+    assert paired.stderr < plain.stderr / 2
+    hedge, estimate = summary_in_a_scan.main(steps=200)
+    assert hedge == pytest.approx(0.8, abs=0.02)
+    assert_within_errors(estimate.es, normal_var_es(0.95, sd=0.6)[1], estimate.es_stderr)
+
+
+@pytest.mark.parametrize("name", _six_models.CASES)
+def test_the_rivals_on_real_models_draw_the_same_law(name):
+    ours, *theirs = (
+        run() for run in real_models.rivals_of(_six_models.CASES[name](), 2**14).values()
+    )
+    for var, es in theirs:
+        assert_within_errors(
+            [var, es], [ours.var, ours.es], 2**0.5 * np.array([ours.var_stderr, ours.es_stderr])
+        )
+
+
+def test_the_benchmarks_of_real_models_and_first_calls(tmp_path):
+    names = list(_six_models.CASES)[:1]
+    real_models.main(n=2**14, names=names, rounds=1, chart=tmp_path / "chart.png")
+    assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
+    assert min(first_call.main(n=2**9, names=names, calls=[])[0]) > 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_benchmark_of_decisions():
+    assert min(decisions.main(days=0, assets=50, scenarios=3000).values()) > 0.9

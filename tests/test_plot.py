@@ -3,10 +3,12 @@
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 from jaxrisk import Model, Status, capital, nested, noise, plot
+from jaxrisk._core import Index
 from tests.results import allocation_of, estimate_of, levels_of, stacked
 from tests.truth import assert_within_errors
 
@@ -76,6 +78,42 @@ def test_the_levels_show_the_sizes_of_the_corrections():
 def test_the_capital_at_a_chosen_level():
     (bars,) = plot.capital(profile_of(), 0.99).containers
     assert bars.get_label() == "mean ES 99%" and list(bars.lines[0].get_ydata()) == [5, 7]
+
+
+AWKWARD = ["US$ 5% / HK$ 3%", "_base"]
+
+
+def assert_verbatim(ax, texts, expected):
+    ax.figure.canvas.draw()
+    assert [text.get_text() for text in texts] == expected
+    assert not any(text.get_parse_math() for text in texts)
+
+
+def test_names_stay_text_and_the_users_own_formulas_stay_formulas():
+    ax = plt.subplots()[1]
+    ax.plot([0, 1], label=r"$\alpha$")
+    for name in AWKWARD:
+        plot.allocation({name: allocation_of()}, names=AWKWARD, ax=ax)
+    own, *ours = ax.get_legend().get_texts()
+    assert_verbatim(ax, ours, [f"{name}, total 3" for name in AWKWARD])
+    assert_verbatim(ax, ax.get_xticklabels(), AWKWARD)
+    assert own.get_parse_math()
+
+
+def test_the_tail_of_a_table_has_a_curve_for_each_column():
+    table = pd.DataFrame({AWKWARD[1]: 2 * LOSSES, AWKWARD[0]: LOSSES})
+    first = jax.tree.map(lambda x: x[0] if x.shape[:1] == (2,) else x, estimate_of())
+    ax = plot.tail(table, stacked(first, 2)._labelled(Index(tuple(AWKWARD))))
+    marks = [f"{name}: {figure} 90%" for name in AWKWARD for figure in ("ES", "VaR")]
+    assert_verbatim(ax, ax.get_legend().get_texts(), AWKWARD + marks)
+    assert [drawn(ax)[name][0, -1] for name in AWKWARD] == [99, 198]
+    ax = plot.tail(table[AWKWARD[0]])
+    assert_verbatim(ax, [ax.xaxis.label], AWKWARD[:1])
+
+
+def test_the_capital_shows_the_labels_of_its_dates():
+    ax = plot.capital(profile_of()._labelled(Index(tuple(AWKWARD))))
+    assert_verbatim(ax, ax.get_xticklabels(), AWKWARD)
 
 
 @pytest.mark.parametrize(

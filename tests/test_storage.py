@@ -2,10 +2,12 @@
 
 import collections
 import errno
+import functools
 import json
 import os
 import pathlib
 import pickle
+import tracemalloc
 import zipfile
 
 import chex
@@ -20,7 +22,7 @@ from hypothesis import strategies as st
 
 import jaxrisk
 from jaxrisk import History, Model, Status, StorageError, cases, load, noise, sa, save
-from jaxrisk._storage._names import name_of, our_classes
+from jaxrisk._core._storage._names import name_of, our_classes
 
 FILES = pathlib.Path(__file__).parent / "files"
 MODEL = Model(jnp.exp, noise.Normal())
@@ -48,12 +50,12 @@ def assert_same(loaded, value):
         assert np.asarray(new).tobytes() == np.asarray(old).tobytes()
 
 
-def edit_manifest(path, edit):
+def edit_manifest(path, edit, compression=zipfile.ZIP_STORED):
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     manifest = json.loads(members["jaxrisk.json"])
     edit(manifest)
-    with zipfile.ZipFile(path, "w") as archive:
+    with zipfile.ZipFile(path, "w", compression) as archive:
         for name, data in (members | {"jaxrisk.json": json.dumps(manifest)}).items():
             archive.writestr(name, data)
 
@@ -113,7 +115,7 @@ def test_a_file_of_format_1_still_opens():
 def test_each_class_has_a_name_of_its_own_with_no_private_module_in_it():
     names = collections.Counter(map(name_of, set(our_classes())))
     assert [name for name, count in names.items() if count > 1] == []
-    assert {"tail.TailEstimate", "sa.RunningSum", "learn.Fit", "Status"} <= names.keys()
+    assert {"tail.TailEstimate", "RunningSum", "learn.Fit", "Status"} <= names.keys()
 
 
 def test_foreign_objects_take_their_structure_from_like(path, key):
@@ -170,6 +172,49 @@ def test_a_file_cut_anywhere_or_changed_in_its_data_is_refused(path):
         path.write_bytes(data)
         with pytest.raises(StorageError, match="cut off or damaged"):
             load(path)
+
+
+def compressed(path):
+    save(path, np.zeros(2**24, np.uint8))
+    edit_manifest(path, lambda manifest: None, zipfile.ZIP_DEFLATED)
+
+
+def one_array_many_times(path):
+    save(path, [np.zeros(2**16, np.uint8)])
+    edit_manifest(path, lambda m: m["value"].update(items=m["value"]["items"] * 300))
+
+
+def a_member_longer_than_the_file(path):
+    save(path, np.zeros(8, np.uint8))
+    with zipfile.ZipFile(path, "a") as archive:
+        member = archive.getinfo("arrays/0")
+        member.file_size = member.compress_size = 2**30
+        archive.writestr("more", b"")
+
+
+def a_long_key_above_deep_lists(path):
+    save(path, {"k" * 2**17: functools.reduce(lambda x, _: [x], range(150), abs)})
+
+
+@pytest.mark.parametrize(
+    ("write", "message"),
+    [
+        (compressed, "compressed members"),
+        (one_array_many_times, "damaged"),
+        (a_member_longer_than_the_file, "more bytes than it has"),
+        (a_long_key_above_deep_lists, "`like=`"),
+    ],
+)
+def test_a_small_file_takes_little_memory(path, write, message):
+    write(path)
+    assert path.stat().st_size < 2**18
+    tracemalloc.start()
+    try:
+        with pytest.raises(StorageError, match=message):
+            load(path)
+        assert tracemalloc.get_traced_memory()[1] < 2**21
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_foreign_file_is_refused(path):

@@ -10,6 +10,7 @@ import importlib
 import inspect
 import pathlib
 import pkgutil
+import re
 
 import jaxrisk
 
@@ -65,7 +66,7 @@ def test_the_surface_is_the_pinned_one():
 
 def test_a_package_shows_no_name_that_it_does_not_list():
     for module in (importlib.import_module(f"jaxrisk.{name}") for name in PACKAGES):
-        assert {name for name in vars(module) if name[0] != "_"} == set(module.__all__)
+        assert dir(module) == sorted(module.__all__)
 
 
 def test_every_function_that_draws_shares_out_and_reports_alike():
@@ -74,7 +75,9 @@ def test_every_function_that_draws_shares_out_and_reports_alike():
     for line in lines:
         assert "mesh=None, progress=False, checkpoint=None" in line and ", *, " in line
     drawing = [line for line in surface() if ", *, " in line and " key" in line]
-    assert [line for line in drawing if line not in lines and ".plot." not in line] == []
+    assert [
+        line for line in drawing if line not in lines and not re.search(r"\.(plot|extend)\.", line)
+    ] == []
 
 
 if __name__ == "__main__":

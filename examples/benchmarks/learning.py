@@ -58,6 +58,7 @@ def against_lightgbm(case, n, alpha, seed, trees=TREES, **options):
         f"LightGBM {theirs:.3f} in {end - middle:.0f} s for {len(trees)} settings"
     )
     verdict("  ratio of the errors", ours / theirs, most=0.6)
+    verdict("  ratio of the times", (middle - start) / (end - middle), most=1.5)
     return ours / theirs
 
 

@@ -115,7 +115,7 @@ def main(rmse=0.02, accuracy=1 / 256, runs=40, rounds=7, sobol=True):
     for name, method in (peers | methods).items():
         errors[name] = np.sqrt(np.mean([(float(method()) - ES) ** 2 for _ in range(runs)]))
         print(f"{name:30} {errors[name]:8.4f} {np.mean(costs[name]):12.2g} {times[name]:9.3f}")
-    for name, least in zip(methods, (8, 30), strict=False):
+    for name, least in zip(methods, (12, 30), strict=False):
         for peer in peers:
             verdict(f"{name} over {peer}", times[peer] / times[name], least=least)
     for focus in ("es", "var"):

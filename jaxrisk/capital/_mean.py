@@ -10,13 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._autodiff import held
-from jaxrisk._result import Result, Status, critical_value, first_fault
-from jaxrisk._table import figure_columns, shown
+from jaxrisk._core import (
+    Columns,
+    Result,
+    Status,
+    column,
+    critical_value,
+    figure_columns,
+    first_fault,
+    held,
+    key_column,
+)
 from jaxrisk.capital._chains import Chains
-from jaxrisk.tail._errors import is_unusable
-from jaxrisk.tail._estimate import skewed_interval
-from jaxrisk.tail._tally import ratio, unit_for
+from jaxrisk.tail import is_unusable, ratio, skewed_interval, unit_for
 
 _LEAST_SCENARIOS = 16
 # Among thousands of chains some raise a false alarm. Doubt passes on from this share of capital.
@@ -44,11 +50,11 @@ class ScenarioMean(Result):
         z = critical_value(confidence, self._degrees_of_freedom)
         return skewed_interval(z, self._mean, self.stderr, self._skewness)
 
-    def _columns_for(self, name: str) -> dict[str, list[str]]:
+    def _columns_for(self, name: str) -> Columns:
         return (
-            {"alpha": [f"{alpha:.7g}" for alpha in shown(self.alpha)]}
+            key_column("alpha", self.alpha)
             | figure_columns(name, self._mean, self.stderr, self.interval(0.95))
-            | {"bias": [f"{bias:.2g}" for bias in shown(self.bias)]}
+            | column("bias", self.bias, "{:.2g}")
         )
 
 

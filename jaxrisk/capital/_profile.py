@@ -1,6 +1,7 @@
 """`economic_capital`: conditional ES along outer scenarios and dates."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -9,16 +10,27 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._checks import as_array, as_count, as_floats, as_key, is_traced
+from jaxrisk._core import (
+    CheckpointLike,
+    Columns,
+    LevelsLike,
+    TreeLabels,
+    as_count,
+    as_floats,
+    as_key,
+    check_rising,
+    column,
+    is_traced,
+    key_column,
+    read,
+    read_tree,
+)
+from jaxrisk._engine import Engine, Launch, Rows, launched
 from jaxrisk._model import check_model_at
-from jaxrisk._storage._checkpoint import CheckpointLike
-from jaxrisk._table import shown
-from jaxrisk.capital._chains import Chains, Route, check_size, run_chains
+from jaxrisk.capital._chains import Chains, Scenarios, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios
-from jaxrisk.sa._launch import Launch, launched
-from jaxrisk.sa._mesh import Rows
-from jaxrisk.sa._watch import Engine
-from jaxrisk.tail import TailEstimate
+from jaxrisk.capital._route import Route, route_for
+from jaxrisk.tail import Method, TailEstimate
 
 DEFAULT_SCENARIOS = 1024
 
@@ -53,30 +65,32 @@ class CapitalProfile(ScenarioMean):
         low, high = jnp.quantile(self.es, edges, axis=self.times.ndim - 1)
         return low, high
 
-    def _columns(self) -> dict[str, list[str]]:
+    def _columns(self) -> Columns:
         dates = np.repeat(np.ravel(self.times), self.mean.size // self.times.size)
-        bands = zip(*map(shown, self.band(0.9)), strict=True)
+        low, high = self.band(0.9)
         return (
-            {"time": [f"{date:.4g}" for date in shown(dates)]}
+            key_column("time", dates, "{:.4g}")
             | self._columns_for("mean")
-            | {"90% band": [f"[{low:.4g}, {high:.4g}]" for low, high in bands]}
+            | column("90% band", {"band low": low, "band high": high}, "[{:.4g}, {:.4g}]")
         )
 
 
 def economic_capital(
     model_at: Callable[[Array, Any], Any],
     state_at: Any,
-    alpha: Any,
+    alpha: LevelsLike,
     *,
     times: Any,
     key: PRNGKeyArray,
     n_scenarios: int | float | None = None,
     n: int | float | None = None,
+    method: Method | None = None,
     estimator: Callable[..., TailEstimate] | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,
+    executor: Executor | None = None,
     **options: Any,
 ) -> CapitalProfile:
     """The ES of `model_at(t, state)` at each date, in each of many outer scenarios.
@@ -87,45 +101,48 @@ def economic_capital(
     Args:
         model_at: From a date and a state, the `Model` or `NestedModel` of the loss that follows.
         state_at: `state_at(key, t)` draws the state at `t`. A scenario has one key for all its
-            dates. Or stored states: an array with the axes (scenario, date, ...), or a tuple or
-            dict of such arrays.
+            dates. Or stored states: an array or a table with the axes (scenario, date, ...), or a
+            tuple or dict of them.
         times: The time of each date, rising.
         n_scenarios: 1,024 by default, or as many as are stored.
         n: Draws for each chain; 2^13 by default.
-        estimator: By default `var_es` for a `Model`, and `nested_var_es` for a `NestedModel`.
-            Pass `regression_var_es` to regress the liabilities.
+        method: One of `jaxrisk.methods`. The default is `Plain()` for a `Model`, and `Nested()` for
+            a `NestedModel`, since most of its bias can be taken off.
+        estimator: In place of `method`, a function that is called as `var_es` is.
         chunk_size: Chains run at once. It changes no draw. By default one on a CPU, and elsewhere
             as many as fit a fixed amount of memory.
         mesh: Its devices share the scenarios. It changes no draw.
-        options: For the estimator, such as `n_inner=` or `basis=`.
+        executor: For models in NumPy, as in `var_es`.
+        options: `rtol`, `atol` or `block_size` for each chain. With no `method`, others go to the
+            default one or to the `estimator`.
     """
     check_model_at(model_at)
     dates, stored = as_dates("times", times), None
+    date_labels, labels = None, TreeLabels({})
     if callable(state_at):
         count = scenario_count(DEFAULT_SCENARIOS if n_scenarios is None else n_scenarios)
     else:
-        stored, count = _stored(state_at, len(dates), n_scenarios)
+        stored, (_, date_labels), labels = read_tree("state_at", state_at, 2)
+        check_rising("state_at", date_labels)
+        count = _stored_count(stored, len(dates), n_scenarios)
         state_at = None
     check_size(count, len(dates))
-    route = Route.of(alpha, n, estimator, chunk_size, options)
-    launch = Launch("economic_capital", mesh, progress, checkpoint, route.work(count * len(dates)))
-    scenarios = Rows((jnp.broadcast_to(dates, (count, len(dates))), stored), count)
-    return _capital(
-        launch.on_mesh_of(stored), model_at, state_at, scenarios, dates, route, as_key(key)
-    )
+    key = as_key(key)
+    outer, place = Scenarios.of(state_at, stored, None, dates, key, chunk_size)
+    place = place._replace(labels=labels)
+    route, work = route_for(model_at, place, alpha, key, n, method, estimator, options)
+    work *= count * len(dates)
+    launch = Launch("economic_capital", mesh, progress, checkpoint, work, executor)
+    rows = Rows((jnp.broadcast_to(dates, (count, len(dates))), jax.tree.leaves(stored)), count)
+    profile = _capital(launch.on_mesh_of(stored), outer, rows, dates, route, key)
+    return profile._labelled(date_labels)
 
 
 @launched
 def _capital(
-    engine: Engine,
-    model_at: Callable[[Array, Any], Any],
-    state_at: Callable[[PRNGKeyArray, Array], Any] | None,
-    scenarios: Rows,
-    dates: Array,
-    route: Route,
-    key: PRNGKeyArray,
+    engine: Engine, outer: Scenarios, rows: Rows, dates: Array, route: Route, key: PRNGKeyArray
 ) -> CapitalProfile:
-    chains = run_chains(engine, model_at, state_at, None, scenarios, route, key)
+    chains = run_chains(engine, outer, rows, route, key)
     return profile_of(chains, dates, route.level.alpha)
 
 
@@ -155,16 +172,13 @@ def as_dates(name: str, value: Any) -> Array:
     if dates.ndim != 1 or dates.size == 0:
         raise ValueError(f"`{name}` must be a list of dates such as [0, 0.5, 1], got {value!r}.")
     if not is_traced(value):
-        host = np.asarray(value, float)
+        host = np.asarray(read(name, value).values, float)
         if not (np.isfinite(host).all() and host[0] >= 0 and np.all(np.diff(host) > 0)):
             raise ValueError(f"`{name}` must be finite, rising and not negative, got {host}.")
     return dates
 
 
-def _stored(states: Any, dates: int, n_scenarios: Any) -> tuple[Any, int]:
-    states = jax.tree.map(
-        lambda x: as_array("state_at", x), states, is_leaf=lambda x: isinstance(x, list)
-    )
+def _stored_count(states: Any, dates: int, n_scenarios: Any) -> int:
     shapes = sorted({x.shape[:2] for x in jax.tree.leaves(states)})
     if len(shapes) != 1 or shapes[0][1:] != (dates,):
         raise ValueError(
@@ -176,4 +190,4 @@ def _stored(states: Any, dates: int, n_scenarios: Any) -> tuple[Any, int]:
         raise ValueError(
             f"`n_scenarios` is {n_scenarios}, but {count} scenarios are stored. Leave it out."
         )
-    return states, count
+    return count

@@ -1,6 +1,7 @@
 """`risk_margin`: the cost of holding economic capital until the book has run off."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -9,12 +10,22 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._autodiff import held, without_derivative
-from jaxrisk._checks import as_key, as_positive, check_choice, is_traced
-from jaxrisk._compile import compiled
+from jaxrisk._core import (
+    CheckpointLike,
+    Columns,
+    LevelsLike,
+    ScalarLike,
+    as_key,
+    as_positive,
+    check_choice,
+    compiled,
+    held,
+    is_traced,
+    without_derivative,
+)
+from jaxrisk._engine import Engine, Launch, Rows, launched
 from jaxrisk._model import check_model_at
-from jaxrisk._storage._checkpoint import CheckpointLike
-from jaxrisk.capital._chains import Route, check_size, run_chains
+from jaxrisk.capital._chains import Scenarios, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios, pair_of
 from jaxrisk.capital._profile import (
     DEFAULT_SCENARIOS,
@@ -23,10 +34,8 @@ from jaxrisk.capital._profile import (
     profile_of,
     scenario_count,
 )
-from jaxrisk.sa._launch import Launch, launched
-from jaxrisk.sa._mesh import Rows
-from jaxrisk.sa._watch import Engine
-from jaxrisk.tail import TailEstimate
+from jaxrisk.capital._route import Route, route_for
+from jaxrisk.tail import Method, TailEstimate
 
 
 class RiskMargin(ScenarioMean):
@@ -46,27 +55,29 @@ class RiskMargin(ScenarioMean):
     def value(self) -> Array:
         return self._mean
 
-    def _columns(self) -> dict[str, list[str]]:
+    def _columns(self) -> Columns:
         return self._columns_for("risk margin")
 
 
 def risk_margin(
     model_at: Callable[[Array, Any], Any],
     state_at: Callable[[PRNGKeyArray, Array], Any],
-    alpha: Any,
+    alpha: LevelsLike,
     *,
-    hurdle: float | Array,
-    horizon: float | Array,
+    hurdle: ScalarLike,
+    horizon: ScalarLike,
     key: PRNGKeyArray,
     n_scenarios: int | float = DEFAULT_SCENARIOS,
     n: int | float | None = None,
     discount: Callable[[Array, Any], Any] | None = None,
     times: Any = "stratified",
+    method: Method | None = None,
     estimator: Callable[..., TailEstimate] | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,
+    executor: Executor | None = None,
     **options: Any,
 ) -> RiskMargin:
     """The risk margin, or KVA, of Barrera et al. (2018), equation (5.2):
@@ -98,7 +109,7 @@ def risk_margin(
             "For a rate of 2%, write `lambda t, state: jnp.exp(-0.02 * t)`."
         )
     rate, end = _one_positive("hurdle", hurdle), _one_positive("horizon", horizon)
-    count, route = scenario_count(n_scenarios), Route.of(alpha, n, estimator, chunk_size, options)
+    count = scenario_count(n_scenarios)
     time_key, key = jax.random.split(as_key(key))
 
     dates = None
@@ -113,27 +124,24 @@ def risk_margin(
         check_size(count, len(dates))
         at, weights = (jnp.broadcast_to(x, (count, len(x))) for x in _left_sum(dates, rate, end))
     is_paired = isinstance(times, str) and times == "stratified"
-    launch = Launch("risk_margin", mesh, progress, checkpoint, route.work(at.size))
-    scenarios = Rows((at, None), count)
-    return _margin(
-        launch, model_at, state_at, discount, scenarios, route, key, weights, dates, is_paired
-    )
+    outer, place = Scenarios.of(state_at, None, discount, at, key, chunk_size)
+    route, work = route_for(model_at, place, alpha, key, n, method, estimator, options)
+    launch = Launch("risk_margin", mesh, progress, checkpoint, at.size * work, executor)
+    return _margin(launch, outer, Rows((at, None), count), route, key, weights, dates, is_paired)
 
 
 @launched
 def _margin(
     engine: Engine,
-    model_at: Callable[[Array, Any], Any],
-    state_at: Callable[[PRNGKeyArray, Array], Any],
-    discount: Callable[[Array, Any], Any] | None,
-    scenarios: Rows,
+    outer: Scenarios,
+    rows: Rows,
     route: Route,
     key: PRNGKeyArray,
     weights: Array,
     dates: Array | None,
     paired: bool,
 ) -> RiskMargin:
-    chains = run_chains(engine, model_at, state_at, discount, scenarios, route, key)
+    chains = run_chains(engine, outer, rows, route, key)
     alpha = route.level.alpha
     count = len(weights)
     weights = weights.astype(chains.es.dtype) * chains.discount

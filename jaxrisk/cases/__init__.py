@@ -1,7 +1,9 @@
-"""The papers' models, with their exact figures where those are known."""
+"""The papers' models and other standard ones, with their exact figures where those are known."""
 
 from jaxrisk.cases._clearing_house import ClearingHouse
 from jaxrisk.cases._conditional import GaussianToy, InsuranceClaims, OperationalLosses, TradingDesk
+from jaxrisk.cases._credit import CreditPortfolio
+from jaxrisk.cases._insurance import InsuranceBook
 from jaxrisk.cases._nested import NestedOption, NestedSwap
 from jaxrisk.cases._portfolios import NigCall, OptionBook, SparkSpread
 from jaxrisk.cases._put import ShortPut
@@ -11,8 +13,10 @@ from jaxrisk.cases._systems import CompoundPoissonSystem, GaussianPair
 __all__ = [
     "ClearingHouse",
     "CompoundPoissonSystem",
+    "CreditPortfolio",
     "GaussianPair",
     "GaussianToy",
+    "InsuranceBook",
     "InsuranceClaims",
     "NestedOption",
     "NestedSwap",
@@ -24,3 +28,7 @@ __all__ = [
     "SwapBook",
     "TradingDesk",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

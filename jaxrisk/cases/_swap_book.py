@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
-from jaxrisk._checks import as_count, as_floats, as_key, is_traced
+from jaxrisk._core import as_count, as_floats, as_key, is_traced
 from jaxrisk._model import Model
-from jaxrisk.learn._data import as_table
-from jaxrisk.learn._networks import host_generator
+from jaxrisk.learn import as_table, host_generator
 from jaxrisk.noise import Normal
 
 _STEP = 0.1

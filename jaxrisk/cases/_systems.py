@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy import integrate, optimize, stats
 
-from jaxrisk._checks import as_count, as_floats, check_choice
+from jaxrisk._core import as_count, as_floats, check_choice
 from jaxrisk._model import Model
 from jaxrisk.noise import CompoundPoisson, Exponential, Normal
 from jaxrisk.systemic import ExponentialLoss, QuadraticLoss

@@ -1,13 +1,18 @@
 """VaR and ES as functions of a state, learnt by neural networks."""
 
-from jaxrisk.learn._backtest import Backtest, backtest
+from jaxrisk.learn._data._checks import as_level, as_losses, as_rows, as_table
 from jaxrisk.learn._default import fit_var_es, fit_var_es_curve
 from jaxrisk.learn._fit import Fit, TrainingHistory
-from jaxrisk.learn._joint import joint_var_es
-from jaxrisk.learn._multi_alpha import multi_alpha_var_es
+from jaxrisk.learn._networks import host_generator
+from jaxrisk.learn._published._joint import joint_var_es
+from jaxrisk.learn._published._multi_alpha import multi_alpha_var_es
+from jaxrisk.learn._published._two_step import two_step_var_es
 from jaxrisk.learn._scores import es_score, joint_score, var_score
-from jaxrisk.learn._two_step import two_step_var_es
-from jaxrisk.learn._validation import TwinValidation, twin_validate
+from jaxrisk.learn._training._ensemble import Options
+from jaxrisk.learn._training._sequence import FitSequence
+from jaxrisk.learn._validation._backtest import Backtest, backtest, rate_interval
+from jaxrisk.learn._validation._forecasts import forecasts
+from jaxrisk.learn._validation._twin import TwinValidation, twin_validate
 
 __all__ = [
     "Backtest",
@@ -25,3 +30,7 @@ __all__ = [
     "two_step_var_es",
     "var_score",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -8,14 +8,13 @@ the body of the data teaches the tail most of what it needs.
 from collections.abc import Callable
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy import special
 
-from jaxrisk.learn._networks import Dense, Fixed, Weights, features
+from jaxrisk.learn._networks import Dense, Fixed, NetworkWithHead, Weights, batch_features
 
 _SEGMENTS = 24
 _SHAPES = 6
@@ -48,20 +47,27 @@ class Knots(Fixed):
     def spacing(self) -> Any:
         return self.logits[1] - self.logits[0]
 
+    def rises(self, logits: Any, slopes: Array) -> Array:
+        """From the median to the quantile at each of the `logits`, with a row for each."""
+        return jnp.matmul(jax.vmap(self.reach)(logits), slopes, precision="highest")
+
+    def spread(self, slopes: Array) -> Array:
+        """Half the mean distance between two losses. It is finite even if their variance is not."""
+        below = jax.nn.sigmoid(middles(self.logits))
+        return jnp.matmul(self.spacing * below * (1 - below), slopes, precision="highest")
+
     def reach(self, logit: Any) -> Array:
         """How much of each segment lies between the median and `logit`, with its sign."""
         starts, ends = self.logits[:-1], self.logits[1:]
         return jnp.clip(logit, starts, ends) - jnp.clip(0, starts, ends)
 
 
-class Curve(eqx.Module):
+class Curve(NetworkWithHead):
     """A state gives a location, a scale, and weights on a few `shapes` that bend the `profile`.
 
     The profile and the shapes are logs of the slopes of the segments, and are learnt too.
     """
 
-    network: Any
-    head: Dense
     profile: Weights
     shapes: Weights
     knots: Knots
@@ -84,12 +90,12 @@ class Curve(eqx.Module):
         profile, *shapes = (np.interp(new, old, x) for x in np.vstack([self.profile, self.shapes]))
         return type(self)(self.network, self.head, profile, np.array(shapes), knots)
 
-    def law(self, z: Array) -> tuple[Array, Array]:
-        """The median in one state, and the slope of each segment."""
-        outputs = self.head(features(self.network, z))
-        tilt = jnp.matmul(outputs[2:], self.shapes, precision="highest")
+    def laws(self, z: Array) -> tuple[Array, Array]:
+        """For states in the columns of `z`: the medians, and the slopes by segment."""
+        outputs = self.head.on_batch(batch_features(self.network, z))
+        tilt = jnp.matmul(self.shapes.T, outputs[2:], precision="highest")
         bounded = _MOST_LOG_TILT * jnp.tanh(tilt / _MOST_LOG_TILT)
-        slopes = jax.nn.softplus(outputs[1]) * jnp.exp(self.profile + bounded)
+        slopes = jax.nn.softplus(outputs[1:2]) * jnp.exp(self.profile[:, None] + bounded)
         return outputs[0], slopes
 
     def far_excess(self, slopes: Array) -> Any:
@@ -102,7 +108,7 @@ class Curve(eqx.Module):
 
     def __call__(self, z: Array, tails: Array) -> tuple[Array, Array]:
         """VaR, and ES less VaR, in one state at the levels 1 - `tails`."""
-        median, slopes = self.law(z)
+        median, slopes = (x[..., 0] for x in self.laws(z[:, None]))
         logits = self.knots.logits
         far = jax.nn.sigmoid(-logits[-1]) * self.far_excess(slopes)
 

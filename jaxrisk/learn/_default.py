@@ -4,13 +4,12 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from jaxrisk._checks import as_key
-from jaxrisk._storage._checkpoint import CheckpointLike
-from jaxrisk.learn._data import as_level, as_range
-from jaxrisk.learn._ensemble import Ensemble, Options
+from jaxrisk._core import CheckpointLike, as_key
+from jaxrisk._engine import Launch
+from jaxrisk.learn._data._checks import as_level, as_range
 from jaxrisk.learn._fit import Fit
-from jaxrisk.learn._journal import Journal
-from jaxrisk.learn._sharded import no_mesh
+from jaxrisk.learn._training._ensemble import Options
+from jaxrisk.learn._training._sequence import FitSequence
 
 
 def fit_var_es(
@@ -54,8 +53,9 @@ def fit_var_es(
     """
     level = as_level(alpha, " For several, use `fit_var_es_curve`.")
     options = Options(n, start, network, optimizer, epochs, batch_size, ensemble)
-    journal = Journal("fit_var_es", progress, checkpoint)
-    return _fit(x, y, (level, level), key, options, mesh, journal)
+    launch = Launch("fit_var_es", mesh, progress, checkpoint)
+    with FitSequence(launch, (level, level), options) as sequence:
+        return sequence.fit(x, y, as_key(key))
 
 
 def fit_var_es_curve(
@@ -80,20 +80,6 @@ def fit_var_es_curve(
     Quantiles never cross, in any state.
     """
     options = Options(n, start, network, optimizer, epochs, batch_size, ensemble)
-    journal = Journal("fit_var_es_curve", progress, checkpoint)
-    return _fit(x, y, as_range(alpha), key, options, mesh, journal)
-
-
-def _fit(
-    x: Any,
-    y: Any,
-    levels: tuple[float, float],
-    key: PRNGKeyArray,
-    options: Options,
-    mesh: Any,
-    journal: Journal,
-) -> Fit:
-    with no_mesh():
-        ensemble = Ensemble(x, y, levels, as_key(key), options, mesh)
-        network, devices = options.given_network, ensemble.data.layout.devices
-        return journal.run(lambda: ensemble.fit(journal), ensemble.identity, network, devices)
+    launch = Launch("fit_var_es_curve", mesh, progress, checkpoint)
+    with FitSequence(launch, as_range(alpha), options) as sequence:
+        return sequence.fit(x, y, as_key(key))

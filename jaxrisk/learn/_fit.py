@@ -9,14 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._checks import is_traced
-from jaxrisk._compile import compiled
-from jaxrisk._result import Result
-from jaxrisk.learn._data import as_table
-from jaxrisk.learn._passes import over_rows
-from jaxrisk.learn._scaling import Inputs, Scaling
-from jaxrisk.learn._sharded import Pieces, is_split
-from jaxrisk.tail._level import Level
+from jaxrisk._core import (
+    Columns,
+    Result,
+    column,
+    compiled,
+    is_split,
+    is_traced,
+)
+from jaxrisk.learn._data._checks import as_table
+from jaxrisk.learn._data._inputs import Inputs
+from jaxrisk.learn._data._passes import over_rows
+from jaxrisk.learn._data._scaling import Scaling
+from jaxrisk.learn._data._shards import Shards
+from jaxrisk.learn._networks import map_networks
+from jaxrisk.learn._traced_network import traced_network
+from jaxrisk.tail import Level
 
 # Two float32 roundings of a level.
 _LEVEL_SLACK = 1.2e-7
@@ -81,16 +89,24 @@ class Fit(Result):
     def var_es(self, x: Any, alpha: Any = None) -> tuple[Array, Array]:
         """Both, for the work of one. A traced level outside the fit's gives NaN."""
         tails, states = self._tails(alpha), self._inputs.states(x)
+        # Histories differ in length, and each length would be compiled for.
+        bare = dataclasses.replace(self._traced(), history=None)
         if is_split(states):
-            # Histories differ in length, and each length would be compiled for.
-            bare = dataclasses.replace(self, history=None)
-            return _piece_by_piece(bare, Pieces.of(states), states, tails)
-        return self._in_states(states, tails)
+            return _shard_by_shard(bare, Shards.of(states), states, tails)
+        return bare._in_states(states, tails)
 
     @property
     def networks(self) -> tuple[Any, ...]:
         """The trained networks, without their last layers. They take standardised states."""
         return tuple(member.network for member in self._members)
+
+    def _traced(self) -> Self:
+        """With the user's networks and functions as they are just now, for compiled code."""
+        columns = self._inputs.columns + getattr(self._members[0], "level_inputs", 0)
+        dtype = self._output.centre.dtype
+        with jax.default_matmul_precision("highest"):
+            members = map_networks(lambda x: traced_network(x, columns, dtype), self._members)
+        return dataclasses.replace(self, _members=members)
 
     def _in_states(self, states: Any, tails: Any) -> tuple[Array, Array]:
         rows = states.reshape(-1, self._inputs.columns)
@@ -133,15 +149,18 @@ class Fit(Result):
             )
         return asked
 
-    def _columns(self) -> dict[str, list[str]]:
+    def _columns(self) -> Columns:
         low, high = _decimals(self.levels)
-        return {
-            "alpha": [f"{low:.7g}" + f" to {high:.7g}" * bool(low < high)],
-            "rows": [f"{float(self.rows):,.0f}"],
-            "columns": [str(self._inputs.columns)],
-            "networks": [str(len(self._members))],
-            "rounds": [str(len(self.history.rows))],
-        }
+        levels = column("alpha", low, "{:.7g}")
+        if low < high:
+            levels = column("alpha", {"alpha low": low, "alpha high": high}, "{:.7g} to {:.7g}")
+        return (
+            levels
+            | column("rows", self.rows, "{:,.0f}")
+            | column("columns", self._inputs.columns)
+            | column("networks", len(self._members))
+            | column("rounds", len(self.history.rows))
+        )
 
 
 def _decimals(levels: Any) -> np.ndarray:
@@ -150,8 +169,8 @@ def _decimals(levels: Any) -> np.ndarray:
 
 
 @compiled
-def _piece_by_piece(fit: Fit, pieces: Pieces, states: Array, tails: Any) -> tuple[Array, Array]:
-    return pieces.map(lambda own: fit._in_states(own, tails), states)
+def _shard_by_shard(fit: Fit, shards: Shards, states: Array, tails: Any) -> tuple[Array, Array]:
+    return shards.map(lambda own, fit, tails: fit._in_states(own, tails), states, fit, tails)
 
 
 @compiled

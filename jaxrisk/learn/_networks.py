@@ -1,12 +1,15 @@
 """Networks. Each maps one standardised state to a vector of features, for a linear last layer.
 
-They hold plain arrays, so a file can describe them in full.
+They hold plain arrays, so a file can describe them in full. A batch has one state in each column,
+which a CPU takes nearly twice as fast as one in each row.
 """
 
 import itertools
 import math
 import sys
-from typing import Any, Self
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,10 +18,14 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 from scipy import special
 
-from jaxrisk.learn._scaling import tamed
+from jaxrisk._core import Traced
+from jaxrisk.learn._data._scaling import soft_clipped
+
+T = TypeVar("T")
 
 _RAMPS = 12
 _RAMP_REACH = 2.4
+_STEP_HEIGHT = 2.0
 # Models are built from NumPy arrays, and then moved by `on_device`.
 Weights = Array | np.ndarray
 
@@ -37,11 +44,34 @@ class Dense(eqx.Module):
         # Last layers give the figures themselves, which an accelerator's fast products would round.
         return jnp.matmul(x, self.weight, precision="highest") + self.bias
 
+    def on_batch(self, x: Array) -> Array:
+        return _product(self.weight.T, x) + self.bias[:, None]
+
+
+class Fixed(eqx.Module):
+    """The base of modules whose arrays are not trained."""
+
+
+class Steps(Fixed):
+    """Indicators that a column is above a threshold, each less the share of rows where it is.
+
+    Each row of `columns` holds a single 1, which picks a column.
+    """
+
+    columns: Weights
+    thresholds: Weights
+    shares: Weights
+
+    def on_batch(self, z: Array) -> Array:
+        passed = _product(self.columns, z) > self.thresholds[:, None]
+        return _STEP_HEIGHT * (passed.astype(z.dtype) - self.shares[:, None])
+
 
 class GatedNetwork(eqx.Module):
     """Each column is bent on its own; then come silu(Ax) * (Bx) and a residual block.
 
-    Bends make a step or a season in one column cheap to learn, and the product an interaction.
+    Bends make a season in one column cheap to learn, and the product an interaction. The `steps`
+    join the columns as further inputs.
     """
 
     bends: Weights
@@ -49,33 +79,42 @@ class GatedNetwork(eqx.Module):
     value: Dense
     inner: Dense
     outer: Dense
+    steps: Steps | None = None
 
     @classmethod
-    def drawn(cls, rng: np.random.Generator, columns: int, width: int) -> Self:
+    def drawn(cls, rng: np.random.Generator, columns: int, width: int, steps: Steps | None) -> Self:
         def entry() -> Dense:
             weight = Dense.drawn(rng, (columns, width), 0.5).weight
+            if steps is not None:
+                used = np.asarray(steps.shares)[:, None] > 0
+                more = 0.5 / math.sqrt(columns) * rng.standard_normal((len(used), width))
+                weight = np.vstack([weight, used * more])
             return Dense(weight, rng.standard_normal(width))
 
         block = Dense.drawn(rng, (width, width)), Dense.drawn(rng, (width, width), 0.3)
-        return cls(np.zeros((_RAMPS, columns)), entry(), entry(), *block)
+        return cls(np.zeros((_RAMPS, columns)), entry(), entry(), *block, steps)
 
     def __call__(self, z: Array) -> Array:
-        z = z + self._bend(z)
-        hidden = jax.nn.silu(self.gate(z)) * self.value(z)
-        return hidden + self.outer(jax.nn.silu(self.inner(hidden)))
+        return self.on_batch(z[:, None])[:, 0]
+
+    def on_batch(self, z: Array) -> Array:
+        inputs = z + self._bend(z)
+        if self.steps is not None:
+            inputs = jnp.concatenate([inputs, self.steps.on_batch(z)])
+        hidden = jax.nn.silu(self.gate.on_batch(inputs)) * self.value.on_batch(inputs)
+        return hidden + self.outer.on_batch(jax.nn.silu(self.inner.on_batch(hidden)))
 
     def _bend(self, z: Array) -> Array:
         """For each column, a broken line that rises by its `bends` over even ramps."""
-        width = 2 * _RAMP_REACH / _RAMPS
-        along = jnp.clip((z + _RAMP_REACH) / width, 0, _RAMPS)
-        start = jnp.minimum(jnp.floor(along), _RAMPS - 1)
-        # Looking up one ramp is several times faster on a CPU than adding them all.
-        at = start.astype(jnp.int32), np.arange(len(z), dtype=np.int32)
-        bends = jnp.asarray(self.bends)
+        width, ramps = 2 * _RAMP_REACH / _RAMPS, np.arange(_RAMPS)[:, None, None]
+        climbed = jnp.clip((z[None] + _RAMP_REACH) / width - ramps.astype(z.dtype), 0, 1)
         # Less its mean on a normal column, so that a bend does not shift the column.
-        passed = special.ndtr(_RAMP_REACH - width * (np.arange(_RAMPS) + 0.5))
-        before = (np.tri(_RAMPS, k=-1) - passed).astype(z.dtype)
-        return jnp.matmul(before, bends, precision="highest")[at] + (along - start) * bends[at]
+        passed = special.ndtr(_RAMP_REACH - width * (ramps + 0.5)).astype(z.dtype)
+        return jnp.sum(self.bends[:, :, None] * (climbed - passed), axis=0)
+
+
+def _product(matrix: Weights, z: Array) -> Array:
+    return jnp.matmul(matrix, z, precision="highest")
 
 
 class Perceptron(eqx.Module):
@@ -109,49 +148,58 @@ def on_device(model: PyTree, dtype: np.dtype) -> PyTree:
 
 
 def features(network: Any, z: Array) -> Array:
-    """The output of any network for one state, with dropout and batch statistics held still."""
-    nnx = _nnx()
-    if nnx is not None and isinstance(network, nnx.Module):
-        network = nnx.merge(*nnx.split(network), copy=True)
-        network.eval()
-    elif not isinstance(network, GatedNetwork | Perceptron):
-        network = eqx.nn.inference_mode(network)
-    return jnp.ravel(network(tamed(z))).astype(z.dtype)
+    """The output of one of our networks, or of a traced one, for one state."""
+    return network(soft_clipped(z)).astype(z.dtype)
+
+
+def batch_features(network: Any, z: Array) -> Array:
+    if isinstance(network, GatedNetwork):
+        return network.on_batch(soft_clipped(z))
+    return jax.vmap(lambda z: features(network, z), 1, 1)(z)
 
 
 def count_features(network: Any, columns: int, dtype: np.dtype) -> int:
-    """The size of a network's output, or an error that says what is asked of it."""
-    wanted = (
-        f"`network` must be an Equinox or Flax NNX module that maps one row, of shape "
-        f"({columns},), to a vector of features, like `eqx.nn.MLP({columns}, 32, 64, 2, key=key)`"
-    )
-    if not callable(network) or not any(map(eqx.is_inexact_array, jax.tree.leaves(network))):
-        raise TypeError(f"{wanted}. Got a {type(network).__name__} with no weights to train.")
-    try:
-        row = jax.ShapeDtypeStruct((columns,), dtype)
-        return jax.eval_shape(lambda z: features(network, z), row).size
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{wanted}. On such a row it failed: {error}") from error
+    return jax.eval_shape(
+        lambda z: features(network, z), jax.ShapeDtypeStruct((columns,), dtype)
+    ).size
 
 
-def split_weights(model: PyTree) -> tuple[PyTree, PyTree]:
-    """What training moves, and the rest, each with None in the other's places."""
-    nnx = _nnx()
+def weights_of(model: PyTree) -> dict[str, Array]:
+    """The arrays that training moves, by their paths."""
+    nnx = flax_nnx()
 
     def is_fixed(node: Any) -> bool:
         is_variable = nnx is not None and isinstance(node, nnx.Variable)
-        return isinstance(node, Fixed) or (is_variable and not isinstance(node, nnx.Param))  # pyright: ignore[reportOptionalMemberAccess]
+        return isinstance(node, Fixed | Traced) or (is_variable and not isinstance(node, nnx.Param))  # pyright: ignore[reportOptionalMemberAccess]
 
-    def mark(node: Any) -> Any:
-        return jax.tree.map(lambda x: eqx.is_inexact_array(x) and not is_fixed(node), node)
-
-    return eqx.partition(model, jax.tree.map(mark, model, is_leaf=is_fixed))
-
-
-class Fixed(eqx.Module):
-    """The base of modules whose arrays are not trained."""
+    return {
+        jax.tree_util.keystr(path): x
+        for path, x in jax.tree.leaves_with_path(model, is_leaf=is_fixed)
+        if not is_fixed(x) and eqx.is_inexact_array(x)
+    }
 
 
-def _nnx() -> Any:
+def with_weights(model: T, weights: dict[str, Array]) -> T:
+    return jax.tree.map_with_path(lambda path, x: weights.get(jax.tree_util.keystr(path), x), model)
+
+
+class NetworkWithHead(eqx.Module):
+    """The base of models that put a linear last layer on a network, which may be a user's."""
+
+    network: Any
+    head: Dense
+
+
+def map_networks(function: Callable[[Any], Any], tree: T) -> T:
+    def has_network(node: Any) -> bool:
+        return isinstance(node, NetworkWithHead)
+
+    def mapped(node: Any) -> Any:
+        return replace(node, network=function(node.network)) if has_network(node) else node
+
+    return jax.tree.map(mapped, tree, is_leaf=has_network)
+
+
+def flax_nnx() -> Any:
     """Flax's NNX, if the user has imported it."""
     return sys.modules.get("flax.nnx")

@@ -8,10 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._checks import as_floats
-from jaxrisk.tail._level import Level
+from jaxrisk._core import as_floats, matched_from_last, read
+from jaxrisk.tail import Level
 
 Elementwise = Callable[[Array], Array]
 
@@ -27,10 +28,10 @@ def var_score(y: Any, var: Any, alpha: Any, *, transform: Elementwise | None = N
     >>> float(learn.var_score(3.0, 1.0, 0.75))
     9.0
     """
-    y, var, tail = _aligned(alpha, y=y, var=var)
+    (y, var), (over,), tail = _aligned(alpha, y=y, var=var)
     if transform is not None:
-        y, var = transform(y), transform(var)
-    return var + excess(y, var, tail)
+        return transform(var) + excess(transform(y), transform(var), tail)
+    return var + jnp.maximum(over, 0) / tail
 
 
 def es_score(y: Any, var: Any, es: Any, alpha: Any, *, convex: Elementwise | None = None) -> Array:
@@ -40,11 +41,11 @@ def es_score(y: Any, var: Any, es: Any, alpha: Any, *, convex: Elementwise | Non
         convex: The paper's varsigma, s. The score is then its (2.6), s'(z) (z - e) - s(z), with
             z = es - var and e the scaled excess. For s(z) = z^2 that is the default less e^2.
     """
-    y, var, es, tail = _aligned(alpha, y=y, var=var, es=es)
-    miss = es - var - excess(y, var, tail)
+    _, (over, gap), tail = _aligned(alpha, y=y, var=var, es=es)
+    miss = gap - jnp.maximum(over, 0) / tail
     if convex is None:
         return miss**2
-    value, slope = _with_slope(convex, es - var)
+    value, slope = _with_slope(convex, gap)
     return slope * miss - value
 
 
@@ -68,9 +69,9 @@ def joint_score(
             needs no units but a positive ES.
     """
     first = var_score(y, var, alpha, transform=transform)
-    y, var, es, tail = _aligned(alpha, y=y, var=var, es=es)
+    (_, _, es), (over, gap), tail = _aligned(alpha, y=y, var=var, es=es)
     value, slope = _with_slope(convex or _falling, es)
-    return first + slope * (es - var - excess(y, var, tail)) - value
+    return first + slope * (gap - jnp.maximum(over, 0) / tail) - value
 
 
 def excess(y: Array, var: Array, tail: Array) -> Array:
@@ -85,9 +86,10 @@ def _with_slope(function: Elementwise, z: Array) -> tuple[Array, Array]:
     return jax.jvp(function, (z,), (jnp.ones_like(z),))
 
 
-def _aligned(alpha: Any, **values: Any) -> list[Array]:
-    """The values and then 1 - alpha, in one shape and dtype."""
-    arrays = [as_floats(name, value) for name, value in values.items()]
+def _aligned(alpha: Any, **values: Any) -> tuple[list[Array], list[Array], Array]:
+    """The values, each of the others less `var`, and 1 - alpha, in one shape and dtype."""
+    given = matched_from_last([read(name, value) for name, value in values.items()])
+    arrays = [as_floats(part.name, part) for part in given]
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(*arrays)
     level = Level.of(alpha)
@@ -104,4 +106,16 @@ def _aligned(alpha: Any, **values: Any) -> list[Array]:
             f"The shapes {shapes} would score every loss against every forecast. "
             "Drop the axis of length 1."
         )
-    return [jnp.broadcast_to(array.astype(dtype), shape) for array in (*arrays, tail)]
+
+    def full(array: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(array, dtype), shape)
+
+    def less_var(place: int) -> Array:
+        pair = given[place].values, given[1].values
+        # Host data is subtracted before it is rounded.
+        if all(isinstance(x, np.ndarray) for x in pair):
+            with np.errstate(invalid="ignore"):
+                return full(np.subtract(*pair, dtype=float))
+        return full(arrays[place]) - full(arrays[1])
+
+    return list(map(full, arrays)), [less_var(i) for i in range(len(given)) if i != 1], full(tail)

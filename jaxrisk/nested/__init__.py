@@ -1,15 +1,18 @@
 """VaR and ES of a loss that is itself a conditional expectation."""
 
-from jaxrisk.nested._estimate import NestedEstimate
-from jaxrisk.nested._figures import MultilevelEstimate
+from jaxrisk.nested._estimate import NestedEstimate, less_inner_bias
 from jaxrisk.nested._model import NestedModel
-from jaxrisk.nested._multilevel import multilevel_var_es
-from jaxrisk.nested._nested import nested_var_es
-from jaxrisk.nested._plan import Levels, Plan
-from jaxrisk.nested._published_plan import published_counts
-from jaxrisk.nested._recursive import recursive_nested_var_es
-from jaxrisk.nested._recursive_multilevel import recursive_multilevel_var_es
-from jaxrisk.nested._regression import RegressionEstimate, regress, regression_var_es
+from jaxrisk.nested._multilevel._figures import MultilevelEstimate
+from jaxrisk.nested._multilevel._method import Multilevel
+from jaxrisk.nested._multilevel._plan import Levels, Plan
+from jaxrisk.nested._multilevel._spelling import multilevel_var_es
+from jaxrisk.nested._nested_means import Nested, nested_var_es
+from jaxrisk.nested._published._counts import published_counts
+from jaxrisk.nested._published._recursive import recursive_nested_var_es
+from jaxrisk.nested._published._recursive_multilevel import recursive_multilevel_var_es
+from jaxrisk.nested._regression._estimate import RegressionEstimate
+from jaxrisk.nested._regression._method import Regression
+from jaxrisk.nested._regression._spellings import regress, regression_var_es
 
 __all__ = [
     "Levels",
@@ -26,3 +29,7 @@ __all__ = [
     "regress",
     "regression_var_es",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxrisk._core import RunningSum
 from jaxrisk.nested._inner import Inner
-from jaxrisk.sa import RunningSum
-from jaxrisk.tail._tally import ratio
+from jaxrisk.tail import ratio
 
 
 class NestedDraw(NamedTuple):
@@ -49,14 +49,17 @@ def no_bias_sums(shape: tuple[int, ...], dtype: jnp.dtype) -> RunningSum:
     return RunningSum.of(jnp.zeros((*shape, len(_BiasSums._fields)), dtype))
 
 
-def add_bias_terms(sums: RunningSum, draws: NestedDraw, valid: Array, var: Array) -> RunningSum:
+def add_bias_terms(
+    sums: RunningSum, draws: NestedDraw, valid: Array, var: Array, weights: Array | None = None
+) -> RunningSum:
     """Add a batch, for the present estimate `var`."""
     valid &= jnp.isfinite(var) & jnp.isfinite(draws.loss)
     offset = draws.loss - var
 
     def summed(*terms: Array) -> Array:
+        rows = jnp.stack([x.astype(var.dtype) for x in terms])
         return jnp.sum(
-            jnp.where(valid[None], jnp.stack([x.astype(var.dtype) for x in terms]), 0), 1
+            jnp.where(valid[None], rows if weights is None else rows * weights[None], 0), 1
         )
 
     def bias_at(shift: Array | float) -> Array:
@@ -73,4 +76,4 @@ def add_bias_terms(sums: RunningSum, draws: NestedDraw, valid: Array, var: Array
 def biases(sums: RunningSum, tail: Array) -> tuple[Array, Array]:
     """Those of the VaR and the ES."""
     total = _BiasSums(*jnp.moveaxis(sums.value, -1, 0))
-    return total.bias_drop / jnp.maximum(total.near, 1), total.bias / (total.draws * tail)
+    return ratio(total.bias_drop, total.near), total.bias / (total.draws * tail)

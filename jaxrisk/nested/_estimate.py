@@ -1,19 +1,17 @@
 """The result of the nested estimators."""
 
-import dataclasses
 from typing import TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._result import Status, first_fault
-from jaxrisk._table import shown
+from jaxrisk._core import Columns, Status, column, first_fault, held
 from jaxrisk.nested._present import Present
-from jaxrisk.sa import Trace
-from jaxrisk.tail._errors import is_unusable
-from jaxrisk.tail._estimate import FAR, NEAR, TailEstimate
-from jaxrisk.tail._tally import ratio
+from jaxrisk.tail import TailEstimate, moved, ratio, with_cost, with_fault
+
+# Where the true loss has an atom at the VaR, a nested run sees only 1 / 2.4 of its bias.
+_LEFT_AT_AN_ATOM = 1.4
 
 E = TypeVar("E", bound=TailEstimate)
 N = TypeVar("N", bound="NestedEstimate")
@@ -30,22 +28,12 @@ class NestedEstimate(TailEstimate):
 
     var_bias: Array | None = None
     es_bias: Array | None = None
+    # `es_bias` is the leading term itself, and may be taken off. Else it gives only the size.
+    _bias_is_leading: bool = eqx.field(static=True, default=False, kw_only=True)
 
-    def _columns(self) -> dict[str, list[str]]:
-        biases = zip(shown(self.var_bias), shown(self.es_bias), strict=True)
-        return super()._columns() | {"biases": [f"{v:.2g} / {e:.2g}" for v, e in biases]}
-
-
-def with_fault(estimate: E, doubt: Array) -> E:
-    """`estimate`, with the status `doubt` where it had none. An unusable one wipes the figures."""
-    overrides = is_unusable(doubt) & ~is_unusable(estimate.status)
-    status = jnp.where(estimate.ok | overrides, doubt, estimate.status)
-    wipe = jnp.where(is_unusable(status), jnp.nan, jnp.ones_like(estimate.var))
-    names = ("var", "es", "var_stderr", "es_stderr", "var_bias", "es_bias")
-    known = (name for name in names if getattr(estimate, name, None) is not None)
-    return dataclasses.replace(
-        estimate, status=status, **{name: getattr(estimate, name) * wipe for name in known}
-    )
+    def _columns(self) -> Columns:
+        biases = {"VaR bias": self.var_bias, "ES bias": self.es_bias}
+        return super()._columns() | column("biases", biases, "{:.2g} / {:.2g}")
 
 
 def outweighs(estimate: TailEstimate, var_bias: Array, es_bias: Array) -> Array:
@@ -63,33 +51,22 @@ def flag_bias(estimate: N) -> N:
     return with_fault(estimate, first_fault((too_large, Status.INNER_BIAS)))
 
 
-def moved(estimate: E, by: tuple[Array, Array], stderrs: tuple[Array, Array]) -> E:
-    """`estimate`, with independent normal terms added to its VaR and its ES."""
-    es_stderr = jnp.hypot(estimate.es_stderr, stderrs[1])
-    errors = estimate._errors
-    shape = estimate.var.shape
-    reach = jnp.broadcast_to(stderrs[0], shape)[..., None] * np.broadcast_to(
-        np.array([FAR, NEAR, NEAR, FAR], es_stderr.dtype), (*shape, 4)
-    )
-    errors = dataclasses.replace(
-        errors,
-        var_reach=jnp.hypot(errors.var_reach, reach),
-        es_skewness=errors.es_skewness * ratio(estimate.es_stderr, es_stderr) ** 3,
-    )
-    return dataclasses.replace(
-        estimate,
-        var=estimate.var + by[0],
-        es=estimate.es + by[1],
-        var_stderr=jnp.hypot(estimate.var_stderr, stderrs[0]),
-        es_stderr=es_stderr,
-        _errors=errors,
-    )
-
-
 def less_present(estimate: E, present: Present) -> E:
-    history = estimate.history
-    if history is not None:
-        history = Trace(history.draws, less_present(history.values, present))
+    present = held(present)
     estimate = moved(estimate, (-present.mean, -present.mean), (present.stderr, present.stderr))
-    estimate = dataclasses.replace(estimate, cost=estimate.cost + present.draws, history=history)
+    estimate = with_cost(estimate, present.draws)
     return with_fault(estimate, first_fault((~jnp.isfinite(present.mean), Status.NAN_LOSS)))
+
+
+def less_inner_bias(estimate: TailEstimate, scale: Array) -> tuple[Array, Array]:
+    """For a mean over many runs: the ES less what is known of its bias, and the bias that is left.
+
+    `scale` is that of the tail at the VaR.
+    """
+    if not isinstance(estimate, NestedEstimate) or estimate.es_bias is None:
+        return estimate.es, jnp.zeros_like(estimate.es)
+    bias = held(estimate.es_bias)
+    if not estimate._bias_is_leading:
+        return estimate.es, bias
+    # The next term is smaller by about the bias over that scale.
+    return estimate.es - bias, bias * jnp.minimum(ratio(bias, 2 * scale), _LEFT_AT_AN_ATOM)

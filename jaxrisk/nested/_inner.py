@@ -7,18 +7,13 @@ from typing import Any, Self, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._autodiff import gradient_of, held, with_jacobian
-from jaxrisk._checks import as_count
-from jaxrisk._compile import Traced, trace
+from jaxrisk._core import Traced, as_count, gradient_of, held, stored, trace, with_jacobian
+from jaxrisk._engine import in_any_scenario
 from jaxrisk._model import traced_scalar
-from jaxrisk.nested._model import NestedModel
-from jaxrisk.noise._lanes import LANES, lane_key
-from jaxrisk.noise._protocol import one_draw, parts_of
-from jaxrisk.noise._score import with_scores
-from jaxrisk.noise._threefry import sibling
-from jaxrisk.sa._driver import in_any_scenario
+from jaxrisk.noise import LANES, lane_key, one_draw, parts_of, sibling, with_scores
 
 T = TypeVar("T")
 
@@ -36,37 +31,36 @@ class Inner(eqx.Module):
 
     terms: Traced
     strand: Traced
+    width: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: NestedModel, key: PRNGKeyArray, width: int = STRAND) -> Self:
+    def of(cls, model: Any, key: PRNGKeyArray, width: int = STRAND) -> Self:
+        """From a `NestedModel` whose cash flow is one array. A strand has `width` draws."""
+        model = model if isinstance(model.cashflow, Traced) else model._traced(key)
         y = one_draw(model.outer, key)
-        cashflow = traced_scalar("cashflow", model.cashflow, y, one_draw(model.inner, key))
-        realised, discount = (
-            traced_scalar(name, term if callable(term) else lambda _, term=term: term, y)
-            for name, term in (("realised", model.realised), ("discount", model.discount))
-        )
 
         def strand(y: PyTree, key: PRNGKeyArray, index: Array) -> Array:
-            z, scores = with_scores(model.inner, _draw_strand(model.inner, key, index, width))
-            flows = jax.vmap(lambda z: cashflow(y, z))(z)
-            return flows if scores is None else flows * scores.astype(flows.dtype)
+            z, scores = with_scores(model.inner, lambda x: _draw_strand(x, key, index, width))
+            flows = jax.vmap(lambda z: model.cashflow(y, z))(z)
+            return flows if scores is None else flows * _by_draw(scores.astype(flows.dtype), flows)
 
         def terms(y: PyTree) -> tuple[Array, Array]:
-            return realised(y).astype(cashflow.dtype), discount(y).astype(cashflow.dtype)
+            return model.realised(y), model.discount(y)
 
-        return cls(trace("realised", terms, y), trace("inner", strand, y, key, jnp.int32(0)))
+        traced = trace("inner", strand, y, key, jnp.int32(0))
+        return cls(trace("realised", terms, y), traced, width)
 
     @property
     def dtype(self) -> jnp.dtype:
         return self.strand.dtype
 
-    @property
-    def width(self) -> int:
-        return self.strand.jaxpr.outvars[0].aval.size  # pyright: ignore[reportAttributeAccessIssue]
-
     def loss(self, y: PyTree, mean_cashflow: Array) -> Array:
         realised, discount = self.terms(y)
         return realised + discount * mean_cashflow
+
+    def mean(self, y: PyTree, key: PRNGKeyArray, count: Array) -> Array:
+        """The mean of the first `count` cash flows, with its derivative."""
+        return self.differentiable(self.means(y, key, count, count)[0], y, key, count)
 
     def means(
         self,
@@ -81,25 +75,22 @@ class Inner(eqx.Module):
         With a `bound`, each cash flow is first truncated to [-bound, bound].
         """
         strand, y = held((self.strand, y))
-        within = jnp.arange(self.width, dtype=jnp.int32)
+        stops, within = jnp.stack([count, split]), np.arange(self.width, dtype=np.int32)
 
-        def add(index: Array, means: tuple[Array, ...]) -> tuple[Array, ...]:
-            flows = strand(y, key, index)
+        def add(index: Array, means: Array) -> Array:
+            flows = stored(index < 0, lambda: strand(y, key, index))
             flows = flows if bound is None else jnp.clip(flows, -bound, bound)
-            # A running mean, unlike a sum, stays exact where the cash flow does not vary.
-            gain = 1 / (index + 1).astype(self.dtype)
-            return tuple(
-                jnp.where(index * self.width + within < stop, mean + (flows - mean) * gain, mean)
-                for stop, mean in zip((count, split), means, strict=True)
-            )
+            due = jnp.clip(stops - index * self.width, 0, self.width)
+            done = jnp.clip(stops, 1, (index + 1) * self.width).astype(self.dtype)
+            counts = (within[None] < due[:, None]).astype(self.dtype)
+            # A running mean of gaps, unlike a sum, stays exact where the cash flow does not vary.
+            gaps = jnp.tensordot(counts, flows - flows[:1], 1, precision="highest")
+            share = _by_draw(due.astype(self.dtype) / done, means)
+            return means + ((flows[:1] - means) * share + gaps / _by_draw(done, means))
 
-        def pooled(stop: Array, means: Array) -> Array:
-            shares = jax.lax.div(stop + within[::-1], jnp.int32(self.width)).astype(self.dtype)
-            return means[0] + jnp.sum(shares * (means - means[0])) / jnp.maximum(shares.sum(), 1)
-
-        zero = jnp.zeros(self.width, self.dtype)
-        whole, first = repeat(add, (zero, zero), self._strands_for(count))
-        return pooled(count, whole), pooled(split, first)
+        start = jnp.zeros((2, *strand.output.shape[1:]), self.dtype)
+        whole, first = repeat(add, start, self._strands_for(count))
+        return whole, first
 
     def differentiable(self, value: Array, y: PyTree, key: PRNGKeyArray, count: Array) -> Array:
         """`value`, with the derivative of the mean of the first `count` cash flows."""
@@ -124,15 +115,21 @@ def _gradient(key: PRNGKeyArray, count: Array, moving: PyTree, fixed: PyTree) ->
     def part(index: Array, moving: PyTree) -> Array:
         inner, y = eqx.combine(moving, fixed)
         counts = index * inner.width + jnp.arange(inner.width, dtype=jnp.int32) < count
-        return jnp.sum(jnp.where(counts, inner.strand(y, key, index), 0)) / count.astype(
-            inner.dtype
-        )
+        flows = inner.strand(y, key, index)
+        return jnp.sum(jnp.where(_by_draw(counts, flows), flows, 0), 0) / count.astype(inner.dtype)
 
     def add(index: Array, total: PyTree) -> PyTree:
         return jax.tree.map(jnp.add, total, gradient_of(functools.partial(part, index), moving))
 
     strands = eqx.combine(moving, fixed)[0]._strands_for(count)
-    return repeat(add, jax.tree.map(jnp.zeros_like, moving), strands)
+    members = jax.eval_shape(lambda: part(jnp.int32(0), moving)).shape
+    return repeat(
+        add, jax.tree.map(lambda x: jnp.zeros((*members, *x.shape), x.dtype), moving), strands
+    )
+
+
+def _by_draw(per_draw: Array, flows: Array) -> Array:
+    return jnp.expand_dims(per_draw, range(1, flows.ndim))
 
 
 def repeat(step: Callable[[Array, T], T], start: T, times: Array) -> T:
@@ -176,12 +173,14 @@ class Counts(eqx.Module):
 
     @classmethod
     def of(cls, name: str, given: Any, least: int = 2) -> Self:
-        if not callable(given):
-            given = jnp.int32(as_count(name, given, most=MOST_INNER_DRAWS))
-        return cls(given, least)
+        if callable(given):
+            return cls(
+                traced_scalar(name, given, jax.ShapeDtypeStruct((), jnp.result_type(float))), least
+            )
+        return cls(jnp.int32(as_count(name, given, most=MOST_INNER_DRAWS)), least)
 
     def __call__(self, number: Array) -> Array:
         if not callable(self.given):
             return self.given
-        count = held(traced_scalar("n_inner", self.given, number)(number))
+        count = held(self.given(number))
         return jnp.clip(jnp.ceil(count), self.least, MOST_INNER_DRAWS).astype(jnp.int32)

@@ -1,17 +1,24 @@
 """A loss that is itself a conditional expectation."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
-from jaxtyping import PyTree
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._model import Model, check_model
-from jaxrisk.noise._protocol import check_noise
-from jaxrisk.noise._sobol import uses_sobol
+from jaxrisk._core import Traced, as_floats, trace
+from jaxrisk._model import Form, LossModel, Model, as_scalar, check_model, traced_as, with_nan_shown
+from jaxrisk.nested._inner import Inner
+from jaxrisk.noise import check_noise, draw_as_written, one_draw, traced_noise, uses_sobol
+
+# A pilot's loss is a mean over this many inner draws, the same for each outer draw.
+PILOT_INNER_DRAWS = 32
 
 
-class NestedModel(eqx.Module):
+class NestedModel(LossModel):
     """The loss E[cashflow(y, z) | y], for independent draws y of `outer` and z of `inner`.
 
     With the keywords it is the economic capital loss of Barrera et al. (2018), equation (2.1):
@@ -19,7 +26,8 @@ class NestedModel(eqx.Module):
         L = realised(y) + discount(y) E[cashflow(y, z) | y] - E[present]
 
     Args:
-        cashflow: A scalar function of one outer and one inner draw. Each may be a pytree.
+        cashflow: A function of one outer and one inner draw. Each may be a pytree.
+            For `contributions` and allocations it gives a value for each position or member.
         outer, inner: Noises, or tuples or dicts of them. Either may be a `noise.Sobol`.
         realised: The loss up to the horizon, a function of y. By default 0.
         discount: The discount factor from the horizon, a number or a function of y. By default 1.
@@ -44,23 +52,134 @@ class NestedModel(eqx.Module):
             uses_sobol(getattr(self, name))
         for name in ("realised", "discount"):
             value = getattr(self, name)
-            if not (callable(value) or _is_number(value)):
+            is_wide = name == "discount" and eqx.is_array(value) and value.size > 1
+            if is_wide or not (callable(value) or _is_number(value)):
                 raise TypeError(
                     f"`{name}` must be a number or a function of an outer draw, got {value!r}."
                 )
         if not _is_number(self.present):
             check_model(self.present, "present")
 
+    def _traced(self, key: PRNGKeyArray, form: Form = as_scalar) -> "NestedModel":
+        outer, inner = traced_noise((self.outer, self.inner), key)
+        y, z = draw_as_written((self.outer, self.inner), (outer, inner), key)
 
-def check_nested(model: Any) -> None:
+        def traced(form: Form, name: str, function: Any, *draws: PyTree) -> Traced:
+            fresh, noises = traced_as(form, name, function, *draws), (outer, inner)[: len(draws)]
+            return fresh if isinstance(function, Traced) else with_nan_shown(fresh, noises, key)
+
+        cashflow = traced(form, "cashflow", self.cashflow, y, z)
+
+        def like_flows(name: str, value: Any) -> PyTree:
+            return _shaped_like(
+                cashflow.output, name, value if _is_zero(value) else form(name, value)
+            )
+
+        def as_factor(name: str, value: Any) -> Array:
+            return as_scalar(name, value).astype(cashflow.dtype)
+
+        if isinstance(self.present, Model):
+            present = self.present._traced(key, lambda _, value: like_flows("present", value))
+        else:
+            present = like_flows("present", _constant("present", self.present))
+        return NestedModel(
+            cashflow,
+            outer,
+            inner,
+            realised=traced(like_flows, "realised", _function("realised", self.realised), y),
+            discount=traced(as_factor, "discount", _function("discount", self.discount), y),
+            present=present,
+        )
+
+    def _mapped(self, linear: Callable[[PyTree], PyTree], key: PRNGKeyArray) -> "NestedModel":
+        y, z, present = one_draw(self.outer, key), one_draw(self.inner, key), self.present
+        return NestedModel(
+            trace("cashflow", lambda y, z: linear(self.cashflow(y, z)), y, z),
+            self.outer,
+            self.inner,
+            realised=trace("realised", lambda y: linear(self.realised(y)), y),
+            discount=self.discount,
+            present=present._mapped(linear, key) if isinstance(present, Model) else linear(present),
+        )
+
+    def _stand_in(self, key: PRNGKeyArray) -> Model:
+        inner, count = Inner.of(self._with_present_inside(key), key), jnp.int32(PILOT_INNER_DRAWS)
+
+        def loss(y: PyTree) -> Array:
+            return inner.loss(y, inner.mean(y, key, count))
+
+        return Model(trace("cashflow", loss, one_draw(self.outer, key)), self.outer)
+
+    def _with_present_inside(self, key: PRNGKeyArray) -> "NestedModel":
+        """Of a traced model: the same loss, with the present liability among the other terms."""
+        y, present = one_draw(self.outer, key), self.present
+        if not isinstance(present, Model):
+            realised = trace("realised", lambda y: self.realised(y) - present, y)
+            return dataclasses.replace(self, realised=realised, present=0.0)
+
+        def cashflow(y: PyTree, draws: PyTree) -> Array:
+            return self.discount(y) * self.cashflow(y, draws[0]) - present.loss(draws[1])
+
+        inner = self.inner, present.noise
+        return NestedModel(
+            trace("cashflow", cashflow, y, one_draw(inner, key)),
+            self.outer,
+            inner,
+            realised=self.realised,
+            discount=trace("discount", lambda y: jnp.ones((), self._dtype), y),
+        )
+
+    @property
+    def _loss_shapes(self) -> PyTree:
+        return cast(Traced, self.cashflow).output
+
+    @property
+    def _dtype(self) -> jnp.dtype:
+        return cast(Traced, self.cashflow).dtype
+
+    def _default_method(self, for_means: bool) -> Any:
+        # The methods know this class, so they can be imported only once it stands.
+        from jaxrisk.nested._multilevel._method import Multilevel
+        from jaxrisk.nested._nested_means import Nested
+
+        return Nested() if for_means else Multilevel()
+
+
+def check_nested(model: Any, since: str = "") -> None:
     if not isinstance(model, NestedModel):
-        hint = "Its loss can be drawn, so use `var_es`."
+        hint = "Its loss can be drawn, so use `var_es`, with no `method` or with `Importance()`."
         if not isinstance(model, Model):
             hint = "Write `NestedModel(cashflow, outer, inner)`."
         raise TypeError(
-            f"`model` must be a `jaxrisk.NestedModel`, got {type(model).__name__}. {hint}"
+            f"{since}`model` must be a `jaxrisk.NestedModel`, got {type(model).__name__}. {hint}"
         )
 
 
 def _is_number(value: Any) -> bool:
-    return eqx.is_array_like(value) and getattr(value, "shape", ()) == ()
+    """One number, or one for each position."""
+    leaves = jax.tree.leaves(value)
+    return bool(leaves) and not isinstance(value, Model) and all(map(eqx.is_array_like, leaves))
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, int | float) and value == 0
+
+
+def _constant(name: str, value: Any) -> Any:
+    return as_floats(name, value) if isinstance(value, list) else value
+
+
+def _function(name: str, term: Any) -> Callable[[PyTree], Any]:
+    return term if callable(term) else lambda y: _constant(name, term)
+
+
+def _shaped_like(flows: PyTree, name: str, value: PyTree) -> PyTree:
+    if _is_zero(value):
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), flows)
+    wanted, given = (jax.tree.map(lambda x: list(x.shape), tree) for tree in (flows, value))
+    if wanted != given:
+        raise ValueError(
+            f"`{name}` must be 0, or have a value for each position of `cashflow`, whose shapes "
+            f"are {wanted}. Its own are {given}."
+        )
+    return jax.tree.map(lambda x, like: x.astype(like.dtype), value, flows)

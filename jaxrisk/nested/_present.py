@@ -1,24 +1,22 @@
 """The present liability: a plain mean, which moves VaR and ES alike."""
 
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._autodiff import gradient_of, held, with_jacobian
-from jaxrisk._checks import as_count
-from jaxrisk._compile import on_cpu
+from jaxrisk._core import as_count, held, on_cpu
+from jaxrisk._engine import Budget, Engine
 from jaxrisk._model import Model, traced_model
-from jaxrisk.noise._lanes import LANES
-from jaxrisk.noise._protocol import one_draw
-from jaxrisk.sa._budget import Budget
-from jaxrisk.sa._totals import total
-from jaxrisk.sa._watch import Engine
-from jaxrisk.tail._blocks import most_at_once
-from jaxrisk.tail._simulator import Simulator
-from jaxrisk.tail._tally import unit_for
+from jaxrisk.noise import LANES
+from jaxrisk.tail import Mean, Plain, Request, TailEstimate, Tolerance, moved
+
+# Of a tolerance: the shares that the main run and the liability may each take.
+RUN_SHARE, _PRESENT_SHARE = 0.75, 0.4
+_MOST_DRAWS = 2.0**36
 
 
 class Present(eqx.Module):
@@ -33,33 +31,78 @@ class Present(eqx.Module):
         cls, present: Any, key: PRNGKeyArray, n: Array, dtype: jnp.dtype, engine: Engine
     ) -> Self:
         """From a model's `present`. The mean is differentiable."""
+        found, rows = cls.with_derivative(present, key, n, dtype, engine)
+        return cls(rows(False)[0], found.stderr, found.draws)
+
+    @classmethod
+    def with_derivative(
+        cls, present: Any, key: PRNGKeyArray, n: Array, dtype: jnp.dtype, engine: Engine
+    ) -> tuple[Self, Callable[[bool], Array]]:
+        """The estimate, held constant; and its mean as `Run.less` takes it."""
         zero = jnp.zeros((), dtype)
         if not isinstance(present, Model):
-            return cls(jnp.asarray(present).astype(dtype), zero, zero)
-        model = traced_model(present, key)
-        size = min(most_at_once(model.loss, one_draw(model.noise, key)), _block_size())
-        simulator = Simulator.of(model, key, size)
+            number = jnp.asarray(present).astype(dtype)
+            return cls(held(number), zero, zero), lambda jackknife: number[None]
+        model, plain = traced_model(present, key), Plain()
+        size = min(plain._most_at_once(model, key), _block_size())
         # Whole lanes, so that Sobol points have an error bar.
         budget = Budget.about(jnp.ceil(n / LANES) * LANES, size, engine)
-        mean, stderr = _mean_and_stderr(held(simulator), key, budget)
-        mean = with_jacobian(mean, simulator, eqx.Partial(_gradient, key, budget))
-        return cls(*(x.astype(dtype) for x in (mean, stderr, budget.draws)))
+        mean = Mean.of(plain.source(model, None, key, size), key, budget)
+        found = cls(*(x.astype(dtype) for x in (mean.value, mean.stderr, budget.draws)))
+        return found, lambda jackknife: mean.differentiable(jackknife).astype(dtype)
 
     def pooled_with(self, earlier: Self) -> Self:
-        """The derivative stays that of the new draws."""
         draws = self.draws + earlier.draws
         share = earlier.draws / jnp.maximum(draws, 1)
         return type(self)(
-            self.mean + held(share * (earlier.mean - self.mean)),
+            self.mean + share * (earlier.mean - self.mean),
             jnp.hypot((1 - share) * self.stderr, share * earlier.stderr),
             draws,
         )
 
 
-def less_rough_present(engine: Engine, present: Any, key: PRNGKeyArray, dtype: jnp.dtype) -> Engine:
-    """`engine`, with a bar that allows for the liability, whose own run comes last."""
-    n = jnp.asarray(float(_block_size()))
-    return engine.showing_less(lambda: Present.of(held(present), key, n, dtype, Engine()).mean)
+class Liability(NamedTuple):
+    """A model's `present`, beside a run that leaves it out. Its own run comes last."""
+
+    present: Any
+    key: PRNGKeyArray
+    dtype: jnp.dtype
+    request: Request
+
+    def request_for_the_rest(self) -> Request:
+        """The request, with a bar that allows for the liability."""
+        return self.request.on(self.request.budget.engine.showing_less(lambda: self._rough().mean))
+
+    def ends_run(self, share: float | None = None) -> Callable[[TailEstimate], Array] | None:
+        """Whether the rest has met its `share` of the tolerance, if there is one."""
+        if self.request.tolerance is None:
+            return None
+        share = share or (RUN_SHARE if isinstance(self.present, Model) else 1.0)
+        tolerance, rough = Tolerance(*(share * x for x in self.request.tolerance)), self._rough()
+        by, zero = -rough.mean, jnp.zeros((), self.dtype)
+        return lambda estimate: tolerance.ends_run(moved(estimate, (by, by), (zero, zero)))
+
+    def stderr_for(self, rest: TailEstimate, share: float) -> Array:
+        """The error that this `share` of the tolerance allows, for VaR and ES at each level."""
+        assert self.request.tolerance is not None
+        figures = jnp.stack([rest.var, rest.es]) - self._rough().mean
+        return share * self.request.tolerance.largest_stderr(held(figures))
+
+    def estimated(
+        self, n: Array, rest: TailEstimate, earlier: Present | None = None
+    ) -> tuple[Present, Callable[[bool], Array]]:
+        """From `n` draws, or as many as the tolerance needs. A derivative is the new draws'."""
+        if self.request.tolerance is not None:
+            rough, allowed = self._rough(), self.stderr_for(rest, _PRESENT_SHARE).min()
+            needed = (rough.draws * (rough.stderr / allowed) ** 2).astype(n.dtype)
+            n = jnp.where(needed > n, jnp.minimum(needed, jnp.minimum(256 * n, _MOST_DRAWS)), n)
+        engine = self.request.budget.engine
+        present, less = Present.with_derivative(self.present, self.key, n, self.dtype, engine)
+        return present if earlier is None else present.pooled_with(earlier), less
+
+    def _rough(self) -> Present:
+        n, key = jnp.asarray(float(_block_size())), jax.random.fold_in(self.key, 1)
+        return Present.of(held(self.present), key, n, self.dtype, Engine())
 
 
 def present_count(n_present: Any) -> Array:
@@ -68,45 +111,3 @@ def present_count(n_present: Any) -> Array:
 
 def _block_size() -> int:
     return 2**12 if on_cpu() else 2**18
-
-
-def _values(simulator: Simulator, key: PRNGKeyArray, block: Array) -> tuple[Array, Array]:
-    """A block's values by lane, and each one's rank in its lane."""
-    draws, scores = simulator.draw_lanes(key, block, jnp.arange(LANES, dtype=jnp.int32))
-    values = jax.vmap(simulator.loss)(draws)
-    values = (values if scores is None else values * scores).reshape(LANES, -1)
-    return values, jnp.arange(values.shape[1], dtype=jnp.int32)[None]
-
-
-def _mean_and_stderr(
-    simulator: Simulator, key: PRNGKeyArray, budget: Budget
-) -> tuple[Array, Array]:
-    first = _values(simulator, key, jnp.int32(0))[0][:, 0]
-    pivot = first.mean()
-    unit = unit_for(jnp.max(jnp.abs(first - pivot)))
-
-    def terms(key: PRNGKeyArray, block: Array, count: Array) -> tuple[Array, Array]:
-        values, rank = _values(simulator, key, block)
-        gaps = jnp.where(rank * LANES < count, (values - pivot) / unit, 0)
-        return gaps.sum(1), jnp.sum(gaps**2)
-
-    by_lane, square = total(terms, key, budget)
-    n = budget.draws.astype(pivot.dtype)
-    mean = by_lane.sum() / n
-    variance = jnp.maximum(square / n - mean**2, 0) / (n - 1)
-    if simulator.replicated:
-        variance = jnp.var(by_lane * (LANES / n), ddof=1) / LANES
-    return pivot + unit * mean, unit * jnp.sqrt(variance)
-
-
-def _gradient(key: PRNGKeyArray, budget: Budget, moving: PyTree, fixed: PyTree) -> PyTree:
-    def terms(key: PRNGKeyArray, block: Array, count: Array) -> PyTree:
-        def part(moving: PyTree) -> Array:
-            values, rank = _values(eqx.combine(moving, fixed), key, block)
-            return jnp.sum(jnp.where(rank * LANES < count, values, 0)) / budget.draws.astype(
-                values.dtype
-            )
-
-        return gradient_of(part, moving)
-
-    return total(terms, key, budget)

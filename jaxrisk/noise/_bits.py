@@ -13,6 +13,10 @@ from scipy.special import ndtri
 
 from jaxrisk.noise._threefry import random_words
 
+# Quantiles follow a normal this far, to tails of 4e-36: about the least that float32 can hold.
+REACH = 12.5
+# Minus the logarithm of such a tail, rounded up.
+DEEPEST = 82.0
 _OFFSET = 4.0
 _DEGREE = 14
 _RADII = (math.sqrt(_OFFSET), math.sqrt(_OFFSET + 31 * math.log(2)))
@@ -30,21 +34,40 @@ def uniform_from_words(words: Array, dtype: DTypeLike) -> Array:
     return ((words >> (32 - bits)).astype(dtype) + 0.5) * 2.0**-bits
 
 
+def tail_from_words(words: Array, dtype: DTypeLike) -> Array:
+    """The distance of (word + 1/2) / 2^32 from the nearer of 0 and 1, negative if that is 0."""
+    upper = words >= np.uint32(2**31)
+    from_end = jnp.where(upper, ~words, words).astype(jnp.int32)
+    tail = (from_end.astype(dtype) + 0.5) * 2.0**-32
+    # XLA stores a quotient, but would run the generator again for each use of a product.
+    return tail / jnp.where(upper, 1, -1).astype(tail.dtype)
+
+
 def normal_from_words(words: Array, dtype: DTypeLike) -> Array:
     """The normal quantile at (word + 1/2) / 2^32.
 
     Each tail is read from its own end, so float32 draws reach 6.3, where those made from one
     float32 uniform stop at 5.4.
     """
-    upper = words >= np.uint32(2**31)
-    from_end = jnp.where(upper, ~words, words).astype(jnp.int32)
     exact = jnp.dtype(dtype) == jnp.float64
-    tail = (from_end.astype(jnp.float64 if exact else jnp.float32) + 0.5) * 2.0**-32
-    # XLA stores a quotient, but would run the generator again for each use of a product.
-    signed = tail / jnp.where(upper, 1, -1).astype(tail.dtype)
+    signed = tail_from_words(words, jnp.float64 if exact else jnp.float32)
     tail = jnp.abs(signed)
     size = -jax.scipy.special.ndtri(tail) if exact else _fitted_quantile(tail)
     return jnp.where(signed > 0, size, -size).astype(dtype)
+
+
+def normal_tail(z: Array) -> Array:
+    """The smaller of Phi(z) and 1 - Phi(z), which keeps its digits at both ends."""
+    size = jnp.minimum(jnp.where(z > 0, z, -z), REACH)
+    return jax.lax.erfc(size * 0.5**0.5) / 2
+
+
+def signed_tail(level: Array, dtype: DTypeLike) -> Array:
+    """Like `tail_from_words`, for a level that is given by random words or by normals."""
+    if level.dtype == jnp.uint32:
+        return tail_from_words(level, dtype)
+    tail = normal_tail(level)
+    return jnp.where(level > 0, tail, -tail)
 
 
 def _fitted_quantile(tail: Array) -> Array:

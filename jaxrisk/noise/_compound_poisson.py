@@ -1,29 +1,38 @@
 """Sums of a Poisson number of jumps, with counts that are correlated between members."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrisk._autodiff import without_derivative
-from jaxrisk._checks import as_key, as_positive, is_traced
-from jaxrisk.noise._base import against
-from jaxrisk.noise._continuous import Exponential, Gamma, Normal
-from jaxrisk.noise._count_copula import calibrate, correlation_range, count_table, square_root
+from jaxrisk._core import as_key, held, is_traced, read, without_derivative
+from jaxrisk.noise._base import check_float_type, nan_unless
+from jaxrisk.noise._continuous import Normal
+from jaxrisk.noise._count_copula import (
+    as_rates,
+    correlation_range,
+    count_table,
+    fit_copula,
+    joined_counts,
+)
+from jaxrisk.noise._discrete import Poisson
+from jaxrisk.noise._jump_sums import in_one_draw, sum_in_one_draw, sum_of_first, sum_of_jumps
+from jaxrisk.noise._normal_space import from_normals, normals_shape
 from jaxrisk.noise._protocol import is_noise, one_draw
-from jaxrisk.noise._score import uses_scores
+from jaxrisk.noise._score import Weighted, product_of, refusing_scores, with_scores
+from jaxrisk.noise._threefry import keys_from_numbers, split_key
+from jaxrisk.noise._traced import traced_noise
 
-_MOST_RATE = 1e6
-# Up to this many counts, going through them one by one beats a search or a gamma draw.
-_FEW = 64
+# How many jumps of each member have normals of their own: at most, and if the rate is traced.
+_MOST_LISTED, _LISTED_IF_TRACED = 2048, 256
 _NO_DERIVATIVE = (
-    "`CompoundPoisson` has derivatives only by the parameters of continuous jumps: its counts move "
-    "in steps. Take differences on one key."
+    "Correlated counts have no derivative by `rate` or `correlation`, since their copula is "
+    "calibrated before the run. Take differences on one key."
 )
 
 
@@ -31,11 +40,12 @@ class CompoundPoisson(eqx.Module):
     """For each member, the sum of a Poisson number of independent jumps.
 
     A Gaussian copula joins the counts (Kaakai, Matoussi and Tamtalini, 2024, section 3.2.2). It is
-    calibrated when the noise is made, so `rate` and `correlation` cannot be traced.
+    calibrated when the noise is made, so `correlation` cannot be traced, and `rate` only if there
+    is no correlation. The derivative by the rate is then the score of the counts.
 
     Args:
-        rate: Each member's mean count: its intensity times the horizon. At most 10^6. One number
-            gives a scalar draw.
+        rate: Each member's mean count: its intensity times the horizon. One number gives a
+            scalar draw. Correlated counts have rates of at most 10^6.
         jumps: A noise for one jump: a scalar, or an entry for each member. By default each jump
             is 1, so a draw is the counts.
         correlation: The target for the counts: a matrix, or one number for all pairs. A target
@@ -47,11 +57,14 @@ class CompoundPoisson(eqx.Module):
     """
 
     jumps: Any
-    _least: Array
-    _thresholds: Array
-    _factor: Array
+    # The copula of correlated counts. Independent ones have a `rate` instead.
+    _least: Array | None
+    _thresholds: Array | None
+    _factor: Array | None
     shape: tuple[int, ...] = eqx.field(static=True)
+    # A bound on the counts, or 0 if none is known.
     _most: int = eqx.field(static=True)
+    rate: Array | None = None
 
     def __init__(
         self,
@@ -61,126 +74,139 @@ class CompoundPoisson(eqx.Module):
         correlation: Any = 0.0,
         dtype: DTypeLike | None = None,
     ) -> None:
-        if is_traced((rate, correlation)):
-            raise TypeError(
-                "`rate` and `correlation` must be fixed numbers, since the copula is calibrated "
-                "before the run. Make the noise outside `jit`, `vmap` and `grad`. For a derivative "
-                "by a rate, draw a `noise.Poisson` count and a fixed number of jumps, and keep the "
-                "first `count` of them in the loss."
-            )
-        rates = _as_rates(rate)
-        jump_dtype = _checked_jumps(jumps, len(rates))
-        dtype = jump_dtype if dtype is None else dtype
-        if not jnp.issubdtype(dtype, jnp.floating):
-            raise TypeError(f"`dtype` must be a float type, got {dtype!r}.")
-        least, thresholds = count_table(rates)
-        factor = square_root(calibrate(rates, thresholds, _as_target(correlation, len(rates))))
-        self.jumps, self.shape = jumps, np.shape(rate)
+        rates = read("rate", rate)
+        self.jumps, self.shape = jumps, rates.values.shape
+        if len(self.shape) > 1 or self._members == 0:
+            raise ValueError(f"`rate` must list one mean count for each member, got {rate}.")
+        jump_dtype = _checked_jumps(jumps, self._members)
+        check_float_type(dtype := jump_dtype if dtype is None else dtype)
+        copula = fit_copula(rates, correlation)
         self._least, self._thresholds, self._factor = (
-            jnp.asarray(x, dtype) for x in (least, thresholds, factor)
+            (None,) * 3 if copula is None else (jnp.asarray(x, dtype) for x in copula)
         )
-        length = thresholds.shape[1]
-        self._most = length * (1 + int(np.ceil(least.max() / length)))
+        self.rate = Poisson(rate=rates, dtype=dtype).rate if copula is None else None
+        known = held(rates.values) if is_traced(rates.values) else rates.values
+        largest = None if is_traced(known) else float(np.max(known))
+        # Few bounds, since each compiles anew.
+        self._most = 0 if largest is None else 1 << math.ceil(math.log2(_bound(max(0, largest))))
 
     @staticmethod
     def correlation_range(rate: Any) -> tuple[np.ndarray, np.ndarray]:
         """Matrices of the least and the greatest correlation that each pair of counts can have."""
-        rates = _as_rates(rate)
+        rates = as_rates(rate)
         return correlation_range(rates, count_table(rates)[1])
 
     @property
-    def copula_correlation(self) -> Array:
+    def copula_correlation(self) -> Float[Array, "members members"]:
         """The correlation matrix of the normals behind the counts."""
+        if self._factor is None:
+            return jnp.eye(self._members, dtype=self._dtype)
         return jnp.matmul(self._factor, self._factor.T, precision="highest")
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draws of shape `sample_shape + self.shape`."""
-        return self._sums(as_key(key), sample_shape).reshape((*sample_shape, *self.shape))
+        noise = refusing_scores(traced_noise(self, key))
+        sums, _ = noise._scored_sample(as_key(key), math.prod(sample_shape))
+        return sums.reshape((*sample_shape, *self.shape))
 
-    def _sums(self, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> Array:
-        count_key, key = jax.random.split(key)
-        counts, jumps = self._counts(self._standard.sample(count_key, sample_shape)), self._jumps
-        if jumps is None:
-            return counts
-        if isinstance(jumps, Normal):
-            return _normal_sum(jumps, counts, self._standard.sample(key, sample_shape))
-        if isinstance(jumps, Gamma) or (isinstance(jumps, Exponential) and self._most > _FEW):
-            return _gamma_sum(jumps, counts, key)
-        shape = sample_shape if one_draw(jumps, key).shape else counts.shape
-        keys = jax.random.split(key, self._most)
-        return self._one_by_one(counts, lambda k: jumps.sample(keys[k], shape))
-
-    @property
-    def _words(self) -> int:
-        """How many Sobol dimensions a member takes."""
-        if self.jumps is None or isinstance(self.jumps, Normal):
-            return 1 + (self.jumps is not None)
-        if not hasattr(self.jumps, "_from_words") or hasattr(self.jumps, "_by_row"):
-            raise TypeError(
-                f"`Sobol` cannot draw {type(self.jumps).__name__} jumps. Take the `Sobol` off."
-            )
-        return 1 + self._most * self.jumps._words
-
-    def _from_words(self, *words: Array) -> Array:
-        by_member = (x.reshape(len(x), -1) for x in words)
-        return self._sums_from_words(*by_member).reshape(words[0].shape)
-
-    def _sums_from_words(self, count_words: Array, *words: Array) -> Array:
-        counts, jumps = self._counts(self._standard._from_words(count_words)), self._jumps
-        if jumps is None:
-            return counts
-        if isinstance(jumps, Normal):
-            return _normal_sum(jumps, counts, self._standard._from_words(*words))
-        by_jump = jnp.stack(words).reshape(self._most, -1, *counts.shape)
-        return self._one_by_one(counts, lambda k: jumps._from_words(*by_jump[k]))
+    def _scored_sample(self, key: PRNGKeyArray, size: int) -> Weighted:
+        (count_key, key), standard = split_key(key, 2), Normal(self._members, dtype=self._dtype)
+        counts, weights = self._counts(standard.sample(count_key, (size,)))
+        if self.jumps is None:
+            return self._shaped(counts, counts), weights
+        if in_one_draw(self.jumps):
+            sums = sum_in_one_draw(self.jumps, counts, standard.sample(key, (size,)))
+            return self._shaped(counts, sums), weights
+        sums, jump_weights = sum_of_jumps(traced_noise(self.jumps, key), counts, key, self._most)
+        return self._shaped(counts, sums), product_of(weights, jump_weights)
 
     @property
-    def _standard(self) -> Normal:
-        return Normal(len(self._least), dtype=self._least.dtype)
+    def _normals_shape(self) -> tuple[int, ...] | None:
+        """One normal for each count, then those of each member's first jump, second jump, ..."""
+        if self.jumps is None or in_one_draw(self.jumps):
+            return (self._members * (1 if self.jumps is None else 2),)
+        if (each := normals_shape(self.jumps)) is None:
+            return None
+        shared = math.prod(one_draw(self.jumps, jax.random.key(0)).shape)
+        return (self._members + self._listed * math.prod(each) * self._members // shared,)
+
+    def _counts_and_jumps(
+        self, z: Array
+    ) -> tuple[Float[Array, "draws members"], Float[Array, "draws jumps members"]]:
+        """The counts behind `_from_normals(z)`, and the listed jumps, of which the first count.
+
+        Jumps that are summed in one draw are listed as one.
+        """
+        counts = self._counts(z[:, : self._members])[0]
+        if self.jumps is None or in_one_draw(self.jumps):
+            return counts, self._from_normals(z).reshape(len(z), 1, self._members)
+        return counts, self._listed_jumps(z)[0]
+
+    def _from_normals(self, z: Array) -> Array:
+        return refusing_scores(self)._scored_from_normals(z)[0]
+
+    def _scored_from_normals(self, z: Array) -> Weighted:
+        counts, weights = self._counts(z[:, : self._members])
+        if self.jumps is None:
+            return self._shaped(counts, counts), weights
+        if in_one_draw(self.jumps):
+            sums = sum_in_one_draw(self.jumps, counts, z[:, self._members :].astype(self._dtype))
+            return self._shaped(counts, sums), weights
+        sums, jump_weights = sum_of_first(counts, *self._listed_jumps(z))
+        weights = product_of(weights, jump_weights)
+        if self._listed != self._most:
+            # The jumps past the list are drawn from a key, which the digits of two normals make.
+            keys, left = keys_from_numbers(z[:, 0], z[:, -1]), (counts - self._listed)[:, None]
+            rest, jump_weights = jax.vmap(
+                lambda left, key: sum_of_jumps(self.jumps, left, key, self._most)
+            )(left, keys)
+            sums += rest[:, 0]
+            weights = product_of(weights, None if jump_weights is None else jump_weights[:, 0])
+        elif self.rate is not None:
+            # A rate that was replaced after the noise was made may have outgrown the list.
+            sums = nan_unless(_bound(self.rate) <= self._most + 1, sums)
+        return self._shaped(counts, sums), weights
+
+    def _listed_jumps(self, z: Array) -> Weighted:
+        each = z[:, self._members :].reshape(-1, *(normals_shape(self.jumps) or ()))
+        jumps, weights = with_scores(self.jumps, lambda jumps: from_normals(jumps, each))
+        return jumps.reshape(len(z), self._listed, self._members), weights
+
+    def _counts(self, z: Array) -> Weighted:
+        if self.rate is not None:
+            counts = Poisson(self._members, rate=0.0, dtype=self._dtype)._with(rate=self.rate)
+            return with_scores(counts, lambda counts: counts._from_normals(z))
+        copula = without_derivative((self._least, self._thresholds, self._factor), _NO_DERIVATIVE)
+        return joined_counts(*copula, z.astype(self._dtype)), None  # pyright: ignore[reportCallIssue]
+
+    def _shaped(self, counts: Array, sums: Array) -> Array:
+        return nan_unless(counts >= 0, sums).reshape(len(sums), *self.shape)
+
+    def _refusing_rate(self, message: str) -> Self:
+        if self.rate is None:
+            return self
+        return eqx.tree_at(lambda noise: noise.rate, self, without_derivative(self.rate, message))
 
     @property
-    def _jumps(self) -> Any:
-        moves_in_steps = uses_scores(self.jumps)
-        return without_derivative(self.jumps, _NO_DERIVATIVE) if moves_in_steps else self.jumps
+    def _one_draw(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self._dtype)
 
-    def _counts(self, independent: Array) -> Array:
-        least, thresholds, factor = without_derivative(
-            (self._least, self._thresholds, self._factor), _NO_DERIVATIVE
-        )
-        normals = jnp.matmul(independent, factor.T, precision="highest")
-        if thresholds.shape[1] <= _FEW:
-            passed = sum((normals > t).astype(least.dtype) for t in against(normals, *thresholds.T))
-        else:
-            passed = jax.vmap(jnp.searchsorted, (0, -1), -1)(thresholds, normals)
-        return against(normals, least)[0] + jnp.asarray(passed, least.dtype)
+    @property
+    def _members(self) -> int:
+        return math.prod(self.shape)
 
-    def _one_by_one(self, counts: Array, jump: Callable[[Array], Array]) -> Array:
-        def add(k: Array, total: Array) -> Array:
-            return total + jnp.where(k.astype(total.dtype) < counts, jump(k).astype(total.dtype), 0)
+    @property
+    def _listed(self) -> int:
+        return min(self._most, _MOST_LISTED) or _LISTED_IF_TRACED
 
-        return jax.lax.fori_loop(0, self._most, add, jnp.zeros_like(counts))
+    @property
+    def _dtype(self) -> np.dtype:
+        return jax.tree.leaves((self.rate, self._least))[0].dtype
 
 
-def _normal_sum(jumps: Normal, counts: Array, standard: Array) -> Array:
-    loc, scale = (x.astype(counts.dtype) for x in against(counts, jumps.loc, jumps.scale))
-    return counts * loc + jnp.sqrt(counts) * scale * standard
-
-
-def _gamma_sum(jumps: Gamma | Exponential, counts: Array, key: PRNGKeyArray) -> Array:
-    each = jumps.concentration if isinstance(jumps, Gamma) else jnp.ones(())
-    each, rate = (x.astype(counts.dtype) for x in against(counts, each, jumps.rate))
-    total = jax.random.gamma(key, jnp.maximum(counts, 1) * each, dtype=counts.dtype)
-    return jnp.where(counts > 0, total / rate, 0)
-
-
-def _as_rates(rate: Any) -> np.ndarray:
-    as_positive("rate", rate, or_zero=True)
-    rates = np.atleast_1d(np.asarray(rate, float))
-    if rates.ndim != 1 or rates.size == 0 or rates.max() > _MOST_RATE:
-        raise ValueError(
-            f"`rate` must list one mean count for each member, at most {_MOST_RATE:g}; got {rate}."
-        )
-    return rates
+def _bound(rate: Any) -> Any:
+    """A count that is passed less often than a normal passes 8, by Cornish and Fisher."""
+    return rate + 8 * rate**0.5 + 10.5
 
 
 def _checked_jumps(jumps: Any, members: int) -> DTypeLike:
@@ -199,19 +225,3 @@ def _checked_jumps(jumps: Any, members: int) -> DTypeLike:
             f"got shape {draw.shape}."
         )
     return draw.dtype if draw.dtype.kind == "f" else float
-
-
-def _as_target(correlation: Any, members: int) -> np.ndarray:
-    target = np.asarray(correlation, float)
-    if target.ndim == 0:
-        target = np.where(np.eye(members), 1, target)
-    if (
-        target.shape != (members, members)
-        or not np.allclose(target, target.T, rtol=0, atol=1e-6)
-        or not np.allclose(np.diag(target), 1)
-    ):
-        raise ValueError(
-            f"`correlation` must be a number, or a symmetric {members} by {members} matrix with "
-            f"ones on its diagonal; got {correlation}."
-        )
-    return target

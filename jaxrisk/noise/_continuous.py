@@ -1,17 +1,32 @@
 """Continuous noises. Draws are differentiable in the parameters."""
 
+import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
-from jax.scipy import special, stats
+from jax.scipy import stats
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._checks import as_floats, as_positive
-from jaxrisk.noise._base import Elementwise, against
-from jaxrisk.noise._bits import normal_from_words, random_uniform, uniform_from_words
-from jaxrisk.noise._threefry import random_words
+from jaxrisk._core import held
+from jaxrisk.noise._base import (
+    Elementwise,
+    against,
+    is_positive,
+    nan_unless,
+    require,
+    require_positive,
+)
+from jaxrisk.noise._bits import (
+    normal_tail,
+    random_uniform,
+    signed_tail,
+    uniform_from_words,
+)
+from jaxrisk.noise._box_muller import LEAST_PAIRED, paired_normals
+from jaxrisk.noise._densities import poisson_log_density, student_log_density
+from jaxrisk.noise._gamma_quantile import gamma_quantile
+from jaxrisk.noise._student_quantile import LEAST_DF, student_quantile
 
 
 class Normal(Elementwise):
@@ -24,26 +39,24 @@ class Normal(Elementwise):
     def __init__(
         self, shape: Any = (), *, loc: Any = 0.0, scale: Any = 1.0, dtype: DTypeLike | None = None
     ) -> None:
-        scale = as_positive("scale", scale, or_zero=True)
-        self._set(shape, dtype, loc=as_floats("loc", loc), scale=scale)
+        fixed = self._set(shape, dtype, loc=loc, scale=scale)
+        require(fixed, "scale", lambda x: x >= 0, "zero or positive")
+
+    def _transform(self, *normals: Array) -> Array:
+        return self._place(*normals)
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        if self.loc.dtype == jnp.float64:
-            return self._place(jax.random.normal(key, shape, jnp.float64))
-        return self._from_words(random_words(key, shape))
-
-    def _from_words(self, words: Array) -> Array:
-        return self._place(normal_from_words(words, self.loc.dtype))
+        count = math.prod(shape)
+        if self._dtype == jnp.float64 or not LEAST_PAIRED <= count < 2**32:
+            return super()._draw(key, shape)
+        return self._from_standard(paired_normals(key, count).reshape(shape))
 
     def _place(self, standard: Array) -> Array:
-        loc, scale = against(standard, self.loc, self.scale)
+        loc, scale = against(standard, self.loc, nan_unless(self.scale >= 0, self.scale))
         return loc + scale * standard
 
     def log_prob(self, x: Array) -> Array:
         return stats.norm.logpdf(x, *against(x, self.loc, self.scale))
-
-    def icdf(self, u: Array) -> Array:
-        return self._place(special.ndtri(u))
 
     def cumulant(self, theta: Array) -> Array:
         loc, scale = against(theta, self.loc, self.scale)
@@ -63,13 +76,33 @@ class Uniform(Elementwise):
     def __init__(
         self, shape: Any = (), *, low: Any = 0.0, high: Any = 1.0, dtype: DTypeLike | None = None
     ) -> None:
-        self._set(shape, dtype, low=as_floats("low", low), high=as_floats("high", high))
+        fixed = self._set(shape, dtype, low=low, high=high)
+        if "low" in fixed:
+            require(fixed, "high", lambda x: ~(x < fixed["low"]), "at least `low`")
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        return self.icdf(random_uniform(key, shape, self.low.dtype))
+        return self._widened.icdf(random_uniform(key, shape, self._working_dtype)).astype(
+            self._dtype
+        )
 
-    def _from_words(self, words: Array) -> Array:
-        return self.icdf(uniform_from_words(words, self.low.dtype))
+    def _from_words(self, *words: Array) -> Array:
+        return self._widened.icdf(uniform_from_words(*words, self._working_dtype)).astype(  # pyright: ignore[reportCallIssue]
+            self._dtype
+        )
+
+    def _transform(self, *normals: Array) -> Array:
+        (z,) = normals
+        low, high = against(z, self.low, self.high)
+        inset = nan_unless(high >= low, (high - low) * normal_tail(z))
+        x = jnp.where(z > 0, high - inset, low + inset)
+        # A loss may take the logarithm of the distance to an end, so no draw rounds onto one.
+        low, high, rounded = held((low, high, x))
+        inside = jnp.clip(rounded, jnp.nextafter(low, high), jnp.nextafter(high, low))
+        return x + (inside - rounded)
+
+    @property
+    def _edges(self) -> tuple[Array, Array]:
+        return self.low, self.high
 
     def log_prob(self, x: Array) -> Array:
         low, high = against(x, self.low, self.high)
@@ -77,34 +110,28 @@ class Uniform(Elementwise):
 
     def icdf(self, u: Array) -> Array:
         low, high = against(u, self.low, self.high)
-        return low + (high - low) * u
+        return low + nan_unless(high >= low, high - low) * u
 
 
 class Exponential(Elementwise):
     """Independent exponentials with mean 1 / `rate`."""
 
     rate: Array
+    _reads_words: ClassVar[bool] = True
 
     def __init__(self, shape: Any = (), *, rate: Any = 1.0, dtype: DTypeLike | None = None) -> None:
-        self._set(shape, dtype, rate=as_positive("rate", rate))
+        require_positive(self._set(shape, dtype, rate=rate), "rate")
 
-    def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        if self.rate.dtype == jnp.float64:
-            standard = jax.random.exponential(key, shape, jnp.float64)
-            return standard / against(standard, self.rate)[0]
-        return self._from_words(random_words(key, shape))
-
-    def _from_words(self, words: Array) -> Array:
-        # Small survival probabilities keep all their bits, which the far tail needs.
-        wide = jnp.float64 if self.rate.dtype == jnp.float64 else jnp.float32
-        survival = jnp.minimum(((~words).astype(wide) + 0.5) * 2.0**-32, 1 - jnp.finfo(wide).epsneg)
-        return -jnp.log(survival).astype(self.rate.dtype) / against(words, self.rate)[0]
+    def _transform(self, *levels: Array) -> Array:
+        signed = signed_tail(levels[0], self._dtype)
+        tail = jnp.abs(signed)
+        return _over_rate(-jnp.where(signed > 0, jnp.log(tail), jnp.log1p(-tail)), self.rate)
 
     def log_prob(self, x: Array) -> Array:
         return stats.expon.logpdf(x, scale=1 / against(x, self.rate)[0])
 
     def icdf(self, u: Array) -> Array:
-        return -jnp.log1p(-u) / against(u, self.rate)[0]
+        return _over_rate(-jnp.log1p(-u), self.rate)
 
     def cumulant(self, theta: Array) -> Array:
         return _gamma_cumulant(theta, self.rate)
@@ -121,6 +148,7 @@ class Gamma(Elementwise):
 
     concentration: Array
     rate: Array
+    _reads_words: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -130,16 +158,21 @@ class Gamma(Elementwise):
         rate: Any = 1.0,
         dtype: DTypeLike | None = None,
     ) -> None:
-        concentration = as_positive("concentration", concentration)
-        self._set(shape, dtype, concentration=concentration, rate=as_positive("rate", rate))
+        fixed = self._set(shape, dtype, concentration=concentration, rate=rate)
+        require_positive(fixed, "concentration", "rate")
 
-    def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        standard = jax.random.gamma(key, self.concentration, shape, self.rate.dtype)
-        return standard / against(standard, self.rate)[0]
+    def _transform(self, *levels: Array) -> Array:
+        concentration = nan_unless(is_positive(self.concentration), self.concentration)
+        return _over_rate(gamma_quantile(concentration, *levels), self.rate)
 
     def log_prob(self, x: Array) -> Array:
         concentration, rate = against(x, self.concentration, self.rate)
-        return stats.gamma.logpdf(x, concentration, scale=1 / rate)
+        inside = jnp.where(x > 0, x, 1)
+        density = poisson_log_density(concentration, rate * inside) + jnp.log(
+            concentration / inside
+        )
+        at_zero = jnp.where(concentration == 1, jnp.log(rate), held(1 - concentration) * jnp.inf)
+        return jnp.where(x > 0, density, jnp.where(x == 0, at_zero, -jnp.inf))
 
     def cumulant(self, theta: Array) -> Array:
         return against(theta, self.concentration)[0] * _gamma_cumulant(theta, self.rate)
@@ -149,6 +182,10 @@ class Gamma(Elementwise):
 
     def _tilt_for_mean(self, mean: Array) -> Array:
         return _gamma_tilt(mean / against(mean, self.concentration)[0], self.rate)
+
+
+def _over_rate(standard: Array, rate: Array) -> Array:
+    return standard / against(standard, nan_unless(rate > 0, rate))[0]
 
 
 def _gamma_cumulant(theta: Array, rate: Array) -> Array:
@@ -165,18 +202,16 @@ class StudentT(Elementwise):
     """Independent Student-t draws with `df` degrees of freedom."""
 
     df: Array
+    _reads_words: ClassVar[bool] = True
     _fills_the_line: ClassVar[bool] = True
-    _words: ClassVar[int] = 2
 
     def __init__(self, shape: Any = (), *, df: Any, dtype: DTypeLike | None = None) -> None:
-        self._set(shape, dtype, df=as_positive("df", df))
+        wanted = f"at least {LEAST_DF}, below which draws overflow"
+        require(self._set(shape, dtype, df=df), "df", lambda x: x >= LEAST_DF, wanted)
 
-    def _from_words(self, radius_words: Array, angle_words: Array) -> Array:
-        # Bailey's (1994) polar formula needs no rejection loop, unlike a normal over a gamma.
-        exponential = Exponential(dtype=self.df.dtype)._from_words(radius_words)
-        (df,) = against(exponential, self.df)
-        angle = jnp.pi * uniform_from_words(angle_words, df.dtype)
-        return -jnp.sqrt(df * jnp.expm1(2 * exponential / df)) * jnp.cos(angle)
+    def _transform(self, *levels: Array) -> Array:
+        df = nan_unless((self.df >= LEAST_DF) & (self.df < jnp.inf), self.df)
+        return student_quantile(df, *levels)
 
     def log_prob(self, x: Array) -> Array:
-        return stats.t.logpdf(x, *against(x, self.df))
+        return student_log_density(x, *against(x, self.df))

@@ -5,14 +5,82 @@ counts, equation (3.6) of Kaakai, Matoussi and Tamtalini (2024), is a sum of biv
 probabilities. Mehler's formula turns that sum into a power series in the normals' correlation.
 """
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 from scipy import special, stats
+
+from jaxrisk._core import Labelled, as_positive, is_traced, read
+from jaxrisk.noise._base import against
 
 # Counts rarer than this are left out, at either end.
 _RAREST = 1e-14
 _TERMS = 1024
 _HALVINGS = 36
 _SLACK = 1e-6
+_MOST_RATE = 1e6
+# Up to this many thresholds, going through them one by one beats a search.
+_FEW = 64
+
+
+def fit_copula(rate: Labelled, correlation: Any) -> tuple[np.ndarray, ...] | None:
+    """The arguments of `joined_counts`, or None if the counts are independent."""
+    given = read("correlation", correlation)
+    if not is_traced(given.values):
+        if given.values.ndim == 2 and rate.values.ndim == 1:
+            given = given.matched_to(rate, [0, 0])
+        target = _as_target(given.values, rate.values.size)
+        if not np.triu(target, 1).any():
+            return None
+        if not is_traced(rate.values):
+            rates = as_rates(rate)
+            least, thresholds = count_table(rates)
+            return least, thresholds, square_root(calibrate(rates, thresholds, target))
+    raise TypeError(
+        "`correlation`, and the `rate` of correlated counts, must be fixed numbers, since the "
+        "copula is calibrated before the run. Make the noise outside `jit`, `vmap` and `grad`."
+    )
+
+
+def joined_counts(
+    least: Array, thresholds: Array, factor: Array, independent: Float[Array, "draws members"]
+) -> Float[Array, "draws members"]:
+    normals = jnp.matmul(independent, factor.T, precision="highest")
+    if thresholds.shape[1] <= _FEW:
+        passed = sum((normals > t).astype(least.dtype) for t in against(normals, *thresholds.T))
+    else:
+        passed = jax.vmap(jnp.searchsorted, (0, -1), -1)(thresholds, normals)
+    return against(normals, least)[0] + jnp.asarray(passed, least.dtype)
+
+
+def as_rates(rate: Any) -> np.ndarray:
+    as_positive("rate", rate, or_zero=True)
+    rates = np.atleast_1d(np.asarray(read("rate", rate).values, float))
+    if rates.ndim != 1 or rates.size == 0 or rates.max() > _MOST_RATE:
+        raise ValueError(
+            f"`rate` must list one mean count for each member, at most {_MOST_RATE:g} if they are "
+            f"correlated; got {rates}."
+        )
+    return rates
+
+
+def _as_target(correlation: Any, members: int) -> np.ndarray:
+    target = np.asarray(correlation, float)
+    if target.ndim == 0:
+        target = np.where(np.eye(members), 1, target)
+    if (
+        target.shape != (members, members)
+        or not np.allclose(target, target.T, rtol=0, atol=1e-6)
+        or not np.allclose(np.diag(target), 1)
+    ):
+        raise ValueError(
+            f"`correlation` must be a number, or a symmetric {members} by {members} matrix with "
+            f"ones on its diagonal; got {correlation}."
+        )
+    return target
 
 
 def count_table(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk.noise._protocol import keys_for, parts_of
+from jaxrisk.noise._protocol import keys_for, parts_of, sample_part
 from jaxrisk.noise._threefry import fold_in
 
 LANES = 32
@@ -38,7 +38,7 @@ def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size:
     def draw(part: Any, part_key: PRNGKeyArray) -> PyTree:
         if hasattr(part, "_draw_lane"):
             return part._draw_lane(part_key, block, lane, size)
-        return part.sample(lane_key(part_key, block, lane), (size,))
+        return sample_part(part, lane_key(part_key, block, lane), (size,))
 
     return structure.unflatten(list(map(draw, parts, keys_for(parts, key))))
 

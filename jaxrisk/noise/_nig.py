@@ -1,15 +1,21 @@
 """The normal inverse Gaussian law of Barndorff-Nielsen."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxrisk._checks import as_floats, as_positive, is_traced
-from jaxrisk.noise._base import Elementwise, against
-from jaxrisk.noise._bits import normal_from_words, uniform_from_words
+from jaxrisk.noise._base import (
+    Elementwise,
+    against,
+    is_positive,
+    nan_unless,
+    require,
+    require_positive,
+)
+from jaxrisk.noise._bits import normal_tail
 
 _BESSEL_NODES = 48
 
@@ -26,7 +32,7 @@ class NormalInverseGaussian(Elementwise):
     scale: Array
     loc: Array
     # The sampler chooses between two roots, so a draw jumps as the parameters move.
-    _jumps: ClassVar[bool] = True
+    has_rsample: ClassVar[bool] = False
     _fills_the_line: ClassVar[bool] = True
     _words: ClassVar[int] = 3
 
@@ -40,42 +46,44 @@ class NormalInverseGaussian(Elementwise):
         loc: Any = 0.0,
         dtype: DTypeLike | None = None,
     ) -> None:
-        self._set(
-            shape,
-            dtype,
-            steepness=as_positive("steepness", steepness),
-            asymmetry=as_floats("asymmetry", asymmetry),
-            scale=as_positive("scale", scale),
-            loc=as_floats("loc", loc),
+        fixed = self._set(
+            shape, dtype, steepness=steepness, asymmetry=asymmetry, scale=scale, loc=loc
         )
-        if not is_traced((steepness, asymmetry)) and np.any(
-            np.abs(asymmetry) >= np.asarray(steepness)
-        ):
-            raise ValueError(
-                f"`asymmetry` must be smaller in size than `steepness`, got {asymmetry}."
-            )
+        require_positive(fixed, "steepness", "scale")
+        if "steepness" in fixed:
+            wanted = "smaller in size than `steepness`"
+            require(fixed, "asymmetry", lambda x: np.abs(x) < fixed["steepness"], wanted)
 
-    def _from_words(self, *words: Array) -> Array:
+    @property
+    def icdf(self) -> NoReturn:  # pyright: ignore[reportIncompatibleMethodOverride]
+        raise AttributeError("The normal inverse Gaussian law has no quantile function here.")
+
+    def _transform(self, *normals: Array) -> Array:
         # A normal whose variance is inverse Gaussian (Michael, Schucany and Haas, 1976).
-        steepness, asymmetry, scale, loc = self._against(words[0])
-        root, normal = (normal_from_words(x, loc.dtype) for x in words[:2])
+        root, normal, choice = normals
+        steepness, asymmetry, scale, loc = self._against(root)
         rate = _rate(steepness, asymmetry)
         y = root**2 / (scale * rate)
-        stretch = 1 + y / 2 + jnp.sqrt(y + y**2 / 4)
-        takes_larger = uniform_from_words(words[2], loc.dtype) * (1 + stretch) > stretch
+        stretch = 1 + y / 2 + jnp.sqrt(y) * jnp.sqrt(1 + y / 4)
+        takes_larger = (choice > 0) & (normal_tail(choice) * (1 + stretch) < 1)
         variance = scale / rate * jnp.where(takes_larger, stretch, 1 / stretch)
-        return loc + asymmetry * variance + jnp.sqrt(variance) * normal
+        valid = is_positive(scale) & (jnp.abs(asymmetry) < steepness)
+        return nan_unless(valid, loc + asymmetry * variance + jnp.sqrt(variance) * normal)
 
     def log_prob(self, x: Array) -> Array:
         steepness, asymmetry, scale, loc = self._against(x)
-        radius = jnp.hypot(scale, x - loc)
-        exponent = scale * _rate(steepness, asymmetry) + asymmetry * (x - loc) - steepness * radius
-        bessel = _scaled_bessel_k1(steepness * radius)
+        radius, rate = jnp.hypot(scale, x - loc), _rate(steepness, asymmetry)
+        # The exponent is `inner - outer`, which cancel near the mode if the law is almost normal.
+        inner, outer = scale * rate + asymmetry * (x - loc), steepness * radius
+        cross = rate * (x - loc) - asymmetry * scale
+        exponent = jnp.where(inner > 0, -cross * (cross / (outer + jnp.abs(inner))), inner - outer)
+        bessel = _scaled_bessel_k1(outer)
         return exponent + jnp.log(steepness * scale * bessel / (jnp.pi * radius))
 
     def cumulant(self, theta: Array) -> Array:
         steepness, asymmetry, scale, loc = self._against(theta)
-        drop = _rate(steepness, asymmetry) - _rate(steepness, asymmetry + theta)
+        rates = _rate(steepness, asymmetry) + _rate(steepness, asymmetry + theta)
+        drop = theta * (2 * asymmetry + theta) / rates
         return jnp.where(
             jnp.abs(asymmetry + theta) < steepness, loc * theta + scale * drop, jnp.inf
         )

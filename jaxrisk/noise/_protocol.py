@@ -7,7 +7,10 @@ import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxrisk._checks import as_key
+from jaxrisk._core import as_key
+from jaxrisk.noise._threefry import split_key
+
+_LIBRARIES = {"numpyro": "numpyro", "distrax": "distrax", "tensorflow_probability": "tfp"}
 
 
 @runtime_checkable
@@ -25,7 +28,9 @@ class Keys(eqx.Module):
 
 
 def is_noise(value: Any) -> bool:
-    return callable(getattr(value, "sample", None)) and not isinstance(value, type)
+    # The class is asked first, since a module takes long to bind a method.
+    method = getattr(type(value), "sample", None) or getattr(value, "sample", None)
+    return callable(method) and not isinstance(value, type)
 
 
 def parts_of(noise: PyTree) -> tuple[list[Any], Any]:
@@ -45,7 +50,7 @@ def check_noise(name: str, noise: PyTree) -> None:
 
 
 def keys_for(parts: list[Any], key: PRNGKeyArray) -> list[PRNGKeyArray]:
-    return [key] if len(parts) == 1 else list(jax.random.split(key, len(parts)))
+    return [key] if len(parts) == 1 else split_key(key, len(parts))
 
 
 def sample(noise: PyTree, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> PyTree:
@@ -53,16 +58,53 @@ def sample(noise: PyTree, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ())
     check_noise("noise", noise)
     parts, structure = parts_of(noise)
     pairs = zip(parts, keys_for(parts, as_key(key)), strict=True)
-    return structure.unflatten([part.sample(part_key, sample_shape) for part, part_key in pairs])
+    return structure.unflatten([sample_part(*pair, sample_shape) for pair in pairs])
+
+
+def sample_part(part: Any, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> PyTree:
+    if library_of(part) in ("distrax", "tfp"):
+        return part.sample(seed=key, sample_shape=sample_shape)
+    return part.sample(key, sample_shape)
+
+
+def library_of(part: Any) -> str | None:
+    """The library of distributions that a noise's class comes from, or inherits from."""
+    homes = (str(cls.__module__).partition(".")[0] for cls in type(part).__mro__)
+    return next((_LIBRARIES[home] for home in homes if home in _LIBRARIES), None)
+
+
+def name_of(part: Any) -> str:
+    """The class of a noise, as the user knows it."""
+    return part.name if hasattr(part, "programs") else type(part).__name__
+
+
+def without_sobol(noise: PyTree) -> PyTree:
+    """The same law, with any `Sobol` opened."""
+    return jax.tree.map(lambda x: x.noise if is_sobol(x) else x, noise, is_leaf=is_noise)
+
+
+def is_sobol(part: Any) -> bool:
+    return hasattr(part, "_lane_words")
 
 
 def one_draw(noise: PyTree, key: PRNGKeyArray) -> PyTree:
     """The shapes and dtypes of one draw."""
-    batch = jax.eval_shape(lambda: sample(noise, key, (2,)))
+    check_noise("noise", noise)
+
+    def of_part(part: Any) -> PyTree:
+        if hasattr(type(part), "_one_draw") and type(part).__module__.startswith("jaxrisk."):
+            return part._one_draw
+        return one_of(jax.eval_shape(lambda: sample_part(part, as_key(key), (2,))), 2)
+
+    return over_parts(of_part, without_sobol(noise))
+
+
+def one_of(batch: PyTree, size: int) -> PyTree:
+    """The shapes of one draw, from those of a batch of `size`."""
     for leaf in jax.tree.leaves(batch):
-        if leaf.shape[:1] != (2,):
+        if leaf.shape[:1] != (size,):
             raise ValueError(
-                f"`noise.sample(key, (2,))` gave shape {leaf.shape}. "
+                f"`noise.sample(key, ({size},))` gave shape {leaf.shape}. "
                 "It must put `sample_shape` in front of the shape of one draw."
             )
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), batch)

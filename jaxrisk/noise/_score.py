@@ -1,15 +1,35 @@
 """Derivatives by a noise's parameters that go through its density, not through its draws."""
 
 import functools
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._autodiff import without_derivative
-from jaxrisk.noise._protocol import is_noise, parts_of
+from jaxrisk._core import held, without_derivative
+from jaxrisk.noise._normal_space import from_normals, normals_shape
+from jaxrisk.noise._protocol import (
+    is_noise,
+    is_sobol,
+    name_of,
+    parts_of,
+    sample_part,
+    without_sobol,
+)
+
+Part = TypeVar("Part")
+# A batch of draws, with weights of 1 that matter by their derivative, or None.
+Weighted = tuple[PyTree, Array | None]
+
+_NO_SCORES = (
+    "A count, or any draw that moves in steps, has a derivative only through its score, which "
+    "these draws do not carry. Differentiate `var_es` or `sensitivities`, or take differences on "
+    "one key."
+)
 
 
 class LikelihoodRatio(eqx.Module):
@@ -18,8 +38,8 @@ class LikelihoodRatio(eqx.Module):
         d E[f(X)] = E[f(X) d log p(X)]
 
     This holds even where the loss jumps, as a digital option does. It is noisier than the pathwise
-    rule, and needs a `log_prob` whose support does not move with the parameters. Discrete noises
-    use it without being asked.
+    rule, and needs a `log_prob` whose support does not move with the parameters. Discrete noises,
+    and those whose `has_rsample` is false, use it without being asked.
     """
 
     noise: Any
@@ -28,14 +48,38 @@ class LikelihoodRatio(eqx.Module):
         if not callable(getattr(self.noise, "log_prob", None)):
             raise TypeError(
                 f"`noise` must have `log_prob` for the likelihood-ratio derivative, and "
-                f"{type(self.noise).__name__} has none. In a tuple or dict, wrap each part."
+                f"{name_of(self.noise)} has none. In a tuple or dict, wrap each part."
             )
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.noise.sample(key, sample_shape)
+        return sample_part(self.noise, key, sample_shape)
 
     def log_prob(self, x: Array) -> Array:
         return self.noise.log_prob(x)
+
+    @property
+    def _normals_shape(self) -> tuple[int, ...] | None:
+        return normals_shape(self.noise)
+
+    def _from_normals(self, z: Array) -> Array:
+        return from_normals(self.noise, z)
+
+
+class Scored(eqx.Module):
+    """A noise whose score cannot be read from its draws, drawn as pairs of a draw and a weight."""
+
+    noise: Any
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Weighted:
+        pair = self.noise._scored_sample(key, math.prod(sample_shape))
+        return jax.tree.map(lambda x: x.reshape((*sample_shape, *x.shape[1:])), pair)
+
+    @property
+    def _normals_shape(self) -> tuple[int, ...] | None:
+        return normals_shape(self.noise)
+
+    def _from_normals(self, z: Array) -> Weighted:
+        return self.noise._scored_from_normals(z)
 
 
 def unwrapped(part: Any) -> Any:
@@ -44,34 +88,83 @@ def unwrapped(part: Any) -> Any:
 
 def uses_scores(part: Any) -> bool:
     """Whether a noise's draws have no pathwise derivative to be trusted."""
-    jumps = getattr(part, "is_discrete", False) or getattr(part, "_jumps", False)
-    return isinstance(part, LikelihoodRatio) or (jumps and hasattr(part, "log_prob"))
+    is_smooth = getattr(part, "has_rsample", True) and not getattr(part, "is_discrete", False)
+    return isinstance(part, LikelihoodRatio) or not is_smooth
 
 
-def with_scores(noise: PyTree, draws: PyTree) -> tuple[PyTree, Array | None]:
-    """A batch of draws, and weights of 1 whose derivative is the score of the parts that use it.
+def with_scores(noise: PyTree, draw: Callable[[PyTree], PyTree]) -> Weighted:
+    """The batch `draw(noise)`, and weights of 1 whose derivative is the score of the parts that
+    use it.
 
     Those parts' draws lose their pathwise derivative. The weights are None if there are none.
     """
-    # `Sobol` only changes where its noise is drawn.
-    opened = jax.tree.map(
-        lambda p: p.noise if hasattr(p, "_lane_words") else p, noise, is_leaf=is_noise
-    )
-    parts, structure = parts_of(opened)
-    values, densities = structure.flatten_up_to(draws), []
+
+    def prepared(part: Any) -> Any:
+        if hasattr(part, "_scored_sample"):
+            return Scored(part)
+        return held(part) if uses_scores(part) else part
+
+    def is_single(part: Any) -> bool:
+        return is_noise(part) and not is_sobol(part)
+
+    parts, structure = parts_of(without_sobol(noise))
+    draws = draw(jax.tree.map(prepared, noise, is_leaf=is_single))
+    values, factors = structure.flatten_up_to(draws), []
     for i, part in enumerate(parts):
-        if uses_scores(part):
-            values[i] = jax.lax.stop_gradient(values[i])
-            densities.append(log_density(part, values[i]))
-    return structure.unflatten(values), unit_weights(densities) if densities else None
+        if hasattr(part, "_scored_sample"):
+            values[i], weights = values[i]
+            factors += [] if weights is None else [weights]
+        elif uses_scores(part):
+            values[i] = held(values[i])
+            factors.append(unit_weights([log_density(part, values[i])]))
+    return structure.unflatten(values), product_of(*factors)
 
 
-def log_density(part: Any, draws: Array) -> Array:
-    if hasattr(part, "log_prob"):
-        return per_draw(part.log_prob(draws))
-    message = f"{type(part).__name__} needs a `log_prob` for derivatives by its parameters."
-    without_derivative(part, message)
-    return jnp.zeros(len(draws))
+def product_of(*weights: Array | None) -> Array | None:
+    factors = [x for x in weights if x is not None]
+    return functools.reduce(lambda a, b: a * b.astype(a.dtype), factors) if factors else None
+
+
+def refusing_scores(noise: Part) -> Part:
+    """`noise`, for draws without weights: a derivative that would need a score raises."""
+
+    def is_whole(part: Any) -> bool:
+        return is_noise(part) and (uses_scores(part) or (part is not noise and has_counts(part)))
+
+    def has_counts(part: Any) -> bool:
+        return hasattr(part, "_refusing_rate")
+
+    def guarded(part: Any) -> Any:
+        if not is_whole(part):
+            return part
+        return refusing_scores(part) if has_counts(part) else without_derivative(part, _NO_SCORES)
+
+    guarded_noise: Any = jax.tree.map(guarded, noise, is_leaf=is_whole)
+    return guarded_noise._refusing_rate(_NO_SCORES) if has_counts(noise) else guarded_noise
+
+
+def log_density(part: Any, draws: PyTree) -> Array:
+    """The log density of each draw. It refuses the derivatives that its score would get wrong."""
+    law = unwrapped(part)
+    name, size = name_of(law), len(jax.tree.leaves(draws)[0])
+    if not hasattr(law, "log_prob"):
+        message = f"{name} needs a `log_prob` for derivatives by its parameters."
+        return jnp.zeros(size) + _zero_without_derivative(law, message).astype(float)
+    message = (
+        f"The score of {name} gives no derivative by a parameter that moves an end of its support. "
+        "Draw the noise with that parameter fixed, and shift or scale it in the loss."
+    )
+    density = per_draw(law.log_prob(draws))
+    # A traced noise whose support could not be read has no `_edges`, so any parameter may move it.
+    edges = getattr(law, "_edges", law if hasattr(law, "programs") else None)
+    return density + _zero_without_derivative(edges, message).astype(density.dtype)
+
+
+def _zero_without_derivative(tree: PyTree, message: str) -> Array:
+    """A zero that depends on `tree`, so that the refusal is never dropped as dead code."""
+    floats = without_derivative(jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)), message)
+    zeros = (jnp.sum(jnp.where(x < x, x, 0)).astype(jnp.float32) for x in floats)
+    return sum(zeros, jnp.float32(0))
 
 
 def unit_weights(log_densities: list[Array]) -> Array:

@@ -8,14 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk.noise._base import Elementwise, against
-from jaxrisk.noise._continuous import Normal
 from jaxrisk.noise._protocol import one_draw
-from jaxrisk.noise._score import unwrapped
-
-WHAT_A_SHIFT_NEEDS = (
-    "A noise is shifted by its `cumulant` and `tilt`, or by its `log_prob` if it takes every real "
-    "value. Draw a `noise.Normal` and transform it in the loss, or use `var_es`."
-)
+from jaxrisk.noise._score import per_draw, unwrapped
 
 
 def can_tilt(part: Any) -> bool:
@@ -25,7 +19,7 @@ def can_tilt(part: Any) -> bool:
 def can_translate(part: Any) -> bool:
     if not hasattr(part, "log_prob") or getattr(part, "is_discrete", False):
         return False
-    if isinstance(part, Elementwise):
+    if hasattr(part, "_fills_the_line"):
         return part._fills_the_line
     # NumPyro names its supports. Any other density is taken at its word: zero outside its support.
     support = getattr(part, "support", None)
@@ -42,16 +36,17 @@ def draw_tilted(part: Any, theta: Array, key: PRNGKeyArray) -> Array:
 
 
 class Shiftable(eqx.Module):
-    """A noise in standard coordinates u = (x - centre) / spread.
+    """A noise that is moved in its own coordinates, u = (x - centre) / spread.
 
     A shift moves the mean of u. Its *parameter* is the tilt that does so if the noise is `tilted`,
-    and else the shift itself. For a `Normal` the two are one change of law.
+    and else the shift itself.
     """
 
     noise: Any
     centre: Array
     spread: Array
     tilted: bool = eqx.field(static=True)
+    draw_dtype: Any = eqx.field(static=True)
 
     @classmethod
     def of(cls, part: Any, key: PRNGKeyArray) -> Self | None:
@@ -60,15 +55,15 @@ class Shiftable(eqx.Module):
             return None
         draw = one_draw(part, key)
         zero = jnp.zeros(draw.shape, draw.dtype if draw.dtype.kind == "f" else float)
-        tilted = can_tilt(part) and not isinstance(part, Normal)
-        if isinstance(part, Normal):
-            centre, spread = against(zero, part.loc, part.scale)
-        elif tilted:
+        if can_tilt(part):
             centre, variance = jax.jvp(lambda t: _mean_at(part, t), (zero,), (zero + 1,))
-            spread = jnp.sqrt(variance)
         else:
-            centre, spread = _stated(part, "mean", zero), _stated(part, "variance", zero + 1) ** 0.5
-        return cls(part, zero + centre, zero + spread, tilted)
+            centre, variance = _stated(part, "mean", zero), _stated(part, "variance", zero + 1)
+        return cls(part, zero + centre, zero + jnp.sqrt(variance), can_tilt(part), draw.dtype)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.centre.shape
 
     def standardise(self, x: Array) -> Array:
         centre, spread = against(x, self.centre, self.spread)
@@ -78,29 +73,24 @@ class Shiftable(eqx.Module):
         moves = self.spread > 0
         if not self.tilted:
             return jnp.where(moves, shift, 0)
-        mean = self.centre + self.spread * shift
         solve = getattr(self.noise, "_tilt_for_mean", self._search_tilt)
-        return jnp.where(moves & (shift != 0), solve(mean), 0)
+        return jnp.where(moves & (shift != 0), solve(self.centre + self.spread * shift), 0)
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether the log ratio is linear in u."""
-        return self.tilted or isinstance(self.noise, Normal)
-
-    def slope_and_offset(self, parameter: Array) -> tuple[Array, Array]:
+    def log_ratios(self, parameters: Array, x: Array) -> Array:
+        """log(shifted density / density), by row of `parameters` and by row of `x`."""
         if self.tilted:
-            return parameter * self.spread, parameter * self.centre - self.noise.cumulant(parameter)
-        return parameter, -(parameter**2) / 2
+            offsets = parameters * self.centre[None] - jax.vmap(self.noise.cumulant)(parameters)
+            slopes, gaps = (y.reshape(len(y), -1) for y in (parameters, x - self.centre[None]))
+            if slopes.shape[1] == 1:
+                return slopes * gaps.T + per_draw(offsets)[:, None]
+            return jnp.dot(slopes, gaps.T, precision="highest") + per_draw(offsets)[:, None]
+        plain = self.noise.log_prob(x)
 
-    def log_ratios(self, parameter: Array, u: Array) -> Array:
-        """log(shifted density / density) for each row of `u`: entry by entry, if it factorises."""
-        if self.is_linear:
-            slope, offset = self.slope_and_offset(parameter)
-            return slope[None] * u + offset[None]
-        centre, spread, theta = against(u, self.centre, self.spread, parameter)
-        x = centre + spread * u
-        moved, plain = self.noise.log_prob(x - spread * theta), self.noise.log_prob(x)
-        return jnp.where(plain == -jnp.inf, jnp.inf, moved - plain)
+        def of_shift(shift: Array) -> Array:
+            moved = self.noise.log_prob(x - (self.spread * shift)[None])
+            return per_draw(jnp.where(plain == -jnp.inf, jnp.inf, moved - plain))
+
+        return jax.vmap(of_shift)(parameters)
 
     def _search_tilt(self, mean: Array) -> Array:
         """Bisect for the tilt with this mean, staying where the cumulant is finite."""

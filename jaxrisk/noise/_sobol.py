@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._checks import as_key, check_choice
-from jaxrisk.noise._bits import normal_from_words, uniform_from_words
+from jaxrisk._core import as_key, check_choice
+from jaxrisk.noise._base import Elementwise
+from jaxrisk.noise._bits import normal_from_words
 from jaxrisk.noise._continuous import Normal
+from jaxrisk.noise._normal_space import from_normals, normals_shape
 from jaxrisk.noise._paths import ORDERINGS, rotation
-from jaxrisk.noise._protocol import check_noise, one_draw, parts_of
-from jaxrisk.noise._score import unwrapped
+from jaxrisk.noise._protocol import check_noise, name_of, parts_of
+from jaxrisk.noise._score import Scored, unwrapped
 from jaxrisk.noise._sobol_points import MOST_DIMENSIONS, sobol_words
 from jaxrisk.noise._threefry import fold_in
+from jaxrisk.noise._traced import may_have_normals, traced_noise
 
 
 class Sobol(eqx.Module):
@@ -26,7 +29,7 @@ class Sobol(eqx.Module):
 
     Args:
         noise: A noise with an inverse CDF, `icdf`, or a tuple or dict of such. Every built-in noise
-            will do but `Gamma`, `Poisson` and `Keys`. A draw may have up to 21,200 entries.
+            will do but `Keys`. A draw may have up to 21,200 entries.
         ordering: For paths: "bridge" (Brownian bridge) or "pca". The first axis of each `Normal`
             is then time, in equal steps. The loss still gets independent increments.
 
@@ -42,11 +45,8 @@ class Sobol(eqx.Module):
         check_noise("noise", self.noise)
         parts = [unwrapped(part) for part in parts_of(self.noise)[0]]
         for part in parts:
-            if not (hasattr(part, "_from_words") or hasattr(part, "icdf")):
-                raise TypeError(
-                    f"`Sobol` needs a noise with an inverse CDF, `icdf`, and {type(part).__name__} "
-                    "has none. Keep that part outside: `(Sobol(...), other_noise)`."
-                )
+            if not may_have_normals(part):
+                raise _no_quantile(part)
         if self.ordering is not None:
             check_choice("ordering", self.ordering, ORDERINGS)
             if not any(isinstance(part, Normal) and part.shape for part in parts):
@@ -59,20 +59,16 @@ class Sobol(eqx.Module):
         return jax.tree.map(lambda x: x.reshape((*sample_shape, *x.shape[1:])), draws)
 
     def _draw_lane(self, key: PRNGKeyArray, block: Array, lane: Array, size: int) -> PyTree:
-        parts, structure = parts_of(self.noise)
-        _, words = self._lane_words(key, block, lane, size, spare=0)
+        traced = traced_noise(self, key)
+        parts, structure = parts_of(traced.noise)
+        _, words = traced._lane_words(key, block, lane, size, spare=0)
         return structure.unflatten(list(map(self._part_from_words, parts, words)))
 
     def _lane_words(
         self, key: PRNGKeyArray, block: Array, lane: Array, size: int, spare: int
     ) -> tuple[Array, list[list[Array]]]:
         """The words of `spare` first dimensions, and those that each part needs."""
-        parts = [unwrapped(part) for part in parts_of(self.noise)[0]]
-        shapes = [
-            [() if hasattr(part, "_by_row") else one_draw(part, key).shape]
-            * getattr(part, "_words", 1)
-            for part in parts
-        ]
+        shapes = [_word_shapes(unwrapped(part)) for part in parts_of(self.noise)[0]]
         dimensions = sum(math.prod(shape) for part in shapes for shape in part)
         if dimensions > MOST_DIMENSIONS:
             raise ValueError(
@@ -102,17 +98,24 @@ class Sobol(eqx.Module):
             return part._place(jnp.einsum("nk...,kt->nt...", standard, rows, precision="highest"))
         if hasattr(part, "_from_words"):
             return part._from_words(*words)
-        dtype = one_draw(part, jax.random.key(0)).dtype
-        uniform = uniform_from_words(
-            words[0], dtype if dtype.kind == "f" else jnp.result_type(float)
-        )
-        try:
-            return part.icdf(uniform)
-        except NotImplementedError as error:
-            raise TypeError(
-                f"`Sobol` needs an inverse CDF, and {type(part).__name__} does not implement "
-                "`icdf`. Draw a `Normal` or a `Uniform`, and transform it in the loss."
-            ) from error
+        z = normal_from_words(words[0], jnp.result_type(float))
+        return from_normals(part, part._leading_first(z) if hasattr(part, "_leading_first") else z)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _word_shapes(part: Any) -> list[tuple[int, ...]]:
+    if isinstance(part, Elementwise):
+        return [part.shape] * part._words
+    if (shape := normals_shape(part)) is None:
+        raise _no_quantile(part)
+    return [shape]
+
+
+def _no_quantile(part: Any) -> TypeError:
+    part = part.noise if isinstance(part, Scored) else part
+    return TypeError(
+        f"`Sobol` needs an inverse CDF, `icdf`, for all that it draws, and {name_of(part)} lacks "
+        "one. Keep that part outside: `(Sobol(...), other_noise)`."
+    )
 
 
 def uses_sobol(noise: PyTree) -> bool:

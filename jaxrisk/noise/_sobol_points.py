@@ -1,16 +1,18 @@
 """Scrambled Sobol points, as 32-bit words."""
 
 import functools
+import importlib.metadata
 import importlib.resources
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._compile import stored
+from jaxrisk._core import stored
 from jaxrisk.noise._threefry import random_words
 
 # One of the 21,201 dimensions is kept for importance sampling's choice of shift.
+_TABLE = "_sobol_direction_numbers.npz"
 MOST_DIMENSIONS = 21_200
 
 
@@ -55,7 +57,9 @@ def _mirror(words):  # noqa: ANN001, ANN202
 @functools.lru_cache(maxsize=16)
 def _mirrored_directions(dimensions: int) -> np.ndarray:
     """The direction numbers of Joe and Kuo (2008), from the table that SciPy ships."""
-    source = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
+    source = importlib.resources.files("scipy") / "stats" / _TABLE
+    if not source.is_file():
+        return _mirror(_directions_of_an_engine(dimensions))
     with source.open("rb") as file, np.load(file) as table:
         polynomials = table["poly"][:dimensions].astype(np.int64)
         initial = table["vinit"][:dimensions].astype(np.int64)
@@ -69,3 +73,19 @@ def _mirrored_directions(dimensions: int) -> np.ndarray:
         odd[bit] = np.where(bit < degrees, initial[:, min(bit, initial.shape[1] - 1)], recurred)
         odd[bit, 0] = 1
     return _mirror((odd << (31 - np.arange(32))[:, None]).astype(np.uint32))
+
+
+def _directions_of_an_engine(dimensions: int) -> np.ndarray:
+    """For a SciPy that keeps its table elsewhere. Its own first points check what is read."""
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimensions, scramble=False, bits=32)
+    directions = np.asarray(getattr(engine, "_sv", ()), np.uint32).T
+    # Point 2^(k + 1) - 1 is direction k.
+    known = engine.random(64)[2 ** np.arange(1, 7) - 1] * 2.0**32
+    if directions.shape != (32, dimensions) or not np.array_equal(directions[:6], known):
+        raise RuntimeError(
+            f"`Sobol` takes its direction numbers from SciPy, and cannot find them in version "
+            f"{importlib.metadata.version('scipy')}. Install an older SciPy, or leave `Sobol` out."
+        )
+    return directions

@@ -1,165 +1,215 @@
-"""All the shiftable entries of a model's noise, as one vector."""
+"""All the entries of a model's noise that importance sampling can move, as one vector."""
 
-import functools
+import math
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxrisk._autodiff import held
+from jaxrisk._core import held
+from jaxrisk.noise._bits import normal_from_words
 from jaxrisk.noise._continuous import Normal
 from jaxrisk.noise._lanes import lane_key
-from jaxrisk.noise._protocol import Keys, parts_of
-from jaxrisk.noise._score import log_density, per_draw, unit_weights, uses_scores
-from jaxrisk.noise._shifts import WHAT_A_SHIFT_NEEDS, Shiftable, draw_tilted
+from jaxrisk.noise._normal_space import from_normals, normals_shape
+from jaxrisk.noise._protocol import Keys, name_of, one_draw, parts_of
+from jaxrisk.noise._score import log_density, product_of, unit_weights, unwrapped, with_scores
+from jaxrisk.noise._shifts import Shiftable, can_tilt, draw_tilted
 from jaxrisk.noise._sobol import Sobol
-from jaxrisk.noise._threefry import random_words
+from jaxrisk.noise._threefry import random_words, sibling
+
+Points = Float[Array, "draws entries"]
 
 
 class ShiftSpace(eqx.Module):
-    """The parts of a noise, with any `Sobol` opened. Those that cannot be shifted are left be.
+    """The parts of a noise, with any `Sobol` opened.
 
-    `shiftables` carry no derivative: a proposal is fixed while the parameters move.
+    A *point* holds the standard normals behind the parts that are functions of normals, and then
+    the values of the `Shiftable` parts. Other parts are drawn as they are, anew for each use.
+
+    Attributes:
+        standards: By the place of a part, the normals behind it.
+        shiftables: Likewise. They carry no derivative: a proposal is fixed while parameters move.
     """
 
     parts: list[Any]
-    shiftables: list[Shiftable | None]
+    standards: dict[int, Normal]
+    shiftables: dict[int, Shiftable]
     sobol: Sobol | None
-    on_sobol: tuple[bool, ...] = eqx.field(static=True)
+    on_sobol: tuple[int, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
 
     @classmethod
-    def of(cls, noise: PyTree, key: PRNGKeyArray) -> Self:
+    def of(cls, noise: PyTree, key: PRNGKeyArray, *, through_normals: bool = True) -> Self:
         outer, structure = parts_of(noise)
         sobol = next((part for part in outer if isinstance(part, Sobol)), None)
         opened = [part.noise if part is sobol else part for part in outer]
-        on_sobol = tuple(
-            a is not b for a, b in zip(outer, opened, strict=True) for _ in parts_of(b)[0]
-        )
+        flags = [a is not b for a, b in zip(outer, opened, strict=True) for _ in parts_of(b)[0]]
+        on_sobol = tuple(i for i, flag in enumerate(flags) if flag)
         parts, structure = parts_of(structure.unflatten(opened))
-        shiftables = [Shiftable.of(part, key) for part in held(parts)]
-        if not any(shiftables):
-            names = ", ".join(type(part).__name__ for part in parts)
-            what = "`from_sampler` hides its noise" if isinstance(noise, Keys) else f"it is {names}"
-            raise TypeError(
-                f"`model` has no noise that can be shifted: {what}. {WHAT_A_SHIFT_NEEDS}"
-            )
-        return cls(parts, shiftables, sobol, on_sobol, structure)
+        drawn = [x.dtype for x in jax.tree.leaves(one_draw(parts, key))]
+        dtype = np.dtype(np.float64 if any(x == jnp.float64 for x in drawn) else np.float32)
+
+        standards, shiftables = {}, {}
+        for i, part in enumerate(held(parts)):
+            if through_normals and _moves_best_as_normals(unwrapped(part), key):
+                standards[i] = Normal(normals_shape(part) or (), dtype=dtype)
+            elif shiftable := Shiftable.of(part, key):
+                shiftables[i] = shiftable
+        if not (standards or shiftables):
+            raise _nothing_to_shift(noise, parts)
+        if sobol is not None:
+            sobol = Sobol([standards.get(i, parts[i]) for i in on_sobol], sobol.ordering)
+        return cls(parts, standards, shiftables, sobol, on_sobol, structure, dtype)
 
     @property
-    def moving(self) -> list[Shiftable]:
-        return [part for part in self.shiftables if part is not None]
+    def normals(self) -> int:
+        """How many entries at the front of a point are standard normals."""
+        return sum(math.prod(part.shape) for part in self.standards.values())
 
     @property
     def dimension(self) -> int:
-        return sum(part.centre.size for part in self.moving)
+        return self.normals + sum(math.prod(part.shape) for part in self.shiftables.values())
 
-    def parameters(self, shift: Array) -> Array:
-        pairs = zip(self.moving, self._split(shift), strict=True)
-        return jnp.concatenate([p.parameter(s).ravel().astype(shift.dtype) for p, s in pairs])
+    def standardise(self, points: Points) -> Points:
+        """Points in coordinates in which the noise has the mean 0 and the variance 1."""
+        rest = [self.shiftables[i].standardise(x) for i, x in self._rest(points).items()]
+        return self._join([points[:, : self.normals], *rest])
 
-    def log_ratio(self, parameters: Array, u: Array) -> Array:
-        """log(shifted density / density) at each row of `u`."""
+    def parameters(self, shifts: Points) -> Points:
+        """For each row, what moves the mean of the standard coordinates by that much."""
+        rest = [jax.vmap(self.shiftables[i].parameter)(x) for i, x in self._rest(shifts).items()]
+        return self._join([shifts[:, : self.normals], *rest])
 
-        def of_part(part: Shiftable, theta: Array, entries: Array) -> Array:
-            if not part.is_linear:
-                return per_draw(part.log_ratios(theta, entries))
-            slope, offset = part.slope_and_offset(theta)
-            return jnp.tensordot(entries, slope, slope.ndim, precision="highest") + offset.sum()
+    def log_ratios(self, parameters: Array, points: Points) -> Float[Array, "shifts draws"] | int:
+        """log(shifted density / density) of the entries that are not normals."""
+        thetas, values = self._rest(parameters), self._rest(points)
+        pairs = self.shiftables.items()
+        return sum(part.log_ratios(thetas[i], values[i]).astype(self.dtype) for i, part in pairs)
 
-        terms = map(of_part, self.moving, self._split(parameters), self._split(u))
-        return functools.reduce(jnp.add, (x.astype(u.dtype) for x in terms))
-
-    def entry_log_ratios(self, parameters: Array, u: Array) -> Array:
-        """Like `log_ratio`, but for each entry. `parameters` must be 0 where not `factorises`."""
-        entries = self._split(u)
-        ratios = map(Shiftable.log_ratios, self.moving, self._split(parameters), entries)
-        pairs = zip(ratios, entries, strict=True)
-        terms = [x if x.shape == part.shape else jnp.zeros_like(part) for x, part in pairs]
-        return jnp.hstack([x.reshape(len(u), -1).astype(u.dtype) for x in terms])
-
-    @property
-    def factorises(self) -> np.ndarray:
-        """For each entry, whether it is independent of the rest."""
-
-        def of_part(part: Shiftable) -> np.ndarray:
-            ratios = jax.eval_shape(lambda: part.log_ratios(part.centre, part.centre[None]))
-            return np.full(part.centre.size, ratios.shape[1:] == part.centre.shape)
-
-        return np.concatenate([of_part(part) for part in self.moving])
+    def randomness(self, key: PRNGKeyArray) -> list[Any]:
+        """A key for each part, and a spare one."""
+        return [sibling(key, np.uint32(i), 0) for i in range(len(self.parts) + 1)]
 
     def lane_randomness(
         self, key: PRNGKeyArray, block: Array, lane: Array, size: int
     ) -> tuple[Array, list[Any]]:
-        """A spare word for each draw of a lane, and for each part a key or its Sobol words."""
-        spare_key, *keys = jax.random.split(key, 1 + len(self.parts))
+        """A word for each draw of a lane; and `randomness`, with Sobol words in place of keys."""
+        own = lane_key(key, block, lane)
+        randomness, word_key = self.randomness(own), sibling(own, np.uint32(1), 1)
         if self.sobol is None:
-            spare, words = random_words(lane_key(spare_key, block, lane), (size,)), []
-        else:
-            spare, words = self.sobol._lane_words(spare_key, block, lane, size, spare=1)
-        points = iter(words)
-        pairs = zip(self.on_sobol, keys, strict=True)
-        return spare.ravel(), [next(points) if on else lane_key(k, block, lane) for on, k in pairs]
+            return random_words(word_key, (size,)), randomness
+        spare, words = self.sobol._lane_words(sibling(key, np.uint32(1), 1), block, lane, size, 1)
+        for i, part_words in zip(self.on_sobol, words, strict=True):
+            randomness[i] = part_words
+        return spare.ravel(), randomness
 
-    def draw(self, parameters: Array, randomness: list[Any]) -> tuple[PyTree, Array, Array]:
-        """A draw under each row of `parameters`.
+    def standard_normals(self, randomness: list[Any], size: int) -> Float[Array, "draws normals"]:
+        if self.sobol is None and self.standards:
+            source = randomness[min(self.standards)]
+            return Normal(self.normals, dtype=self.dtype).sample(source, (size,))
 
-        Returns the draws, their standard coordinates, and weights of 1. The draws and the weights
-        together carry the derivatives by the noise's own parameters.
+        def of_part(i: int) -> Array:
+            part = unwrapped(self.parts[i])
+            if isinstance(part, Normal) or not isinstance(randomness[i], list):
+                return self._sample(self.standards[i], randomness[i], size)
+            z = normal_from_words(randomness[i][0], self.dtype)
+            return part._leading_first(z) if hasattr(part, "_leading_first") else z
+
+        return self._join([jnp.zeros((size, 0), self.dtype), *map(of_part, self.standards)])
+
+    def points(self, normals: Array, parameters: Points, randomness: list[Any]) -> Points:
+        """These `normals`, and the other entries drawn under each row of `parameters`."""
+        thetas = self._rest(parameters).items()
+        rest = [self._shifted(self.shiftables[i], theta, randomness[i]) for i, theta in thetas]
+        return self._join([normals, *rest])
+
+    def draws(self, points: Points, randomness: list[Any]) -> tuple[PyTree, Array]:
+        """The draws of the noise at `points`, and weights of 1.
+
+        The draws and the weights together carry the derivatives by the noise's own parameters.
         """
-        size, thetas = len(parameters), iter(self._split(parameters))
-        draws, standard, densities = [], [], []
-        for part, shiftable, source in zip(self.parts, self.shiftables, randomness, strict=True):
-            by_scores = uses_scores(part)
-            if shiftable is None:
-                x = self._sample(part, source, size)
-            else:
-                x, u = self._shifted(part, shiftable, next(thetas), source)
-                standard.append(u.reshape(size, -1).astype(parameters.dtype))
-                by_scores |= shiftable.tilted or not isinstance(part, Normal)
-            if by_scores:
-                x = jax.lax.stop_gradient(x)
-                densities.append(log_density(part, x).astype(parameters.dtype))
-            draws.append(x)
-        weights = unit_weights(densities) if densities else jnp.ones(size, parameters.dtype)
-        return self.structure.unflatten(draws), jnp.hstack(standard), weights
+        normals, size = _split(points, self.standards), len(points)
 
-    def in_noise_units(self, shifts: Array) -> PyTree:
-        """Rows of shifts as moves of the mean, shaped like the noise. None for a part left be."""
-        rows = iter(self._split(shifts))
-        moves = [part and next(rows) * part.spread[None] for part in self.shiftables]
+        def draw(parts: dict[int, Any]) -> dict[int, PyTree]:
+            return {
+                i: from_normals(part, normals[i])
+                if i in normals
+                else self._sample(part, randomness[i], size)
+                for i, part in parts.items()
+            }
+
+        others = {i: part for i, part in enumerate(self.parts) if i not in self.shiftables}
+        draws, weights = with_scores(others, draw)
+        for i, x in self._rest(points).items():
+            draws[i] = held(x.astype(self.shiftables[i].draw_dtype))
+            weights = product_of(weights, unit_weights([log_density(self.parts[i], draws[i])]))
+        ones = jnp.ones(size, self.dtype) if weights is None else weights.astype(self.dtype)
+        return self.structure.unflatten([draws[i] for i in range(len(self.parts))]), ones
+
+    def in_noise_units(self, shifts: Points) -> PyTree:
+        """Rows of shifts as moves of the noise's centre. None for a part that is left be."""
+
+        def from_first(x: Array) -> Array:
+            return x[1:].astype(self.dtype) - x[:1].astype(self.dtype)
+
+        moves: list[Any] = [None] * len(self.parts)
+        for i, z in _split(jnp.pad(shifts, ((1, 0), (0, 0))), self.standards).items():
+            moves[i] = jax.tree.map(from_first, from_normals(self.parts[i], z))
+        for i, rows in self._rest(shifts).items():
+            moves[i] = rows * self.shiftables[i].spread[None]
         return self.structure.unflatten(moves)
 
-    def _shifted(
-        self, part: Any, shiftable: Shiftable, theta: Array, source: Any
-    ) -> tuple[Array, Array]:
-        if isinstance(shiftable.noise, Normal):
-            standard = Normal(shiftable.centre.shape, dtype=theta.dtype)
-            u = self._sample(standard, source, len(theta)) + theta
-            return (part if isinstance(part, Normal) else shiftable.noise)._place(u), u
-        if not shiftable.tilted:
-            x = self._sample(shiftable.noise, source, len(theta)) + theta * shiftable.spread[None]
-        elif not isinstance(source, list):
-            x = draw_tilted(shiftable.noise, theta, source)
-        else:
-            x = jax.vmap(
-                lambda theta, *words: self._sample(
-                    shiftable.noise.tilt(theta), [w[None] for w in words], 1
-                )[0]
-            )(theta, *source)
-        return x, shiftable.standardise(x)
+    def _shifted(self, part: Shiftable, theta: Array, source: Any) -> Array:
+        if not part.tilted:
+            return self._sample(part.noise, source, len(theta)) + theta * part.spread[None]
+        if not isinstance(source, list):
+            return draw_tilted(part.noise, theta, source)
+
+        def one(theta: Array, *words: Array) -> Array:
+            return self._sample(part.noise.tilt(theta), [w[None] for w in words], 1)[0]
+
+        return jax.vmap(one)(theta, *source)
 
     def _sample(self, part: Any, source: Any, size: int) -> Array:
         if self.sobol is not None and isinstance(source, list):
             return self.sobol._part_from_words(part, source)
         return part.sample(source, (size,))
 
-    def _split(self, vectors: Array) -> list[Array]:
-        """The last axis, cut into the shapes of the parts."""
-        centres = [part.centre for part in self.moving]
-        pieces = jnp.split(vectors, np.cumsum([x.size for x in centres])[:-1], axis=-1)
-        pairs = zip(pieces, centres, strict=True)
-        return [x.reshape(*vectors.shape[:-1], *like.shape).astype(like.dtype) for x, like in pairs]
+    def _rest(self, rows: Points) -> dict[int, Array]:
+        pieces = _split(rows[:, self.normals :], self.shiftables)
+        return {i: x.astype(self.shiftables[i].centre.dtype) for i, x in pieces.items()}
+
+    def _join(self, pieces: list[Array]) -> Points:
+        flat = (x.reshape(len(x), math.prod(x.shape[1:])).astype(self.dtype) for x in pieces)
+        return jnp.hstack(list(flat))
+
+
+def _split(rows: Array, parts: dict[int, Any]) -> dict[int, Array]:
+    """The first columns of `rows`, cut into the shapes of the `parts`."""
+    ends = np.cumsum([0, *(math.prod(part.shape) for part in parts.values())])
+    return {
+        i: rows[:, ends[k] : ends[k + 1]].reshape(len(rows), *part.shape)
+        for k, (i, part) in enumerate(parts.items())
+    }
+
+
+def _moves_best_as_normals(part: Any, key: PRNGKeyArray) -> bool:
+    """Normals that a draw does not determine, as behind a count, would add noise to its weight."""
+    shape = normals_shape(part)
+    if shape is None or not can_tilt(part):
+        return shape is not None
+    return shape == one_draw(part, key).shape and not getattr(part, "is_discrete", False)
+
+
+def _nothing_to_shift(noise: PyTree, parts: list[Any]) -> TypeError:
+    names = ", ".join(map(name_of, parts))
+    what = "`from_sampler` hides its noise" if isinstance(noise, Keys) else f"it is {names}"
+    return TypeError(
+        f"`model` has no noise that can be shifted: {what}. A noise is shifted through its `icdf`, "
+        "by its `cumulant` and `tilt`, or by its `log_prob` if it takes every real value. Draw a "
+        "`noise.Normal` and transform it in the loss, or leave `method` out."
+    )

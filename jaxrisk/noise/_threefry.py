@@ -25,6 +25,11 @@ def random_words(key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     return (first ^ second).reshape(shape)
 
 
+def word_pairs(key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
+    """Both words of `count` runs of the cipher, under a Threefry key."""
+    return _encrypt(key, lax.iota(jnp.uint32, count))
+
+
 def fold_in(key: PRNGKeyArray, word: Array) -> PRNGKeyArray:
     """`jax.random.fold_in(key, word)`."""
     if jax.random.key_impl(key) != _NAME:
@@ -34,7 +39,12 @@ def fold_in(key: PRNGKeyArray, word: Array) -> PRNGKeyArray:
     return jax.random.wrap_key_data(data, impl=_NAME)
 
 
-def sibling(key: PRNGKeyArray, word: Array, half: int) -> PRNGKeyArray:
+def split_key(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
+    """`jax.random.split(key, count)`, which would compile a loop."""
+    return list(jax.vmap(fold_in, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32)))
+
+
+def sibling(key: PRNGKeyArray, word: Array | np.uint32, half: int) -> PRNGKeyArray:
     """A key with a stream of its own for each `word`, at far less cost than `fold_in`.
 
     Threefry is a cipher, so keys need only differ. The word goes into the key's `half`, 0 or 1, and
@@ -44,6 +54,12 @@ def sibling(key: PRNGKeyArray, word: Array, half: int) -> PRNGKeyArray:
         return jax.random.fold_in(key, word)
     mask = jnp.where(np.arange(2) == half, word.astype(jnp.uint32), np.uint32(0))
     return jax.random.wrap_key_data(jax.random.key_data(key) ^ mask, impl=_NAME)
+
+
+def keys_from_numbers(first: Array, second: Array) -> PRNGKeyArray:
+    """A key for each pair of floats, made of their bits."""
+    numbers = lax.stop_gradient(jnp.stack([first, second], axis=-1)).astype(jnp.float32)
+    return jax.random.wrap_key_data(lax.bitcast_convert_type(numbers, jnp.uint32), impl=_NAME)
 
 
 @jax.jit

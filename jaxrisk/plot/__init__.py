@@ -3,6 +3,8 @@
 from jaxrisk.plot._allocation import allocation
 from jaxrisk.plot._capital import capital
 from jaxrisk.plot._convergence import convergence
+from jaxrisk.plot._exceedance import exceedance
+from jaxrisk.plot._frontier import frontier
 from jaxrisk.plot._learnt import bands, calibration
 from jaxrisk.plot._levels import levels
 from jaxrisk.plot._margin import margin
@@ -14,7 +16,13 @@ __all__ = [
     "calibration",
     "capital",
     "convergence",
+    "exceedance",
+    "frontier",
     "levels",
     "margin",
     "tail",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

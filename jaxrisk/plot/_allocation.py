@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxrisk.plot._axes import (
     ONE_SCENARIO,
+    VERBATIM,
     Axes,
     check_kind,
     finish,
     flagged,
     given_or_new,
+    named,
     percent,
 )
 from jaxrisk.systemic import AllocationEstimate
@@ -48,12 +50,13 @@ def allocation(
         cash, high = np.asarray(one.allocation), np.asarray(one.interval(confidence).allocation[1])
         label = ", ".join(filter(None, [str(label), f"total {float(one.risk):.4g}"]))
         centres = places - 0.4 + (i + 0.5) * width
-        ax.bar(centres, cash, width, yerr=high - cash, capsize=2, label=flagged(label, one.ok))
+        named(ax.bar(centres, cash, width, yerr=high - cash, capsize=2), flagged(label, one.ok))
     if names is None and len(places) > _MOST_TICKS:
         ax.locator_params("x", integer=True)
     else:
         ticks = list(map(str, places if names is None else names))
-        ax.set_xticks(places, ticks, rotation=90 if len(" ".join(ticks)) > _MOST_LETTERS else 0)
+        rotation = 90 if len(" ".join(ticks)) > _MOST_LETTERS else 0
+        ax.set_xticks(places, ticks, rotation=rotation, **VERBATIM)
     ax.axhline(0, color="black", linewidth=0.5)
     ax.grid(False, axis="x")
     return finish(ax, "member", f"allocation, with {percent(confidence)} interval")

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk._core import Result
+
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
@@ -13,6 +15,10 @@ except ImportError as error:
 STYLES = {"VaR": "--", "ES": "-"}
 SHADE = 0.2
 ONE_SCENARIO = "Pick a scenario with `jax.tree.map(lambda x: x[0], estimate)`."
+# Matplotlib would typeset what lies between two dollar signs, or hand it all to TeX.
+VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MOST_DATE_TICKS = 6
+_NAMED = "named_by_jaxrisk"
 
 
 def check_kind(name: str, value: Any, kind: type, source: str) -> None:
@@ -53,7 +59,39 @@ def shade(ax: Axes, x: Any, low: Any, high: Any, color: str, label: str | None =
     ax.fill_between(x, low, high, color=color, alpha=SHADE, linewidth=0, label=label)
 
 
+def named(artist: Any, text: str) -> None:
+    """Enter a line or a set of bars in the legend, under a text that may hold the user's words."""
+    artist.set_label(text)
+    setattr(artist, _NAMED, True)
+
+
+def name_of(series: Any, default: str) -> str:
+    name = getattr(series, "name", None)
+    return name if isinstance(name, str) and name else default
+
+
+def scenario_of(result: Result) -> str:
+    """The labels of a result that was picked from a labelled batch, to go before a legend entry."""
+    texts = [str(labels.texts().flat[0]) for labels in result._labels]
+    return f"{', '.join(texts)}: " if texts else ""
+
+
+def label_dates(ax: Axes, times: Any, result: Result) -> None:
+    """Write the labels of a result's dates, if it has any, at some of their `times`."""
+    for labels in result._labels:
+        few = slice(None, None, -(-len(times) // _MOST_DATE_TICKS))
+        texts = labels.texts().reshape(len(times), -1)[few, 0].tolist()
+        ax.set_xticks(np.asarray(times)[few], texts, rotation=20, ha="right", **VERBATIM)
+
+
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.legend(ncols=1 + (len(ax.get_legend_handles_labels()[0]) > 4), fontsize="small")
+    ax.set_xlabel(xlabel, **VERBATIM)
+    ax.set_ylabel(ylabel, **VERBATIM)
+    # Matplotlib leaves out of a legend each label that starts with an underscore.
+    ours = [artist for artist in (*ax.lines, *ax.containers) if hasattr(artist, _NAMED)]
+    others = [x for x in ax.get_legend_handles_labels()[0] if not hasattr(x, _NAMED)]
+    handles: list[Any] = [*others, *ours]
+    legend = ax.legend(handles, [""] * len(handles), ncols=1 + (len(handles) > 4), fontsize="small")
+    for handle, text in zip(handles, legend.get_texts(), strict=True):
+        text.set(text=handle.get_label(), **VERBATIM if hasattr(handle, _NAMED) else {})
     return ax

@@ -12,6 +12,7 @@ from jaxrisk.plot._axes import (
     finish,
     flagged,
     given_or_new,
+    label_dates,
     percent,
     places_of,
     shade,
@@ -45,4 +46,5 @@ def capital(
         meaning = "50% and 90% of scenarios" if i == drawn[0] else None
         shade(ax, dates, edges[0][i], edges[1][i], f"C{i}", meaning)
         shade(ax, dates, edges[2][i], edges[3][i], f"C{i}")
+    label_dates(ax, dates, profile)
     return finish(ax, "time", f"economic capital, with {percent(confidence)} interval")

@@ -12,7 +12,9 @@ from jaxrisk.plot._axes import (
     finish,
     flagged,
     given_or_new,
+    named,
     percent,
+    scenario_of,
     shade,
 )
 from jaxrisk.tail import TailEstimate
@@ -41,8 +43,8 @@ def convergence(
     alphas, oks = np.ravel(estimate.alpha), np.ravel(estimate.ok)
     for name, values, ends in (("ES", along.es, interval.es), ("VaR", along.var, interval.var)):
         for i, (line, low, high) in enumerate(zip(*map(by_level, (values, *ends)), strict=True)):
-            label = flagged(f"{name} {percent(alphas[i])}", oks[i])
-            ax.plot(draws, line, STYLES[name], color=f"C{i}", label=label)
+            label = flagged(f"{scenario_of(estimate)}{name} {percent(alphas[i])}", oks[i])
+            named(ax.plot(draws, line, STYLES[name], color=f"C{i}")[0], label)
             shade(ax, draws, low, high, f"C{i}")
     ax.set_xscale("log")
     ax.margins(x=0)

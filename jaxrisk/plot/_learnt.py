@@ -5,12 +5,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxrisk._checks import as_count
-from jaxrisk.learn import Fit
-from jaxrisk.learn._backtest import rate_interval
-from jaxrisk.learn._data import as_losses
-from jaxrisk.learn._forecasts import forecasts
-from jaxrisk.plot._axes import STYLES, Axes, check_kind, finish, given_or_new, percent, shade
+from jaxrisk._core import DATE, DURATION, as_count, read
+from jaxrisk.learn import Fit, as_losses, forecasts, rate_interval
+from jaxrisk.plot._axes import (
+    STYLES,
+    Axes,
+    check_kind,
+    finish,
+    given_or_new,
+    name_of,
+    percent,
+    shade,
+)
 
 _MOST_DOTS = 5000
 
@@ -32,7 +38,8 @@ def bands(
         column: Its index, or its name in a data frame.
     """
     check_kind("fit", fit, Fit, "`jaxrisk.learn`")
-    states = np.asarray(fit._inputs.states(x), float).reshape(-1, fit._inputs.columns)
+    rows = read("x", x, dates=True)
+    states = np.asarray(fit._inputs.states(rows), float).reshape(-1, fit._inputs.columns)
     names = fit._inputs.names
     if isinstance(column, str):
         if column not in (names or ()):
@@ -45,19 +52,33 @@ def bands(
     line = np.tile(np.median(states, axis=0), (len(along), 1))
     line[:, column] = along
     var, es = (np.asarray(figure).T for figure in fit.var_es(line, levels))
-    losses = None if y is None else as_losses("y", y, len(states))
+    losses = None if y is None else as_losses("y", y, rows)
+    kinds = np.broadcast_to(fit._inputs.arranged(rows, "the fit").time_kinds, rows.values.shape)
+    kind = kinds.reshape(states.shape)[:, column].max()
+    along, dots = _in_own_units(along, kind), _in_own_units(states[:, column], kind)
     ax = given_or_new(ax)
     if losses is not None:
         few = slice(None, None, -(-len(states) // _MOST_DOTS))
-        ax.plot(states[few, column], losses[few], ".", color="0.6", markersize=2, zorder=0.9)
+        ax.plot(dots[few], losses[few], ".", color="0.6", markersize=2, zorder=0.9)
     for i, (level, low, high) in enumerate(zip(levels, var, es, strict=True)):
         for name, figure in (("ES", high), ("VaR", low)):
             ax.plot(along, figure, STYLES[name], color=f"C{i}", label=f"{name} {percent(level)}")
         shade(ax, along, low, high, f"C{i}")
     if first < last:
-        ax.set_xlim(first, last)
-    xlabel = names[column] if names else f"column {column}"
-    return finish(ax, xlabel + ", the others at their medians" * (states.shape[1] > 1), "loss")
+        ax.set_xlim(along[0], along[-1])
+    if kind == DATE:
+        ax.tick_params("x", labelrotation=20)
+    xlabel = names[column] if names else name_of(x, f"column {column}")
+    xlabel += " in days" * bool(kind == DURATION)
+    xlabel += ", the others at their medians" * (states.shape[1] > 1)
+    return finish(ax, xlabel, name_of(y, "loss"))
+
+
+def _in_own_units(values: np.ndarray, kind: int) -> np.ndarray:
+    """A fit counts dates and durations in nanoseconds."""
+    if kind == DATE:
+        return (values / 1e3).astype(np.int64).astype("datetime64[us]")
+    return values / 86_400e9 if kind == DURATION else values
 
 
 def calibration(
@@ -79,11 +100,10 @@ def calibration(
         low, high = fit._checked(fit.levels)
         middle = float(f"{special.expit(special.logit([low, high]).mean()):.3f}")
         alpha = np.unique([low, np.clip(middle, low, high), high])
-    found = [forecasts(fit, x, level) for level in np.asarray(alpha).ravel()]
-    losses = as_losses("y", y, len(found[0][0]))
-    groups = as_count("groups", groups, most=len(losses))
+    found = [forecasts(fit, x, level, y=y) for level in np.asarray(alpha).ravel()]
+    groups = as_count("groups", groups, most=len(found[0][1][0]))
     ax = given_or_new(ax)
-    for i, (var, _, level) in enumerate(found):
+    for i, (level, (var, _, losses)) in enumerate(found):
         parts = np.array_split((losses > var)[np.argsort(var, kind="stable")], groups)
         counts, rows = np.array([(part.sum(), len(part)) for part in parts]).T
         reach = np.abs(np.array(rate_interval(counts, rows, confidence)) - counts / rows)

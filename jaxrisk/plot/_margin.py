@@ -12,6 +12,7 @@ from jaxrisk.plot._axes import (
     check_kind,
     finish,
     given_or_new,
+    label_dates,
     percent,
     places_of,
     shade,
@@ -56,6 +57,7 @@ def margin(
     if benchmarks:
         ax.plot([], [], "o", color="white", label="nested: mean", **_MARK)
         ax.plot([], [], "d", color="white", label="nested: ends of the band", **_MARK)
+    label_dates(ax, margin.times, margin)
     return finish(ax, "time", f"initial margin: mean, and {percent(band)} of paths")
 
 

@@ -6,11 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._checks import as_count, as_key
-from jaxrisk._compile import compiled
+from jaxrisk._core import as_count, as_key, compiled, read
 from jaxrisk._model import Model, traced_model
-from jaxrisk.learn._backtest import rate_interval
-from jaxrisk.learn._data import as_table
+from jaxrisk.learn import as_table, rate_interval
 from jaxrisk.plot._axes import (
     ONE_SCENARIO,
     SHADE,
@@ -20,7 +18,10 @@ from jaxrisk.plot._axes import (
     finish,
     flagged,
     given_or_new,
+    name_of,
+    named,
     percent,
+    scenario_of,
 )
 from jaxrisk.tail import TailEstimate
 
@@ -44,15 +45,47 @@ def tail(
     The intervals are for independent draws of equal weight.
 
     Args:
-        losses: Stored losses, along one axis. Or a `Model`, of which `n` are drawn with `key`.
+        losses: Stored losses, along one axis or in a table whose columns have names. Or a `Model`,
+            of which `n` are drawn with `key`.
         estimate: Its VaR and ES stand as upright lines in their intervals, as high as 1 - alpha.
-            The top of a true VaR's line meets the curve.
+            The top of a true VaR's line meets the curve. For a table, it is that of the table.
     """
     if estimate is not None:
         check_kind("estimate", estimate, TailEstimate, "an estimator such as `var_es`")
+    if isinstance(losses, Model):
+        samples, names = [_drawn(losses, key, n)], None
+    else:
+        samples, names = _stored(losses, estimate)
+    estimates = [None] * len(samples) if estimate is None else _one_each(estimate, names)
+    ax, floor = given_or_new(ax), 1.0
+    for i, sample in enumerate(samples):
+        label, color = (f"{len(sample):,} losses", "0.2") if names is None else (names[i], f"C{i}")
+        floor = min(floor, _curve(ax, np.sort(sample), confidence, label, color) / 2)
+    if estimate is not None:
+        floor = min(floor, np.min(1 - np.asarray(estimate.alpha, float)) / 10)
+    for i, one in enumerate(estimates):
+        if one is not None:
+            _mark(ax, one, confidence, floor, None if names is None else f"C{i}")
+    ax.set(yscale="log", ylim=(floor, 1))
+    ylabel = f"chance of a larger loss, with {percent(confidence)} interval"
+    return finish(ax, name_of(losses, "loss") if names is None else "loss", ylabel)
+
+
+def _one_each(estimate: TailEstimate, names: tuple[str, ...] | None) -> list[TailEstimate]:
+    if names is None:
         if estimate.cost.ndim or estimate.var.ndim > 1:
             raise ValueError(f"`estimate` holds several scenarios. {ONE_SCENARIO}")
-    ordered = np.sort(_drawn(losses, key, n) if isinstance(losses, Model) else _stored(losses))
+        return [estimate]
+    if estimate.cost.shape != (len(names),):
+        raise ValueError(
+            f"`estimate` must hold one scenario for each of the {len(names)} columns of `losses`. "
+            "Pass `empirical_var_es` of the whole table, or draw one column."
+        )
+    return [jax.tree.map(lambda x, i=i: np.asarray(x)[i], estimate) for i in range(len(names))]
+
+
+def _curve(ax: Axes, ordered: np.ndarray, confidence: float, label: str, color: str) -> float:
+    """Returns the least chance that it draws."""
     if not np.isfinite(ordered[[0, -1]]).all():
         raise ValueError("`losses` gave a NaN or an infinity, which has no place on the axis.")
     size = len(ordered)
@@ -61,19 +94,15 @@ def tail(
     edges = np.unique(ordered[size - ranks])
     counts = size - np.searchsorted(ordered, edges)
     low, high = rate_interval(counts, size, confidence)
-
-    ax = given_or_new(ax)
-    ax.step(edges, counts / size, where="pre", color="0.2", label=f"{size:,} losses")
-    ax.fill_between(edges, low, high, step="pre", color="0.2", alpha=SHADE, linewidth=0)
-    floor = counts[-1] / size / 2
-    if estimate is not None:
-        floor = min(floor, np.min(1 - np.asarray(estimate.alpha, float)) / 10)
-        _mark(ax, estimate, confidence, floor)
-    ax.set(yscale="log", ylim=(floor, 1))
-    return finish(ax, "loss", f"chance of a larger loss, with {percent(confidence)} interval")
+    named(ax.step(edges, counts / size, where="pre", color=color)[0], label)
+    ax.fill_between(edges, low, high, step="pre", color=color, alpha=SHADE, linewidth=0)
+    return counts[-1] / size
 
 
-def _mark(ax: Axes, estimate: TailEstimate, confidence: float, floor: float) -> None:
+def _mark(
+    ax: Axes, estimate: TailEstimate, confidence: float, floor: float, color: str | None
+) -> None:
+    """Without a `color`, each level has its own."""
     interval = estimate.interval(confidence)
     for name, values, ends in (
         ("ES", estimate.es, interval.es),
@@ -81,28 +110,40 @@ def _mark(ax: Axes, estimate: TailEstimate, confidence: float, floor: float) -> 
     ):
         rows = zip(*map(np.ravel, (estimate.alpha, estimate.ok, values, *ends)), strict=True)
         for i, (alpha, ok, value, low, high) in enumerate(rows):
-            heights, label = [floor, 1 - alpha], flagged(f"{name} {percent(alpha)}", ok)
-            ax.plot([value, value], heights, STYLES[name], color=f"C{i}", label=label)
-            ax.fill_betweenx(heights, low, high, color=f"C{i}", alpha=SHADE, linewidth=0)
+            heights, own = [floor, 1 - alpha], color or f"C{i}"
+            (line,) = ax.plot([value, value], heights, STYLES[name], color=own)
+            named(line, flagged(f"{scenario_of(estimate)}{name} {percent(alpha)}", ok))
+            ax.fill_betweenx(heights, low, high, color=own, alpha=SHADE, linewidth=0)
 
 
-def _stored(losses: Any) -> np.ndarray:
+def _stored(
+    losses: Any, estimate: TailEstimate | None
+) -> tuple[list[np.ndarray], tuple[str, ...] | None]:
+    """Each column, and their names. A table's columns go in the order of the estimate's."""
     if isinstance(losses, TailEstimate):
         raise TypeError("An estimate keeps no losses. Write `plot.tail(model, estimate, key=key)`.")
-    table = as_table("losses", losses)
-    if table.ndim != 1 or len(table) < 2:
-        raise ValueError(f"`losses` must have one axis, of two or more, got shape {table.shape}.")
-    return table
+    given = read("losses", losses)
+    if len(given.axes) == 2 and estimate is not None and estimate.cost.ndim == 1:
+        for labels in estimate._labels:
+            given = labels.arranged(given, 1, "estimate")
+    table, columns = as_table("losses", given), given.axes[1] if len(given.axes) == 2 else None
+    if (table.ndim != 1 and columns is None) or len(table) < 2:
+        raise ValueError(
+            f"`losses` must have one axis, of two or more, or be a table whose columns have names. "
+            f"Its shape is {table.shape}."
+        )
+    return ([table], None) if columns is None else (list(table.T), columns.texts())
 
 
 def _drawn(model: Model, key: Any, n: int) -> np.ndarray:
     if key is None:
         raise TypeError("Drawing from a model needs a `key`, such as `key=jax.random.key(0)`.")
     key, n = as_key(key), as_count("n", n, least=2, most=_MOST_DRAWS)
+    model = traced_model(model, key)
     blocks = [np.asarray(_block(model, key, np.int32(i))) for i in range(-(-n // _BLOCK))]
     return np.concatenate(blocks)[:n].astype(float)
 
 
 @compiled
 def _block(model: Model, key: PRNGKeyArray, index: Any) -> Array:
-    return traced_model(model, key).sample(jax.random.fold_in(key, index), (_BLOCK,))
+    return model.sample(jax.random.fold_in(key, index), (_BLOCK,))

@@ -1,10 +1,15 @@
 """Stochastic approximation that knows no finance: kernels, step sizes, sums and the driver."""
 
-from jaxrisk.sa._history import History, Trace
-from jaxrisk.sa._kernel import Batch, Kernel
+from jaxrisk._core import RunningSum
+from jaxrisk._engine import Batch, History, Kernel, Trace
+from jaxrisk.sa._optimizers import (
+    TracedOptimizer,
+    check_optimizer,
+    traced_optimizer,
+    traced_schedule,
+)
 from jaxrisk.sa._robbins_monro import PowerDecay, RobbinsMonro, RobbinsMonroState
 from jaxrisk.sa._run import Run, run
-from jaxrisk.sa._sums import RunningSum
 
 __all__ = [
     "Batch",
@@ -18,3 +23,7 @@ __all__ = [
     "Trace",
     "run",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

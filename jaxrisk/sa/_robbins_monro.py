@@ -1,7 +1,7 @@
 """The Robbins-Monro recursion, with projection and Polyak-Ruppert averaging."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PyTree
 
-from jaxrisk._checks import as_count, as_floats
-from jaxrisk.sa._kernel import Batch
-from jaxrisk.sa._sums import RunningSum, map_sums
+from jaxrisk._core import RunningSum, as_count, as_floats, map_sums
+from jaxrisk._engine import Batch
+from jaxrisk.sa._optimizers import check_optimizer, traced_schedule, update_with
 
 
 class PowerDecay(eqx.Module):
@@ -67,6 +67,7 @@ class RobbinsMonro(eqx.Module):
             None for a caller that works out the mean field itself and calls `move`.
         step_size: A number or an Optax schedule, or a pytree of them, one per part of `params`.
         optimizer: An Optax optimiser, in place of `step_size`. It takes the field as a gradient.
+            One that also needs a value, as `optax.polyak_sgd` does, works only through `move`.
         projection: Applied after each step; for example one of `optax.projections`.
         burn_in: The number of first steps left out of the average (Polyak and Ruppert).
     """
@@ -90,6 +91,7 @@ class RobbinsMonro(eqx.Module):
             raise ValueError("Give exactly one of `step_size` and `optimizer`.")
         if isinstance(step_size, optax.GradientTransformation):
             raise TypeError("`step_size` got an Optax optimiser. Pass it as `optimizer=`.")
+        check_optimizer(optimizer)
         if not isinstance(burn_in, jax.Array):
             burn_in = as_count("burn_in", burn_in, least=0, most=2**30)
         self.field = field
@@ -111,12 +113,19 @@ class RobbinsMonro(eqx.Module):
     def step(self, state: RobbinsMonroState, batch: Batch) -> RobbinsMonroState:
         return self.move(state, batch.mean(self._fields(state.params, batch.draws)))
 
-    def move(self, state: RobbinsMonroState, mean_field: PyTree) -> RobbinsMonroState:
-        """One step along a mean field that the caller has worked out."""
+    def move(
+        self, state: RobbinsMonroState, mean_field: PyTree, value: Array | None = None
+    ) -> RobbinsMonroState:
+        """One step along a mean field that the caller has worked out.
+
+        If the field is a gradient, `value` is that of its function, for an optimiser that needs it.
+        """
         if self.optimizer is None:
             updates, optimizer = self._scaled(mean_field, state.steps), state.optimizer
         else:
-            updates, optimizer = self.optimizer.update(mean_field, state.optimizer, state.params)
+            updates, optimizer = update_with(
+                self.optimizer, mean_field, state.optimizer, state.params, value
+            )
         # Late steps are smaller than the spacing of float32, so the iterate is a running sum too.
         iterate = map_sums(lambda x, d: x.add(d.astype(x.value.dtype)), state.iterate, updates)
         if self.projection is not None:
@@ -129,6 +138,10 @@ class RobbinsMonro(eqx.Module):
 
     def record(self, state: RobbinsMonroState) -> dict[str, PyTree]:
         return {"params": state.params, "average": state.average}
+
+    def _with_steps_traced(self, name: str = "step_size") -> Self:
+        """For a chain of ours, which has no other function of the user's."""
+        return eqx.tree_at(lambda x: x.step_size, self, traced_schedule(name, self.step_size))
 
     def _fields(self, params: PyTree, draws: PyTree) -> PyTree:
         given = self.field

@@ -6,18 +6,28 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._checks import as_key
-from jaxrisk._storage._checkpoint import CheckpointLike
-from jaxrisk.noise._protocol import check_noise
-from jaxrisk.sa._budget import Budget
-from jaxrisk.sa._driver import drive, resumed_key, small_batch_budget, steps_ahead
-from jaxrisk.sa._history import History, Trace, check_history
-from jaxrisk.sa._kernel import Kernel
-from jaxrisk.sa._launch import Launch, launched, small_batch_work
-from jaxrisk.sa._watch import Engine
+from jaxrisk._core import CheckpointLike, Traced, as_key, in_order_of, trace_afresh
+from jaxrisk._engine import (
+    Budget,
+    Engine,
+    History,
+    Kernel,
+    Launch,
+    Trace,
+    check_history,
+    drive,
+    launched,
+    resumed_key,
+    small_batch_budget,
+    small_batch_work,
+    steps_ahead,
+)
+from jaxrisk.noise import check_noise, draw_as_written, traced_noise
+from jaxrisk.sa._traced_kernel import TracedKernel, traced_kernel
 
 
 class Run(eqx.Module):
@@ -66,23 +76,39 @@ def run(
     check_history(history)
     budget = small_batch_budget(n, batch_size)
     launch = Launch("run", mesh, progress, checkpoint, small_batch_work(noise, n, batch_size))
-    return _run(launch, kernel, state, noise, as_key(key), budget, history, until)
+    key = as_key(key)
+    written, noise = noise, traced_noise(noise, key)
+    one = draw_as_written(written, noise, key)
+    draws = in_order_of(
+        one,
+        jax.tree.map(lambda x: jax.ShapeDtypeStruct((budget.batch_size, *x.shape), x.dtype), one),
+    )
+    steps = getattr(state, "steps", None)
+    if not (
+        eqx.is_array(steps) and np.ndim(steps) == 0 and jnp.issubdtype(steps.dtype, jnp.integer)  # pyright: ignore[reportArgumentType, reportOptionalMemberAccess]
+    ):  # pyright: ignore
+        steps = None
+    traced, state = traced_kernel(
+        kernel, state, draws, records=history is not None, glances=progress
+    )
+    until = None if until is None else trace_afresh("until", lambda x: jnp.asarray(until(x)), state)  # pyright: ignore[reportOptionalCall]
+    return _run(launch, traced, state, steps, noise, key, budget, history, until)
 
 
 @launched
 def _run(
     engine: Engine,
-    kernel: Kernel,
+    kernel: TracedKernel,
     state: Any,
+    steps: Array | None,
     noise: PyTree,
     key: PRNGKeyArray,
     budget: Budget,
     history: History | None,
-    until: Callable[[Any], Array] | None,
+    until: Traced | None,
 ) -> Run:
-    steps = getattr(state, "steps", None)
-    if eqx.is_array(steps) and jnp.shape(steps) == () and jnp.issubdtype(steps.dtype, jnp.integer):  # pyright: ignore
-        key = jax.lax.select(steps > 0, resumed_key(key, steps), key)  # pyright: ignore
+    if steps is not None:
+        key = jax.lax.select(steps > 0, resumed_key(key, steps), key)
     ahead = steps_ahead(noise, key, budget.batch_size)
     end = drive(kernel, state, noise, key, budget.on(engine), history, until, ahead)
     return Run(end.state, end.spent.draws, end.history)

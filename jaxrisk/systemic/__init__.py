@@ -4,8 +4,8 @@ from jaxrisk.systemic._allocation import shortfall_allocation
 from jaxrisk.systemic._constructions import LossOfSum, MixedLoss, SumOfLosses
 from jaxrisk.systemic._estimate import AllocationEstimate
 from jaxrisk.systemic._losses import ExponentialLoss, QuadraticLoss
-from jaxrisk.systemic._recursion import RecursiveAllocationEstimate
-from jaxrisk.systemic._recursive import recursive_shortfall_allocation
+from jaxrisk.systemic._published._recursion import RecursiveAllocationEstimate
+from jaxrisk.systemic._published._recursive import recursive_shortfall_allocation
 
 __all__ = [
     "AllocationEstimate",
@@ -18,3 +18,7 @@ __all__ = [
     "recursive_shortfall_allocation",
     "shortfall_allocation",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

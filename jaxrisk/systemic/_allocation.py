@@ -9,35 +9,35 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._autodiff import held
-from jaxrisk._checks import as_count, as_key
-from jaxrisk._compile import on_cpu
-from jaxrisk._model import Model, check_model
-from jaxrisk._result import Status, first_fault
-from jaxrisk._storage._checkpoint import CheckpointLike
-from jaxrisk.noise._lanes import LANES
-from jaxrisk.sa._budget import Budget
-from jaxrisk.sa._launch import Launch, launched, work_of
-from jaxrisk.sa._watch import Engine
+from jaxrisk._core import CheckpointLike, Status, as_count, as_key, first_fault, held, on_cpu
+from jaxrisk._engine import Budget, Engine, Launch, block_budget, launched, most_at_once
+from jaxrisk._model import HostModel, LossModel, check_any_model, needs_tracing
+from jaxrisk.noise import LANES
 from jaxrisk.systemic._constructions import check_loss_function
-from jaxrisk.systemic._derivative import Solution, with_derivatives
 from jaxrisk.systemic._estimate import AllocationEstimate
-from jaxrisk.systemic._losses import LossFunction
-from jaxrisk.systemic._search import Found, Search
-from jaxrisk.systemic._system import Blocks, System
-from jaxrisk.tail._blocks import block_budget, fit_to_memory
+from jaxrisk.systemic._losses import LossFunction, matmul
+from jaxrisk.systemic._newton._blocks import Blocks
+from jaxrisk.systemic._newton._derivative import Solution, with_derivatives
+from jaxrisk.systemic._newton._pass import take_pass
+from jaxrisk.systemic._newton._quadratic import ridge
+from jaxrisk.systemic._newton._search import Found, Search
+from jaxrisk.systemic._system import System
+from jaxrisk.tail import Method, Pilot, Size, method_for, pilot_key
 
 # Larger blocks are no faster on a CPU, and would make the first stage's many passes dear.
 _CPU_BLOCK = 2**12
 _LEAST_DRAWS = 256
+# The mean loss function draws on the body and on far tails alike, so a pilot covers all of these.
+_PILOT_TAILS = (0.9, 0.3, 0.03, 1e-3, 1e-5)
 
 
 def shortfall_allocation(
-    model: Model,
+    model: LossModel,
     loss_function: Callable[[Array], Any],
     *,
     key: PRNGKeyArray,
-    n: int | float = 2**20,
+    n: int | float | None = None,
+    method: Method | None = None,
     block_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -53,10 +53,14 @@ def shortfall_allocation(
     the parameters of the model and of the loss function, in forward and in reverse mode.
 
     Args:
-        model: Its loss returns the vector X of the members' losses, or a scalar for one member.
+        model: Its loss, or its cash flow, gives the vector X of the members' losses, or a scalar
+            for one member.
         loss_function: l, such as `ExponentialLoss`; or any function of a vector that is
             increasing, convex and negative somewhere.
-        n: The number of draws, at least 256. Some are made more than once; `cost` counts those.
+        n: The number of draws, at least 256: by default 2^20, or 2^16 outer draws. Some are made
+            more than once; `cost` counts those.
+        method: `Plain()`, the default for a `Model`; `Importance()`; or `Nested()`, the default for
+            a `NestedModel`.
         block_size: Draws made at once, a power of two.
 
     >>> model = cases.GaussianPair(correlation=0.0).model()
@@ -65,36 +69,89 @@ def shortfall_allocation(
     >>> print(f"{estimate.allocation[0]:.2f} {estimate.risk:.2f}")
     0.50 1.00
     """
-    check_model(model)
+    check_any_model(model)
+    if isinstance(model, HostModel):
+        raise needs_tracing("model")
     check_loss_function(loss_function)
-    n = as_count("n", n, least=_LEAST_DRAWS)
+    key, method = as_key(key), method_for(model, method, for_means=True)
+    if method._only_for_tails:
+        raise TypeError(
+            f"`method` is {type(method).__name__}, which cannot find an allocation: "
+            f"{method._only_for_tails}. For a `NestedModel` use `methods.Nested()`."
+        )
+    size = Size.of(
+        None if n is None else as_count("n", n, least=_LEAST_DRAWS), method._default_draws
+    )
     if block_size is None and on_cpu():
-        block_size = min(_CPU_BLOCK, 1 << (n - 1).bit_length())
-    launch = Launch("shortfall_allocation", mesh, progress, checkpoint, 4 * work_of(model, n))
-    return _run(launch, model, loss_function, as_key(key), block_budget(n, block_size))
+        block_size = min(_CPU_BLOCK, 1 << (size.n - 1).bit_length())
+    system = System.of(model, loss_function, key)
+    prepared, work = method._prepared(system.model, size, key), method._work(system.model, size)
+    launch = Launch("shortfall_allocation", mesh, progress, checkpoint, 4 * work)
+    return _run(launch, system, prepared, key, block_budget(size.n, block_size))
 
 
 @launched
 def _run(
-    engine: Engine, model: Model, loss_function: Any, key: PRNGKeyArray, budget: Budget
+    engine: Engine, system: System, method: Method, key: PRNGKeyArray, budget: Budget
 ) -> AllocationEstimate:
-    system = System.of(model, loss_function, key)
-    loss, losses = system.loss, system.model.loss
-    widest = Model(lambda x: loss._gradients(losses(x)[:, None]), model.noise)
-    budget = fit_to_memory(budget.on(engine), widest, key)
+    model, loss = system.model, system.loss
+    widest = most_at_once(lambda x: loss._gradients(x[:, None]), model._loss_shapes)
+    size = min(budget.batch_size, widest, method._most_at_once(model, key))
+    budget = budget.on(engine).in_batches_of(size)
+    pilot = _pilot(held(system), method, pilot_key(key), budget)
     key, dither_key = jax.random.split(key)
-    blocks = Blocks.of(system, key, dither_key, budget.batch_size)
 
+    def blocks_of(method: Method) -> Blocks:
+        return Blocks.of(method.source(model, pilot.plan, key, size), key, dither_key)
+
+    blocks, rougher = blocks_of(method), method._rougher()
     found = Search(held(loss), held(blocks), key, budget).run()
-    best = found.best
+    best, draws = found.best, found.cost + jnp.asarray(pilot.cost, float)
+    status = _status(found, held(loss), budget)
+    if pilot.doubt is not None:
+        status = jnp.where(
+            (status == 0) & (pilot.doubt == int(Status.NAN_LOSS)), pilot.doubt, status
+        )
+    bias = None
+    if rougher is not None:
+        bias = _change_on(held(blocks_of(rougher)), held(loss), found, key, budget)
+        errors = jnp.sqrt(jnp.abs(jnp.diag(best.covariance)))
+        is_biased = ~jnp.all(jnp.abs(bias) <= errors)
+        status = jnp.where(status > 0, status, first_fault((is_biased, Status.INNER_BIAS)))
+        draws += budget.draws / 2
     solution = Solution(best.figures, best.point.width, best.model.own, found.spread, key, budget)
     return AllocationEstimate._of(
-        _status(found, held(loss), budget),
+        status,
         with_derivatives((loss, blocks), solution),
         best.covariance,
-        cost=found.cost,
-        _degrees_of_freedom=LANES - 1 if blocks.simulator.replicated else math.inf,
+        cost=draws * method._cost_of_a_draw(budget.draws),
+        allocation_bias=None if bias is None else bias[:-2],
+        _degrees_of_freedom=LANES - 1 if blocks.source.replicated else math.inf,
     )
+
+
+def _pilot(system: System, method: Method, key: PRNGKeyArray, budget: Budget) -> Pilot:
+    """The method's pilot, on the loss function net of each member's typical loss."""
+    model = system.model._stand_in(key)
+    first = model._draw_block(key, jnp.int32(0), _LEAST_DRAWS)
+    typical = first.mean(0) + first.std(0) / 2
+
+    def severity(x: Array) -> Array:
+        largest = jnp.finfo(x.dtype).max
+        return jnp.arcsinh(jnp.minimum(system.loss._values((x - typical)[:, None])[0], largest))
+
+    tails = jnp.asarray(_PILOT_TAILS, system.dtype)
+    return held(method.plan(model._mapped(severity, key), tails, key, budget))
+
+
+def _change_on(
+    blocks: Blocks, loss: LossFunction, found: Found, key: PRNGKeyArray, budget: Budget
+) -> Array:
+    """How far the figures would move on other losses from the same draws, to first order."""
+    point, model = found.best.point, found.best.model
+    moments = take_pass(loss, blocks, point, key, budget, place=1)[0]
+    influence = model.influence(model.inverse(ridge(model, found.spread)))
+    return matmul(influence, moments.means - model.means_at(point))
 
 
 def _status(found: Found, loss: LossFunction, budget: Budget) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._compile import Traced, trace
+from jaxrisk._core import Traced, trace_afresh
 from jaxrisk.systemic._losses import LossFunction, as_share, matmul, over_members
 
 # A Hessian by differences costs two gradients a member. Past this many, draws are thinned.
@@ -140,7 +140,9 @@ def check_loss_function(loss_function: Any) -> None:
 
 
 def prepared(loss_function: Any, members: int, dtype: jnp.dtype) -> LossFunction:
-    if isinstance(loss_function, LossFunction):
+    # A user's subclass may be called in another way than the class that it extends.
+    is_ours = type(loss_function).__module__.startswith("jaxrisk.")
+    if is_ours and isinstance(loss_function, LossFunction):
         return loss_function._for(members, dtype)
     return _AnyLoss(_traced_scalar("loss_function", loss_function, (members,), dtype))
 
@@ -158,4 +160,4 @@ def _traced_scalar(
             )
         return value.reshape(()).astype(dtype)
 
-    return trace(name, scalar, jax.ShapeDtypeStruct(shape, dtype))
+    return trace_afresh(name, scalar, jax.ShapeDtypeStruct(shape, dtype))

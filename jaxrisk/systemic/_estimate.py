@@ -8,8 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._result import Result, Status, critical_value
-from jaxrisk._table import figure_columns, shown
+from jaxrisk._core import (
+    Columns,
+    Result,
+    Status,
+    critical_value,
+    figure_columns,
+    key_column,
+)
 
 
 class AllocationInterval(NamedTuple):
@@ -28,7 +34,9 @@ class AllocationEstimate(Result):
         risk: The systemic shortfall risk: the sum of the allocation.
         multiplier: The Lagrange multiplier: the cash saved for each unit of E[l] tolerated.
         covariance: Of the errors of the allocation and then the multiplier, so d + 1 square.
-        cost: How many times the model's loss was evaluated.
+        cost: How many times the model's loss, or its cash flow, was evaluated.
+        allocation_bias: For a nested loss, how far inner noise has raised each member's cash. The
+            error bars leave it out. Else None.
     """
 
     allocation: Array
@@ -39,6 +47,7 @@ class AllocationEstimate(Result):
     multiplier_stderr: Array
     covariance: Array
     cost: Array
+    allocation_bias: Array | None = eqx.field(default=None, kw_only=True)
     _degrees_of_freedom: float = eqx.field(static=True, default=math.inf, kw_only=True)
 
     @classmethod
@@ -77,13 +86,13 @@ class AllocationEstimate(Result):
         rows = self.allocation.shape[-1] + 1
         return jnp.broadcast_to(self.status[..., None], (*self.status.shape, rows))
 
-    def _columns(self) -> dict[str, list[str]]:
+    def _columns(self) -> Columns:
         def rows(total: Array, members: Array) -> Array:
             return jnp.concatenate([total[..., None], members], axis=-1)
 
         interval = self.interval(0.95)
         names = ["total", *map(str, range(self.allocation.shape[-1]))]
-        return {"member": shown(np.tile(names, self.status.size)).tolist()} | figure_columns(
+        return key_column("member", np.tile(names, self.status.size)) | figure_columns(
             "allocation",
             rows(self.risk, self.allocation),
             rows(self.risk_stderr, self.allocation_stderr),

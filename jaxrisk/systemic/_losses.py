@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._checks import as_floats, as_positive, is_traced
+from jaxrisk._core import as_floats, as_positive, is_traced
 
 _FEW_MEMBERS = 12
 
@@ -45,7 +45,7 @@ class LossFunction(eqx.Module):
         raise NotImplementedError
 
     def _curvature(self, x: Array, width: Array, counted: Array) -> Array:
-        """The sum of the Hessians over the draws whose `counted` is 1."""
+        """The sum of the Hessians over the draws, each times its entry of `counted`."""
         raise NotImplementedError
 
     def _curvature_draws(self, members: int, size: int) -> int:

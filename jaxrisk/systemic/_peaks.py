@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._result import Status
-from jaxrisk.sa import Batch
+from jaxrisk._core import Status
+from jaxrisk._engine import Batch
 from jaxrisk.systemic._losses import LossFunction
-from jaxrisk.tail._heavy import peaks_of, tail_shapes
+from jaxrisk.tail import peaks_of, tail_shapes
 
 _GROUPS = 4096
 _LEAST_SHORTFALLS = 50

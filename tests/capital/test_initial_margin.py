@@ -1,20 +1,21 @@
 """Dynamic initial margin: the general function, the swap book, the plot and the example."""
 
 import functools
-from collections import deque
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from scipy import integrate, stats
 
 import jaxrisk
 from examples import initial_margin as example
 from jaxrisk import Status, capital, cases, plot
-from jaxrisk.learn._ensemble import Ensemble
+from jaxrisk.learn._training._ensemble import Ensemble
 from tests.learn.laws import split, watched_steps
 
 # Every fit here has these sizes, so that they share their programs.
@@ -70,6 +71,23 @@ def test_dates_start_from_the_next_unless_its_loss_is_sure():
     assert np.all(trained[:3] < trained[3] / 2)
 
 
+def test_labelled_paths_are_matched_by_label():
+    days, factors = pd.date_range("2027-01-04", periods=5, tz="Asia/Tokyo"), list("abcde")
+
+    def labelled(states):
+        coords = {"path": np.arange(PATHS), "day": days, "factor": factors}
+        return xr.DataArray(states, coords, list(coords))
+
+    losses = pd.DataFrame(LOSSES, columns=days).iloc[::-1, ::-1]
+    margin = capital.initial_margin(labelled(STATES), losses, LEVELS, times=TIMES, key=KEY)
+    shuffled = labelled(NEW)[:, ::-1, ::-1]
+    np.testing.assert_array_equal(margin.var(shuffled, 0.9), learnt().var(NEW, 0.9))
+    assert margin.to_frame().index.get_level_values("day").equals(days)
+    ticks = plot.margin(margin, shuffled).get_xticklabels()
+    assert ticks[0].get_text().startswith("2027-01-04")
+    plt.close("all")
+
+
 def test_a_function_of_the_date_gives_the_same_and_new_dates_compile_nothing(caplog):
     options, asked = {"alpha": LEVELS, "key": jax.random.key(1), "start": learnt().fits[3]}, []
 
@@ -91,7 +109,7 @@ def test_a_failed_warm_start_is_learnt_afresh_and_a_failed_fit_is_not_handed_on(
     bad = eqx.tree_at(lambda fit: fit.status, good, jnp.int32(Status.DIVERGED))
     answers, starts = iter([good, bad, bad, good]), []
 
-    def fit(ensemble, journal):
+    def fit(ensemble, journal, share):
         assert ensemble.levels == (0.95, 0.95)
         starts.append(ensemble.options.start)
         return next(answers)
@@ -105,32 +123,35 @@ def test_a_failed_warm_start_is_learnt_afresh_and_a_failed_fit_is_not_handed_on(
 
 
 def test_a_margin_goes_on_from_its_checkpoint_under_one_bar(tmp_path, capsys):
-    options, asked = {"alpha": 0.9, "key": KEY, "times": [0, 1, 2], "epochs": 1}, deque()
+    options, shifts = {"alpha": 0.9, "key": KEY, "times": [0, 1, 2], "epochs": 1}, [0, 1, 2]
     path = tmp_path / "run"
 
     def rows_at(date):
-        asked.append(date)
-        return NEW[:, 2], NEW_LOSSES[:, 2] + date
+        return NEW[:, 2], NEW_LOSSES[:, 2] + shifts[date]
 
     with watched_steps() as calls:
         whole = capital.initial_margin(rows_at, **options)
     with pytest.raises(KeyboardInterrupt), watched_steps(stop_at=len(calls) - 3):
         capital.initial_margin(rows_at, **options, checkpoint=path)
-    asked.clear()
-    for _ in range(2):
-        margin = capital.initial_margin(rows_at, **options, checkpoint=path, progress=True)
-        assert_same(margin, whole)
-    assert list(asked) == [0]
+    with watched_steps() as after:
+        for _ in range(2):
+            margin = capital.initial_margin(rows_at, **options, checkpoint=path, progress=True)
+            assert_same(margin, whole)
+    assert 0 < len(after) < len(calls) / 3
     (bar,) = capsys.readouterr().err.strip().split("\n")
     assert "initial_margin: 100%" in bar
     with pytest.raises(jaxrisk.StorageError, match="another"):
         capital.initial_margin(NEW[:, :3], NEW_LOSSES[:, :3], **options, checkpoint=path)
+    shifts[1], before = 5, path.read_bytes()
+    with pytest.raises(jaxrisk.StorageError, match="another"):
+        capital.initial_margin(rows_at, **options, checkpoint=path)
+    assert path.read_bytes() == before
 
 
 def test_split_paths_reach_each_date_split_and_give_split_margins(monkeypatch):
     margin, shares = learnt(), []
 
-    def fit(ensemble, journal):
+    def fit(ensemble, journal, share):
         shares.extend(shard.data.shape for shard in ensemble.data.x.addressable_shards)
         return margin.fits[0]
 

@@ -62,7 +62,7 @@ def test_stored_scenarios_in_chunks_and_float64(key):
         ({"state_at": np.ones((8, 3))}, ValueError, "2 dates"),
         ({"n_scenarios": 9}, ValueError, "8 scenarios are stored"),
         ({"times": 1.0}, ValueError, "list of dates"),
-        ({"model_at": lambda t, state: state}, TypeError, "must return a `jaxrisk.Model`"),
+        ({"model_at": lambda t, state: state}, TypeError, "must be a `jaxrisk.Model`"),
         ({"model_at": None}, TypeError, "`model_at` must be a function"),
         ({"state_at": lambda key, t: np.sqrt(t)}, TypeError, "cannot trace `state_at`"),
     ],

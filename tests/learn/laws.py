@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy import stats
 
 from jaxrisk import learn
-from jaxrisk.learn import _training
+from jaxrisk.learn._training import _rounds
 
 ROWS = 4096
 LEVELS = (0.8, 0.99)
@@ -79,7 +79,7 @@ def split(table, *axes, kind=AxisType.Explicit):
 @contextlib.contextmanager
 def watched_steps(stop_at=None, error=KeyboardInterrupt):
     """Yields the arguments of each run of training steps. The one at `stop_at` raises `error`."""
-    take_steps, calls = _training.take_steps, []
+    take_steps, calls = _rounds.take_steps, []
 
     def watched(*arguments):
         if len(calls) == stop_at:
@@ -88,7 +88,7 @@ def watched_steps(stop_at=None, error=KeyboardInterrupt):
         return take_steps(*arguments)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_training, "take_steps", watched)
+        patch.setattr(_rounds, "take_steps", watched)
         yield calls
 
 

@@ -151,9 +151,9 @@ def test_a_warm_start_keeps_what_was_learnt_and_moves_to_new_rows(tmp_path):
     jaxrisk.save(tmp_path / "fit", curve())
     start = jaxrisk.load(tmp_path / "fit")
     chex.assert_trees_all_equal(start.var_es(NEW, 0.9), curve().var_es(NEW, 0.9))
-    assert_learnt(fit_one(X, Y, start=start, epochs=1).var_es(NEW), 0.95)
+    assert_learnt(fit_one(X, Y, start=start, epochs=2).var_es(NEW), 0.95)
     with pytest.raises(AssertionError):
-        assert_learnt(fit_one(X, Y, epochs=1).var_es(NEW), 0.95)
+        assert_learnt(fit_one(X, Y, epochs=2).var_es(NEW), 0.95)
     moved = fit_one(X, 50 * Y + 7, start=start).check()
     assert_learnt([(figure - 7) / 50 for figure in moved.var_es(NEW)], 0.95)
 

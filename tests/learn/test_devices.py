@@ -9,11 +9,11 @@ import pytest
 from jax.sharding import AxisType
 
 from jaxrisk import Model, learn, noise
-from jaxrisk._compile import compiled
-from jaxrisk.learn._descent import take_steps
-from jaxrisk.learn._devices import Devices, _filled
-from jaxrisk.learn._rows import gather
-from jaxrisk.learn._sources import FreshRows, StoredRows
+from jaxrisk._engine import Rows, launched
+from jaxrisk.learn._data._row_sharding import RowSharding, _filled
+from jaxrisk.learn._data._rows import training_data
+from jaxrisk.learn._data._sources import FreshRows, StoredRows, traced_simulator
+from jaxrisk.learn._training._descent import take_steps
 from tests.learn.laws import (
     COEFFICIENTS,
     LEVELS,
@@ -86,22 +86,24 @@ def test_a_training_goes_on_with_another_number_of_devices(tmp_path):
 
 
 def test_devices_share_out_the_rows_and_a_simulator_gives_each_its_own(key):
-    data = gather(X, Y, LEVELS, key, six_devices())
+    data = training_data(X, Y, LEVELS, key, six_devices())
     devices, order = data.layout
     numbers = devices.split(np.arange(ROWS, dtype=np.float32))
     scalings = data.inputs.scaling, data.layout.scaling(Y, data.dtype)
     stored = StoredRows.of(devices, (numbers,), order[500:])
-    fresh = FreshRows(devices, (), Model(simulate, noise.Normal(4)), *scalings)
+    fresh = FreshRows(
+        devices, (), traced_simulator(Model(simulate, noise.Normal(4)), key), *scalings
+    )
+
+    @launched
+    def own(engine, parts, source, key):
+        key = source.stream(key, engine.devices)
+        rows, weight = source.holding(parts.tree)._draw_block(key, np.int32(0), 683)
+        return Rows((rows[-1][None], weight), 6)
 
     def drawn(source):
-        def own(source, parts):
-            rows, weight = source.holding(parts)._draw_block(source.stream(key), np.int32(0), 683)
-            return rows[-1][None], weight
-
-        program = compiled(
-            lambda source: devices.each(functools.partial(own, source), source.parts, by_row=True)
-        )
-        return map(np.asarray, program(source.at(0, 0, 0)))
+        source = source.at(0, 0, 0)
+        return map(np.asarray, devices.run(own, source.parts, source.holding(()), key))
 
     rows, weights = drawn(stored)
     assert np.array_equal(np.unique(rows), np.sort(order[500:]))
@@ -115,7 +117,9 @@ def test_devices_share_out_the_rows_and_a_simulator_gives_each_its_own(key):
 def test_split_rows_are_scaled_as_those_on_the_host_even_by_a_rare_flag(key):
     x = np.column_stack([X[:, :2], 1e25 * (np.arange(ROWS) == ROWS - 1)]).astype(np.float32)
     spread = split(x, "a", "b", kind=AxisType.Auto)
-    ours, hosts = (gather(table, Y, LEVELS, key, None).inputs.scaling for table in (spread, x))
+    ours, hosts = (
+        training_data(table, Y, LEVELS, key, None).inputs.scaling for table in (spread, x)
+    )
     np.testing.assert_allclose(ours.spread, hosts.spread, rtol=1e-6)
     np.testing.assert_allclose(np.asarray(ours.spread)[2], 1e25 / np.sqrt(ROWS), rtol=1e-6)
 
@@ -124,7 +128,9 @@ def test_split_rows_are_scaled_as_those_on_the_host_even_by_a_rare_flag(key):
 def test_no_device_gathers_a_table_to_share_it_out(axes):
     table = split(X, *axes, kind=AxisType.Auto)
     assert "all-gather" not in _filled.lower(table, 4098, table.sharding).compile().as_text()
-    assert np.array_equal(Devices.of(None, table).split(table), X[np.arange(4098).clip(max=4095)])
+    assert np.array_equal(
+        RowSharding.of(None, table).split(table), X[np.arange(4098).clip(max=4095)]
+    )
 
 
 def test_a_published_method_on_a_mesh():

@@ -1,7 +1,6 @@
 """Checkpoints, Ctrl-C and the progress bar."""
 
 import functools
-import itertools
 import re
 import types
 
@@ -11,8 +10,8 @@ import numpy as np
 import pytest
 
 from jaxrisk import Checkpoint, StorageError, learn
-from jaxrisk.learn import _training
-from tests.learn.laws import LEVELS, RECIPE, X, Y, fit_one, steps_in, watched_steps
+from jaxrisk._engine import _monitor
+from tests.learn.laws import LEVELS, RECIPE, X, Y, fit_one, six_devices, steps_in, watched_steps
 
 SHORT = {"key": jax.random.key(0), "epochs": 1, "ensemble": 2}
 CALLS = {
@@ -45,10 +44,8 @@ def test_a_kill_loses_one_interval_and_cutting_up_rounds_changes_nothing(tmp_pat
     with watched_steps() as all_calls:
         whole = fit_one(X, Y, epochs=5)
     assert steps_in(all_calls) > len(all_calls)
-    # By this clock, steps are so slow that the host must look in after each.
-    monkeypatch.setattr(
-        _training, "time", types.SimpleNamespace(monotonic=itertools.count().__next__)
-    )
+    # The host now looks in after each step.
+    monkeypatch.setattr(_monitor, "_MOST_GROWTH", 1)
     with pytest.raises(Killed), watched_steps(5, Killed):
         fit_one(X, Y, epochs=5, checkpoint=Checkpoint(tmp_path / "run", every=0))
     with watched_steps() as after:
@@ -70,11 +67,12 @@ def test_a_file_from_another_call_is_refused(tmp_path):
         CALLS["curve"](checkpoint=tmp_path / "run")
 
 
-def test_a_bad_path_fails_before_training_and_only_the_first_process_writes(tmp_path, monkeypatch):
+def test_a_bad_path_fails_before_training_and_only_the_first_host_writes(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="folder does not exist"), watched_steps(0, Killed):
         fit_one(X, Y, checkpoint=tmp_path / "missing" / "run")
-    monkeypatch.setattr(jax, "process_index", lambda: 1)
-    fit_one(X, Y, epochs=1, checkpoint=tmp_path / "run")
+    monkeypatch.setattr(_monitor, "jax", types.SimpleNamespace(process_index=lambda: 1))
+    with pytest.raises(KeyboardInterrupt), watched_steps(0):
+        fit_one(X, Y, checkpoint=tmp_path / "run", mesh=six_devices())
     assert list(tmp_path.iterdir()) == []
 
 

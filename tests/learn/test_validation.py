@@ -84,6 +84,25 @@ def test_a_backtest_sees_each_kind_of_fault():
     assert learn.backtest((0.0, 0.2), x, np.arange(len(x)) % 100 == 0, 0.95).ok
 
 
+def test_impossible_forecasts_are_refused_or_doubted():
+    x, y1, y2 = rows(4)
+    var, es = exact(x, 0.9)
+    for pair in [(es, var), (-var, -es), (var + 20, -es - 20), (var, es - var - 20), (2.0, 1.0)]:
+        with pytest.raises(ValueError, match="an ES below the VaR in 4,096 of 4,096 rows"):
+            learn.backtest(pair, x, y1, 0.9)
+        with pytest.raises(ValueError, match=r"order \(var, es\)"):
+            learn.twin_validate(pair, x, y1, y2, 0.9)
+    once = var, np.where(np.arange(len(x)) == 7, var - 0.01, es)
+    with pytest.raises(ValueError, match=r"in 1 of 4,096 rows.*at row 7"):
+        learn.backtest(once, x, y1, 0.9)
+    assert learn.twin_validate(once, x, y1, y2, 0.9).status == Status.MISCALIBRATED
+    no_tail = learn.backtest((var, var), x, y1, 0.9)
+    assert no_tail.es_ratio == np.inf and "miscalibrated" in str(no_tail)
+    # A sure loss has ES = VaR, but for rounding.
+    sure = np.float32(var)
+    assert learn.backtest((sure, np.nextafter(sure, -np.inf)), x, sure, 0.9).ok
+
+
 def test_plots():
     x, y, _ = rows(1, len(NEW))
     lines = plot.bands(curve(), x, y, column=0).get_lines()

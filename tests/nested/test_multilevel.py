@@ -8,7 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxrisk import Model, NestedModel, Status, multilevel_var_es, nested, noise
-from tests.nested.models import OPTION, figures, model_of, over_keys, stderrs, truth_of
+from tests.compilations import compiles_nothing
+from tests.nested.models import (
+    OPTION,
+    figures,
+    lognormal_var_es,
+    model_of,
+    over_keys,
+    stderrs,
+    truth_of,
+)
 from tests.truth import assert_rate, assert_within_errors, covered
 
 pytestmark = pytest.mark.many_draws
@@ -55,7 +64,7 @@ def test_the_bias_of_a_short_plan_is_measured_and_flagged():
 
 def test_new_keys_plans_and_levels_compile_nothing():
     multilevel_var_es(model_of("option"), 0.9, key=KEY, rmse=0.1)
-    with jax.no_tracing():
+    with compiles_nothing():
         again = multilevel_var_es(model_of("swap"), 0.85, key=jax.random.key(2), rmse=20.0)
         multilevel_var_es(model_of("swap"), 0.85, key=KEY, plan=again.plan)
 
@@ -120,11 +129,6 @@ def test_bad_arguments_are_named(options, message):
         multilevel_var_es(model_of("option"), 0.9, key=KEY, **options)
 
 
-def test_planning_under_jit_asks_for_a_plan():
-    with pytest.raises(TypeError, match=r"pass its result's `\.plan`"):
-        jax.jit(lambda k: multilevel_var_es(model_of("option"), 0.9, key=k, rmse=0.1))(KEY)
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -147,3 +151,17 @@ def test_planning_under_jit_asks_for_a_plan():
 def test_bad_models_and_plans_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.many_draws
+def test_the_worst_of_many_runs_keeps_its_word():
+    model = NestedModel(
+        lambda y, z: 100 * jnp.exp(0.3 * y + 0.6 * z - 0.18), noise.Normal(), noise.Normal()
+    )
+    keys, (_, es) = jax.random.split(jax.random.key(20261221), 300), lognormal_var_es(0.95, 0.3)
+    runs = [multilevel_var_es(model, 0.95, key=key, rmse=1.0) for key in keys]
+    ok, found, stderr = (
+        np.array([getattr(x, name) for x in runs]) for name in ("ok", "es", "es_stderr")
+    )
+    assert ok.mean() > 0.98 and stderr[ok].max() <= 1.25  # the slack that the manual states
+    assert_within_errors(found[ok], 100 * es, 1, 4.5)

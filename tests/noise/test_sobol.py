@@ -88,7 +88,6 @@ def test_sobol_points_differentiate_beside_plain_noise():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: noise.Sobol(noise.Gamma(concentration=2)), "inverse CDF.*Gamma"),
         (lambda: noise.Sobol(noise.Keys()), "inverse CDF.*Keys"),
         (lambda: noise.Sobol(noise.Normal(4), ordering="random"), "`ordering` must be one of"),
         (lambda: noise.Sobol(noise.Normal(), ordering="pca"), "first axis is time"),

@@ -10,6 +10,7 @@ import jaxrisk
 from jaxrisk import Model, Status, noise
 from jaxrisk.cases import GaussianPair
 from jaxrisk.systemic import ExponentialLoss, MixedLoss, QuadraticLoss, shortfall_allocation
+from tests.compilations import compilations
 from tests.systemic import peers
 from tests.truth import assert_rate, assert_within_errors, covered
 
@@ -24,7 +25,6 @@ LAWS = {
     "nan": lambda z: jnp.where(z > 3.9, jnp.nan, z),
     "infinite": lambda z: jnp.where(z > 3.9, jnp.inf, z),
 }
-TRACES = []
 
 
 class Pair(eqx.Module):
@@ -36,7 +36,6 @@ class Pair(eqx.Module):
     mean: jax.Array
 
     def __call__(self, x):
-        TRACES.append(None)
         return self.mean + self.scale * jax.lax.switch(self.law, LAWS.values(), self.normals(x))
 
 
@@ -168,14 +167,15 @@ def test_the_status_names_the_cause(law, scale, loss, status, key):
         assert np.isfinite(estimate.allocation).all()
 
 
-def test_calls_repeat_and_are_traced_once(key):
+def test_calls_repeat_and_compile_once(key):
     first = shortfall_allocation(pair(), ExponentialLoss(), key=key, n=N)
-    TRACES.clear()
     again = shortfall_allocation(pair(), ExponentialLoss(), key=jax.random.PRNGKey(0), n=N)
     chex.assert_trees_all_equal(first, again)
-    other = shortfall_allocation(pair(scale=0.5), ExponentialLoss(2, 0.3), key=key, n=1e6)
+    model, loss = pair(scale=0.5), ExponentialLoss(2, 0.3)
+    with compilations() as names:
+        other = shortfall_allocation(model, loss, key=key, n=1e6)
     assert other.risk != first.risk
-    assert not TRACES
+    assert "_run" not in str(names)
 
 
 def test_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(key):

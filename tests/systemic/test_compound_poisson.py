@@ -80,10 +80,10 @@ def test_derivatives_go_through_continuous_jumps_only(key):
 
     slope = jax.jit(jax.grad(lambda high: mean(noise.Uniform(high=high))))(3.0)
     assert_within_errors(slope, 1, np.sqrt(2 / 3 / N))
-    with pytest.raises(NotImplementedError, match="continuous jumps"):
+    with pytest.raises(NotImplementedError, match="through its score"):
         jax.eval_shape(jax.grad(lambda p: mean(noise.Bernoulli(probability=p))), 0.5)
     with pytest.raises(TypeError, match="fixed numbers"):
-        jax.eval_shape(lambda rate: noise.CompoundPoisson(rate=rate), 1.0)
+        jax.eval_shape(lambda rate: noise.CompoundPoisson(rate=[rate, 1], correlation=0.5), 1.0)
 
 
 @pytest.mark.parametrize(

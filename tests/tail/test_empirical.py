@@ -10,41 +10,89 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxrisk import Status, empirical_var_es
-from jaxrisk.tail._level import Level
+from jaxrisk.tail._summary._level import Level
 from tests.truth import LAWS, assert_rate, covered, discrete_var_es, normal_var_es
 
 nan, inf = np.nan, np.inf
 
 
-@pytest.mark.parametrize(
-    ("losses", "alpha", "options", "var", "es"),
-    [
-        ([1, 2, 3, 4, 100], 0.6, {}, 3, 52),
-        ([1, 2, 3, 10], 0.6, {}, 3, 7.375),
-        ([1, 2, 3, 4, 5], 0.99, {}, 5, 5),
-        (range(1, 21), 0.9, {}, 18, 19.5),
-        ([0] * 9 + [50], 0.8, {}, 0, 25),
-        ([[1, 10], [2, 20], [3, 30], [4, 40]], 0.5, {}, [2, 20], [3.5, 35]),
-        ([1, 2, 3, 99], 0.4, {"weights": [1, 1, 2, 0]}, 2, 17 / 6),
-        ([1, 2, 3, nan], 0.4, {"weights": [1, 1, 2, 0]}, 2, 17 / 6),
-        ([1, 2, 3, 4], 0.75, {"weights": [0.1] * 4}, 3, 4),
-        ([1, 2, 3, 4, nan], 0.5, {}, nan, nan),
-        ([1, 2, 3, 4, nan], 0.5, {"nan_policy": "omit"}, 2, 3.5),
-        ([nan] * 5, 0.5, {"nan_policy": "omit"}, nan, nan),
-        ([1, 2, inf], 0.5, {}, 2, inf),
-        ([1, inf, inf], 0.5, {}, inf, inf),
-        ([-inf, 2, 4], 0.5, {}, 2, 10 / 3),
-        ([-inf, -inf, 4], 0.5, {}, -inf, -inf),
-        ([1, 5, 5, 5], 0.75, {}, 5, 5),
-        ([-0.0, 0.0, -0.0, 4], 0.5, {}, 0, 2),
-        ([3 * 10**9, 1, 2, 3], 0.5, {}, 2, 1.5e9),
-    ],
-)
+SAMPLES = [
+    ([1, 2, 3, 4, 100], 0.6, {}, 3, 52),
+    ([1, 2, 3, 10], 0.6, {}, 3, 7.375),
+    ([1, 2, 3, 4, 5], 0.99, {}, 5, 5),
+    (range(1, 21), 0.9, {}, 18, 19.5),
+    ([0] * 9 + [50], 0.8, {}, 0, 25),
+    ([[1, 10], [2, 20], [3, 30], [4, 40]], 0.5, {}, [2, 20], [3.5, 35]),
+    ([1, 2, 3, 99], 0.4, {"weights": [1, 1, 2, 0]}, 2, 17 / 6),
+    ([1, 2, 3, nan], 0.4, {"weights": [1, 1, 2, 0]}, 2, 17 / 6),
+    ([1, 2, 3, 4], 0.75, {"weights": [0.1] * 4}, 3, 4),
+    ([1, 2, 3, 4, nan], 0.5, {}, nan, nan),
+    ([1, 2, 3, 4, nan], 0.5, {"nan_policy": "omit"}, 2, 3.5),
+    ([nan] * 5, 0.5, {"nan_policy": "omit"}, nan, nan),
+    ([1, 2, inf], 0.5, {}, 2, inf),
+    ([1, inf, inf], 0.5, {}, inf, inf),
+    ([-inf, 2, 4], 0.5, {}, 2, 10 / 3),
+    ([-inf, -inf, 4], 0.5, {}, -inf, -inf),
+    ([1, 5, 5, 5], 0.75, {}, 5, 5),
+    ([-0.0, 0.0, -0.0, 4], 0.5, {}, 0, 2),
+    ([3 * 10**9, 1, 2, 3], 0.5, {}, 2, 1.5e9),
+]
+
+
+@pytest.mark.parametrize(("losses", "alpha", "options", "var", "es"), SAMPLES)
 def test_samples_that_trap_other_libraries(losses, alpha, options, var, es):
     estimate = empirical_var_es(losses, alpha, **options)
     np.testing.assert_array_equal(estimate.var, var)
     np.testing.assert_allclose(estimate.es, es, rtol=1e-6)
     assert not estimate.ok.any()
+
+
+def test_traced_samples_give_the_same():
+    """They are padded with NaN to share one program."""
+    padded = jax.jit(lambda *arguments: empirical_var_es(*arguments, nan_policy="omit"))
+    for losses, alpha, options, var, es in SAMPLES:
+        if np.ndim(losses) == 1 and not np.isnan(var):
+            rest = 0, 20 - len(losses)
+            losses = np.pad(np.float32(losses), rest, constant_values=nan)
+            weights = options.get("weights") and np.pad(np.float32(options["weights"]), rest)
+            estimate = padded(losses, alpha, weights)
+            np.testing.assert_allclose([estimate.var, estimate.es], [var, es], rtol=1e-6)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_host_and_the_device_agree_on_error_bars(weighted):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(3000)
+    table = np.float32([x, np.exp(x), x > 1.28, rng.random(3000) ** -2.0]).T
+    weights = rng.random(3000, np.float32) if weighted else None
+    host, device = (f(table, 0.9, weights) for f in (empirical_var_es, jax.jit(empirical_var_es)))
+    assert host.status.tolist() == [Status.OK] * 3 + [Status.HEAVY_TAIL]
+    assert host.var_stderr[2] > 0
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3), host, device)
+
+
+def test_host_data_is_rounded_once():
+    losses = 1e9 + np.arange(100_000.0) / 1000
+    losses[::7] = nan
+    kept = np.sort(losses[~np.isnan(losses)] - 1e9)
+    estimate = empirical_var_es(losses, 0.5, nan_policy="omit")
+    assert estimate.es == np.float32(1e9 + kept[len(kept) // 2 :].mean())
+    assert estimate.cost == len(kept) and estimate.es.dtype == np.float32
+
+
+@pytest.mark.parametrize("n", [500, 1000, 4000])
+def test_small_heavy_samples_are_flagged_and_light_ones_are_not(n):
+    uniform = np.random.default_rng(0).random((n, 300))
+    assert np.all(empirical_var_es(uniform**-2.0, 0.95).status == int(Status.HEAVY_TAIL))
+    rng = np.random.default_rng(1)
+    light = [rng.normal, rng.exponential, rng.lognormal, lambda size: rng.standard_t(4, size)]
+    light += [lambda size: rng.poisson(3, size), lambda size: uniform + 1e3 * (uniform < 0.03)]
+    for draw in light:
+        assert_rate(
+            empirical_var_es(draw(size=uniform.shape), 0.9).status == int(Status.HEAVY_TAIL),
+            0,
+            0.002,
+        )
 
 
 @pytest.mark.parametrize("written", [float, np.float32, "traced"])

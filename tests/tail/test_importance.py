@@ -130,7 +130,7 @@ def test_sobol_points_and_shifts_multiply_their_gains():
     assert np.mean((runs.es - es) ** 2) < plain_variance / 1e4
 
 
-def test_tilted_translated_and_unshifted_parts_together(standard_promotion):
+def test_tilted_translated_and_idle_parts_together(standard_promotion):
     pair = dist.MultivariateNormal(jnp.zeros(2), jnp.array([[1, 0.5], [0.5, 2]]))
     parts = {"claims": noise.Exponential(3), "pair": pair, "idle": noise.Uniform()}
     model = Model(lambda x: x["claims"].sum() + x["pair"].sum() + 0 * x["idle"], parts)
@@ -143,7 +143,10 @@ def test_tilted_translated_and_unshifted_parts_together(standard_promotion):
         [estimate.var, estimate.es], [var, es], [estimate.var_stderr, estimate.es_stderr]
     )
     assert estimate.es_variance_ratio > 1000
-    assert estimate.proposal.shifts["idle"] is None
+    shifts = jax.tree.map(
+        lambda x: np.tensordot(estimate.proposal.shares, x, 1), estimate.proposal.shifts
+    )
+    assert abs(shifts["idle"]) < 0.5 < np.linalg.norm(shifts["pair"])
 
 
 def test_defaults_in_a_credit_portfolio():
@@ -191,8 +194,7 @@ def test_a_resumed_run_skips_the_pilot_and_stops_at_a_tolerance():
     ("model", "options", "message"),
     [
         (Model.from_sampler(jax.random.normal), {}, "`from_sampler` hides.*`cumulant` and `tilt`"),
-        (Model(abs, noise.Uniform()), {}, "no noise that can be shifted: it is Uniform"),
-        (Model(abs, dist.LogNormal()), {}, "no noise that can be shifted: it is LogNormal"),
+        (Model(jnp.sum, dist.Dirichlet(np.ones(1))), {}, "can be shifted: it is Dirichlet"),
         (Model(abs, noise.Normal()), {"n": 100}, "`n` must be a whole number from 4096"),
         (Model(abs, noise.Normal()), {"state": 1}, "`state` must come from"),
     ],

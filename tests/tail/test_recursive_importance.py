@@ -12,26 +12,15 @@ from tests.truth import assert_rate, assert_within_errors, covered, normal_var_e
 KEY = jax.random.key(0)
 
 
-class Replayed(noise.Normal):
-    """Hands out fixed draws, to feed the scheme and a plain loop the same."""
-
-    def sample(self, key, sample_shape=()):
-        return jnp.asarray(DRAWS[: sample_shape[0]])
-
-    def _draw_block(self, key, block, size):
-        return jnp.asarray(DRAWS[:size])
-
-
-DRAWS = np.random.default_rng(0).standard_normal(4096)
-
-
 def test_the_adaptive_scheme_is_the_plain_loop():
     def loss(x):
         return 1 + x
 
+    with jax.enable_x64():
+        draws = np.asarray(noise.draw_block(noise.Normal(), KEY, jnp.int32(0), 4096))
     guide = var = es = theta = mu = 0.0
     path = []
-    for k, x in enumerate(DRAWS[:2000], start=1):
+    for k, x in enumerate(draws[:2000], start=1):
         step, level = 1 / (1000 + k) ** 0.75, 0.5 if k <= 1000 else 0.9
         var_weight, es_weight = (np.exp(-s * x - s**2 / 2) for s in (theta, mu))
         guide, var, es, theta, mu = np.array([guide, var, es, theta, mu]) - step * np.array([
@@ -45,7 +34,7 @@ def test_the_adaptive_scheme_is_the_plain_loop():
 
     with jax.enable_x64():
         estimate = recursive_importance_var_es(
-            Model(loss, Replayed()), 0.9, key=KEY, n=2000,
+            Model(loss, noise.Normal()), 0.9, key=KEY, n=2000,
             moving_level=lambda count: jnp.where(count < 1000, 0.5, 0.9),
         )  # fmt: skip
     np.testing.assert_allclose([estimate.var, estimate.es], np.mean(path, axis=0), rtol=1e-9)
@@ -124,4 +113,4 @@ def test_a_girsanov_drift_stays_in_its_basis():
 )
 def test_what_cannot_be_done_is_named(source, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        recursive_importance_var_es(Model(jnp.sum, source), 0.9, key=KEY, n=100, **options)
+        recursive_importance_var_es(Model(lambda x: 0.0, source), 0.9, key=KEY, n=100, **options)

@@ -10,8 +10,8 @@ from scipy import stats
 import jaxrisk
 from jaxrisk import History, Model, Status, noise, plot, var_es
 from jaxrisk.sa import Batch, RunningSum
-from jaxrisk.tail._kernel import TailKernel
-from jaxrisk.tail._level import Level
+from jaxrisk.tail._summary._kernel import TailKernel
+from jaxrisk.tail._summary._level import Level
 from tests.truth import assert_rate, assert_within_errors, covered, normal_var_es
 
 KEY = jax.random.key(0)
@@ -88,7 +88,7 @@ def test_a_state_that_does_not_fit_is_refused_or_flagged():
     state = var_es(normal(), 0.975, key=KEY, n=2**15).state
     with pytest.raises(ValueError, match="`state` was made for other levels"):
         var_es(normal(), 0.99, key=KEY, state=state)
-    with pytest.raises(TypeError, match="`state` must be"):
+    with pytest.raises(TypeError, match="`state` must come from"):
         var_es(normal(), 0.975, key=KEY, state=3)
     with jax.enable_x64(), pytest.raises(ValueError, match="`state`"):
         var_es(normal(), 0.975, key=KEY, state=state)

@@ -1,0 +1,65 @@
+"""What all packages stand on: checks, tracing and compiling, results, and storage."""
+
+from jaxrisk._core._arrays import is_key, is_split, on_host
+from jaxrisk._core._autodiff import (
+    SECOND_ORDER,
+    gradient_of,
+    held,
+    with_jacobian,
+    without_derivative,
+)
+from jaxrisk._core._checks import (
+    MAX_DRAWS,
+    as_count,
+    as_key,
+    check_choice,
+    check_flag,
+    check_mesh,
+    is_traced,
+)
+from jaxrisk._core._compile import (
+    IN_ONE_THREAD,
+    QUICKLY,
+    WIDELY,
+    bound,
+    bytes_per_item,
+    compiled,
+    compiled_quickly,
+    depends_on,
+    is_being_traced,
+    is_new,
+    on_cpu,
+    stored,
+    supported,
+)
+from jaxrisk._core._namespace import AnyArray, namespace, to_device
+from jaxrisk._core._result import EstimateError, Result, Status, critical_value, first_fault
+from jaxrisk._core._storage._checkpoint import (
+    Checkpoint,
+    CheckpointFile,
+    CheckpointLike,
+    as_checkpoint,
+)
+from jaxrisk._core._storage._errors import StorageError
+from jaxrisk._core._storage._file import load, save
+from jaxrisk._core._sums import RunningSum, map_sums
+from jaxrisk._core._tables._arrays import as_array, as_floats, as_parameters, as_positive, to_float
+from jaxrisk._core._tables._cells import DATE, DURATION
+from jaxrisk._core._tables._columns import (
+    Columns,
+    column,
+    figure_columns,
+    key_column,
+    position_column,
+    rounded,
+)
+from jaxrisk._core._tables._index import Index, check_rising
+from jaxrisk._core._tables._labelled import Labelled, common_axes, matched, matched_from_last
+from jaxrisk._core._tables._printing import MOST_ROWS, Table, Tabular
+from jaxrisk._core._tables._reader import read
+from jaxrisk._core._tables._trees import EntryLabels, TreeLabels, entry_column, path_of, read_tree
+from jaxrisk._core._tracing._arguments import Extensible, is_users_subclass, split
+from jaxrisk._core._tracing._comparisons import may_hold, nan_if, with_reversible_comparisons
+from jaxrisk._core._tracing._fingerprint import asks_the_host, fingerprint, fingerprint_of_trace
+from jaxrisk._core._tracing._traced import Traced, in_order_of, trace, trace_afresh
+from jaxrisk._core._types import LevelsLike, ScalarLike

@@ -1,0 +1,37 @@
+"""Arrays that NumPy cannot simply read: keys, and those that are split over devices."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+
+def is_key(value: Any) -> bool:
+    """Whether it holds typed keys, or stands for an array that does."""
+    dtype = getattr(value, "dtype", None)
+    return dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def is_split(value: Any) -> bool:
+    """Whether no device holds the whole of `value`. Inside `jit`, only Explicit axes show that."""
+    if not isinstance(value, jax.Array):
+        return False
+    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        return any(axes is not None for axes in jax.typeof(value).sharding.spec)
+    return isinstance(value.sharding, NamedSharding) and not value.is_fully_replicated
+
+
+def on_host(array: Any) -> np.ndarray:
+    """The whole of an array, or a key's words. If other processes hold parts, all must ask."""
+    if is_key(array):
+        array = jax.random.key_data(array)
+    if is_split(array) and not array.is_fully_addressable:
+        everywhere = NamedSharding(array.sharding.mesh, PartitionSpec())
+        array = jax.jit(_same, out_shardings=everywhere)(array)
+    return np.asarray(array)
+
+
+def _same(array: jax.Array) -> jax.Array:
+    return array

@@ -1,0 +1,69 @@
+"""Ways to keep a derivative out, or to put in one that was summed in a stream."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+SECOND_ORDER = (
+    "jaxrisk has no second derivatives of VaR or ES: those of the draws miss a term from the edge "
+    "of the tail. Take finite differences of the gradient, with the same key."
+)
+
+
+def held(tree: PyTree) -> PyTree:
+    """`tree` with no derivative."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def without_derivative(tree: PyTree, message: str) -> PyTree:
+    """`tree`; but to differentiate it raises `message`."""
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(_refusing(floats, message), rest)
+
+
+@eqx.filter_custom_jvp
+def _refusing(floats: PyTree, message: str) -> PyTree:
+    return floats
+
+
+@_refusing.def_jvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(primals[1])
+
+
+def with_jacobian(value: Array, inputs: PyTree, jacobian: Callable[..., PyTree]) -> Array:
+    """`value`, with the derivative by `inputs` that `jacobian(moving, fixed)` works out.
+
+    `moving` and `fixed` are the two halves of `inputs`. The Jacobian is shaped like `moving`, with
+    the axes of `value` in front. It must be a pytree, such as an `eqx.Partial`, not a closure.
+    """
+    return _linearised(inputs, held(value), held(jacobian))
+
+
+@eqx.filter_custom_jvp
+def _linearised(inputs: PyTree, value: Array, jacobian: Callable[..., PyTree]) -> Array:
+    return value
+
+
+@_linearised.def_jvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs, value, jacobian = primals
+    moves = jax.tree.map(lambda _, d: d is not None, inputs, tangents[0])
+    rows = jacobian(*eqx.partition(without_derivative(inputs, SECOND_ORDER), moves))
+    change = jnp.zeros_like(value)
+    for row, d in zip(jax.tree.leaves(rows), jax.tree.leaves(tangents[0]), strict=True):
+        change += jnp.tensordot(row, d, d.ndim, precision="highest").astype(value.dtype)
+    return _linearised(*primals), change
+
+
+def gradient_of(function: Callable[[PyTree], Array], at: PyTree) -> PyTree:
+    if not jax.tree.leaves(at):
+        return at
+    try:
+        return jax.jacrev(function)(at)
+    except ValueError:  # a `while_loop` has no reverse mode
+        return jax.jacfwd(function)(at)

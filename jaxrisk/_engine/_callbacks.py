@@ -1,0 +1,87 @@
+"""What a compiled loop calls on the host. A ticket leads each call to its monitor."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxrisk._engine._monitor import LONGEST_STRIDE, MONITORS, Monitor
+
+
+def on_report(
+    unit: str, names: tuple[str, ...], ticket: Any, is_lead: Any, name: Any, steps: Any, row: Any
+) -> np.ndarray:
+    """The next stride, and whether to send a snapshot. The least over the devices holds."""
+    stride, wants_snapshot = LONGEST_STRIDE, True
+    with _monitor_of(ticket) as monitor:
+        if monitor is not None and np.asarray(is_lead):
+            done, total, is_finished, *figures = np.asarray(row).tolist()
+            loop = _loop_named(name)
+            stride = monitor.stride_after(loop, int(np.asarray(steps)), bool(is_finished))
+            wants_snapshot = bool(is_finished) or monitor.is_save_due
+            if monitor.shows and not monitor.is_stopped:
+                monitor.show(
+                    loop, unit, round(done), round(total), dict(zip(names, figures, strict=True))
+                )
+                if is_finished:
+                    monitor.end_loop()
+    return np.array(
+        [0 if monitor is None or monitor.is_stopped else stride, wants_snapshot], np.int32
+    )
+
+
+def on_recall(size: int, ticket: Any, is_lead: Any, name: Any) -> np.ndarray:
+    """A byte that says whether there is a snapshot, and then its bytes."""
+    found = np.zeros(size + 1, np.uint8)
+    with _monitor_of(ticket) as monitor:
+        if monitor is not None and np.asarray(is_lead) and _loop_named(name) in monitor.saved:
+            found[0], found[1:] = 1, monitor.saved[_loop_named(name)]
+    return found
+
+
+def on_keep(ticket: Any, is_lead: Any, name: Any, snapshot: Any, is_last: Any) -> None:
+    with _monitor_of(ticket) as monitor:
+        if monitor is None or monitor.file is None or not np.asarray(is_lead) or monitor.is_halted:
+            return
+        # Loops after a stopped one work from unfinished figures, so nothing more may be kept.
+        monitor.is_halted = bool(np.asarray(is_last))
+        monitor.keep(monitor.saved | {_loop_named(name): np.array(snapshot)})
+
+
+def on_pin(ticket: Any, is_lead: Any, name: Any, value: Any) -> np.ndarray:
+    pinned = np.array(value)
+    with _monitor_of(ticket) as monitor:
+        if monitor is not None and np.asarray(is_lead) and not monitor.is_halted:
+            pinned = monitor.saved.setdefault(_loop_named(name), pinned)
+    return pinned
+
+
+def on_stop(ticket: Any) -> np.ndarray:
+    with _monitor_of(ticket) as monitor:
+        if monitor is not None:
+            monitor.is_stopped = True
+    return np.zeros((), np.int32)
+
+
+@contextlib.contextmanager
+def _monitor_of(ticket: Any) -> Iterator[Monitor | None]:
+    """None once its call has been left. An error stops the run, and the caller raises it."""
+    monitor = MONITORS.get(int(np.asarray(ticket)))
+    if monitor is None:
+        yield None
+        return
+    with monitor.lock:
+        monitor.interrupt.is_armed = True
+        monitor.is_stopped |= monitor.interrupt.was_pressed()
+        try:
+            yield monitor
+        except Exception as error:
+            # With no caller to raise it, a stop would pass unfinished figures off as whole.
+            monitor.error, monitor.shows = error, False
+            monitor.is_stopped = monitor.is_halted = monitor.is_waited_on
+
+
+def _loop_named(name: Any) -> str:
+    return hashlib.sha256(np.asarray(name).tobytes()).hexdigest()[:32]

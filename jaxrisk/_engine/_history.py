@@ -1,0 +1,88 @@
+"""A thinned record of a run."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxrisk._core import as_count, check_choice
+from jaxrisk._engine._budget import Budget
+
+
+class History(eqx.Module):
+    """Ask a run to keep its estimate at `points` steps, spaced evenly on a log or linear scale.
+
+    Rows that a run does not reach, because it is short or stops early, repeat its last row.
+    """
+
+    points: int = eqx.field(static=True)
+    spacing: str = eqx.field(static=True)
+
+    def __init__(self, points: int = 50, spacing: str = "log") -> None:
+        self.points = as_count("points", points, most=2**20)
+        check_choice("spacing", spacing, ("log", "linear"))
+        self.spacing = spacing
+
+
+def check_history(history: Any) -> None:
+    if history is not None and not isinstance(history, History):
+        raise TypeError(f"`history` must be like `jaxrisk.History(50)` or None, got {history!r}.")
+
+
+class Trace(eqx.Module):
+    """A run's history: `values` has one row for each entry of `draws`, the draws made by then."""
+
+    draws: Array
+    values: PyTree
+
+
+class Recorder(eqx.Module):
+    """A trace being filled. Row i is due after `due[i]` steps."""
+
+    due: Array
+    filled: Array
+    rows: PyTree
+
+    @classmethod
+    def start(cls, history: History, budget: Budget, row: PyTree) -> Self:
+        count = jnp.arange(1, history.points + 1, dtype=jnp.int32)
+        steps = budget.steps.astype(float)
+        if history.spacing == "log":
+            ideal = steps ** ((count - 1).astype(float) / max(history.points - 1, 1))
+        else:
+            ideal = steps * count.astype(float) / history.points
+        due = jnp.clip(jnp.round(ideal).astype(jnp.int32), count, budget.steps)
+        rows = jax.tree.map(lambda x: jnp.zeros((history.points, *x.shape), x.dtype), row)
+        return cls(due.at[-1].set(budget.steps), jnp.int32(0), rows)
+
+    def after(self, steps: Array, row: Callable[[], PyTree]) -> Self:
+        """Fill the rows that are due. Devices that each take a step may pass several at once."""
+
+        def is_due(recorder: Self) -> Array:
+            return (recorder.filled < len(self.due)) & (recorder.due[recorder.filled] <= steps)
+
+        def write() -> Self:
+            new = steps, row()
+
+            def fill(recorder: Self) -> Self:
+                due, rows = jax.tree.map(
+                    lambda kept, x: kept.at[recorder.filled].set(x),
+                    (recorder.due, recorder.rows),
+                    new,
+                )
+                return type(self)(due, recorder.filled + 1, rows)
+
+            return jax.lax.while_loop(is_due, fill, self)
+
+        return jax.lax.cond(is_due(self), write, lambda: self)
+
+    def finish(self, spent: Budget, last_row: PyTree) -> Trace:
+        reached = self.due < spent.steps
+
+        def fill(kept: Array, last: Array) -> Array:
+            return jnp.where(jnp.expand_dims(reached, range(1, kept.ndim)), kept, last[None])
+
+        return Trace(spent.up_to(self.due).draws, jax.tree.map(fill, self.rows, last_row))

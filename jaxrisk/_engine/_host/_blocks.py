@@ -1,0 +1,50 @@
+"""How a run on the host is cut into blocks. Nothing here depends on timing or on the executor."""
+
+from typing import NamedTuple, Self
+
+from jaxrisk.noise import LANES
+
+LARGEST_HOST_BLOCK = 2**16
+_FIRST = 128
+# A run has this many blocks at least, so that its workers end together.
+_LEAST_BLOCKS = 16
+# One of many scenarios needs no such balance, and is spared the cost of small blocks.
+_LEAST_IN_A_SCENARIO = 2**13
+
+
+class Blocks(NamedTuple):
+    """`n` draws. The first blocks begin at `ramp`, and from its last entry on have `size`."""
+
+    n: int
+    ramp: tuple[int, ...]
+    size: int
+
+    @classmethod
+    def even(cls, n: int, size: int) -> Self:
+        return cls(n, (0,), size)
+
+    @classmethod
+    def growing(cls, n: int, most: int, *, in_a_scenario: bool, may_stop: bool) -> Self:
+        """Small at first, for a dear pricer; then a quarter of the draws so far at most."""
+        size = max(_power_below(n // _LEAST_BLOCKS), LANES)
+        if in_a_scenario and not may_stop:
+            return cls(n, (0, min(_FIRST, most)), min(max(size, _LEAST_IN_A_SCENARIO), most))
+        size, ramp = min(size, most), [0]
+        while (step := max(_power_below(ramp[-1] // 4), _FIRST)) < size:
+            ramp.append(ramp[-1] + step)
+        return cls(n, tuple(ramp), size)
+
+    @property
+    def total(self) -> int:
+        if self.n <= self.ramp[-1]:
+            return sum(start < self.n for start in self.ramp)
+        return len(self.ramp) - 1 - (self.ramp[-1] - self.n) // self.size
+
+    def start(self, block: int) -> int:
+        """How many draws come before `block`."""
+        last = min(block, len(self.ramp) - 1)
+        return min(self.ramp[last] + (block - last) * self.size, self.n)
+
+
+def _power_below(x: int) -> int:
+    return 1 << max(x.bit_length() - 1, 0)

@@ -1,0 +1,85 @@
+"""Independent runs on the host, one for each row.
+
+With an executor, a few threads each lead one run, so that the workers have blocks of several runs.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxrisk._core import on_host
+from jaxrisk._engine._host._blocks import Blocks
+from jaxrisk._engine._host._farm import Farm, Recognised, Witnesses, working_on
+from jaxrisk._engine._watch import Glance
+
+
+def map_on_host(
+    farm: Farm, function: Callable[[PyTree], PyTree], rows: PyTree, glance: Callable[[Any], Glance]
+) -> PyTree:
+    """`function` of each row, stacked. A checkpoint keeps the runs that have ended."""
+    rows = jax.tree.map(on_host, rows)
+    count, is_wide = (
+        len(jax.tree.leaves(rows)[0]),
+        jax.dtypes.canonicalize_dtype(float) == np.float64,
+    )
+    leaders = min(farm.window, count)
+    window = max(2, -(-farm.window // leaders))
+
+    def run(number: int, known: Witnesses | None = None) -> Any:
+        own = Farm(farm.executor, None, farm.file, window, known, ended=farm.ended)
+        # A new thread does not inherit this setting.
+        with jax.enable_x64(is_wide), working_on(own):
+            result = function(jax.tree.map(lambda x: x[number], rows))
+        return (result, own.witnesses), None
+
+    def add(done: list[Any], result: Any, number: int) -> list[Any]:
+        # The list may be longer than the count that is saved with it, if Ctrl-C comes in between.
+        done[number:] = [result]
+        return done
+
+    def recognise(done: list[Any]) -> None:
+        for number, (_, witnesses) in enumerate(done):
+            with contextlib.suppress(Recognised):
+                run(number, witnesses if number == 0 else {0: witnesses[0]})
+
+    figures: list[dict[str, float]] = []
+
+    def means(done: list[Any]) -> dict[str, float]:
+        for result, _ in done[len(figures) :]:
+            figures.append({name: np.ravel(x)[0] for name, x in glance(result).items()})
+        return {name: sum(float(x[name]) for x in figures) / len(figures) for name in figures[0]}
+
+    with contextlib.ExitStack() as stack:
+        threads = None
+        if farm.executor is not None:
+            threads = stack.enter_context(ThreadPoolExecutor(leaders))
+            stack.callback(farm.ended.set)
+        done = dataclasses.replace(farm, executor=threads, window=leaders).fold(
+            lambda number: functools.partial(run, number),
+            Blocks.even(count, 1),
+            add,
+            [],
+            context="scenarios",
+            glance=means,
+            unit="runs",
+            recognise=recognise,
+        )
+    farm.ended.clear()
+    return stacked([result for result, _ in done.state])
+
+
+def stacked(trees: list[PyTree]) -> PyTree:
+    """Each leaf stays in its library, and nothing is compiled."""
+
+    def stack(*leaves: Any) -> Any:
+        array = np.stack([np.asarray(x) for x in leaves])
+        return jax.device_put(array) if isinstance(leaves[0], jax.Array) else array
+
+    return jax.tree.map(stack, *trees)

@@ -1,0 +1,71 @@
+"""What the driver asks of a method."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxrisk._engine._devices import Devices
+
+
+class Batch(eqx.Module):
+    """The draws of one step, along a leading axis.
+
+    Only the first `count` are `valid`: the rest pad the last batch of a run. `index` counts the
+    steps of this run from 0. Scenarios share it under `vmap`, so a `lax.cond` on it stays a branch.
+    """
+
+    draws: PyTree
+    count: Array
+    index: Array
+
+    def __init__(self, draws: PyTree, count: Array | None = None, index: Array | int = 0) -> None:
+        self.draws = draws
+        self.count = jnp.asarray(self.size if count is None else count, jnp.int32)
+        self.index = jnp.asarray(index, jnp.int32)
+
+    @property
+    def size(self) -> int:
+        return len(jax.tree.leaves(self.draws)[0])
+
+    @property
+    def valid(self) -> Array:
+        return jnp.arange(self.size, dtype=jnp.int32) < self.count
+
+    def mean(self, values: PyTree) -> PyTree:
+        """The mean over the valid draws, of values that have one row per draw."""
+
+        def mean_of(x: Array) -> Array:
+            if self.size == 1:
+                return x[0]
+            valid = jnp.expand_dims(self.valid, tuple(range(1, x.ndim)))
+            return jnp.sum(jnp.where(valid, x, 0), axis=0) / self.count.astype(x.dtype)
+
+        return jax.tree.map(mean_of, values)
+
+
+class Kernel(Protocol):
+    """A method, as pure functions of a state. By convention `init` makes the first state."""
+
+    def step(self, state: Any, batch: Batch, /) -> Any:
+        """The state after one batch."""
+        ...
+
+    def record(self, state: Any, /) -> PyTree:
+        """What a history keeps of a state."""
+        ...
+
+
+@runtime_checkable
+class Summing(Protocol):
+    """A kernel whose state only summarises its draws, so that each device can keep its own."""
+
+    def share(self, state: Any, devices: Devices, /) -> Any:
+        """This device's start, from a state that is the same on all."""
+        ...
+
+    def pool(self, state: Any, devices: Devices, /) -> Any:
+        """One state for the draws of all the devices."""
+        ...

@@ -1,0 +1,21 @@
+"""What is estimated."""
+
+from jaxrisk._model._base import Form, LossModel, as_positions, as_scalar, check_any_model
+from jaxrisk._model._family import (
+    Family,
+    family_of_parameters,
+    in_float64,
+    traced_family,
+    with_floats,
+)
+from jaxrisk._model._hidden_nan import with_nan_shown
+from jaxrisk._model._host_function import CANNOT_TRACE, HostBatch, HostFunction
+from jaxrisk._model._host_model import HostModel, needs_tracing
+from jaxrisk._model._model import (
+    Model,
+    check_model,
+    check_model_at,
+    traced_as,
+    traced_model,
+    traced_scalar,
+)

@@ -1,7 +1,0 @@
-"""Fits, states and results as single files."""
-
-from jaxrisk._storage._checkpoint import Checkpoint
-from jaxrisk._storage._errors import StorageError
-from jaxrisk._storage._file import load, save
-
-__all__ = ["Checkpoint", "StorageError", "load", "save"]

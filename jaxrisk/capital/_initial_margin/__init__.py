@@ -1,0 +1,1 @@
+"""The initial margin at every date, learnt from simulated paths."""

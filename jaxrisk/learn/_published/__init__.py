@@ -1,0 +1,1 @@
+"""The learners of Barrera et al. (2022), with the settings of the paper."""

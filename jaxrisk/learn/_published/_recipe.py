@@ -1,0 +1,209 @@
+"""What the published methods share: the paper's recipe, and ES by regression on a last layer."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrisk._core import Status, as_count, as_key, first_fault
+from jaxrisk._engine import Launch, no_mesh, set_free
+from jaxrisk._model import Model
+from jaxrisk.learn._data._checks import rows_in_tail
+from jaxrisk.learn._data._passes import by_block
+from jaxrisk.learn._data._rows import training_data
+from jaxrisk.learn._data._scaling import Scaling
+from jaxrisk.learn._data._sources import StoredRows
+from jaxrisk.learn._fit import Fit, TrainingHistory
+from jaxrisk.learn._networks import (
+    Dense,
+    NetworkWithHead,
+    Perceptron,
+    count_features,
+    features,
+    host_generator,
+    on_device,
+    weights_of,
+)
+from jaxrisk.learn._traced_network import traced_network, with_users_network
+from jaxrisk.learn._training._journal import open_journal
+from jaxrisk.learn._training._rounds import Schedule, TrainedRound, Training
+from jaxrisk.learn._validation._backtest import FEWEST_EXCEEDANCES
+from jaxrisk.sa import check_optimizer, traced_optimizer
+
+_PAPER_OPTIMIZER = optax.adam(0.01)
+_ROUNDS = 50
+# Directions of the last layer that vary less than this share of the widest are rounding.
+_LEAST_SPREAD = 1e-5
+_RUNAWAY = 3.0
+
+
+class Regressor(NetworkWithHead):
+    def __call__(self, z: Array) -> Array:
+        return self.head(features(self.network, z))
+
+
+class RowScore(eqx.Module):
+    """An objective that scores each row alone, with no penalty."""
+
+    @abc.abstractmethod
+    def score(self, model: Any, *row: Array) -> Array: ...
+
+    def mean_score(self, model: Any, rows: tuple, usual: Array | None) -> tuple[Array, Array]:
+        score = jnp.mean(jax.vmap(lambda *row: self.score(model, *row))(*rows))
+        return score, jnp.ones_like(score)
+
+    def penalty(self, model: Any) -> float:
+        return 0.0
+
+
+class TrainingRecord(NamedTuple):
+    """Follows one training: the `last` model, and the `best`, which round `best_round` gave."""
+
+    untrained: float
+    last: Any
+    best: Any
+    best_round: int = -1
+    rounds: tuple[tuple[int, float], ...] = ()
+    stops: bool = False
+
+    def after(self, round_: TrainedRound, evidence: None, /) -> Self:
+        if not round_.finite:
+            return self._replace(stops=True)
+        seen = self._replace(last=round_.model, rounds=(*self.rounds, (round_.rows, round_.score)))
+        if round_.score < min([self.untrained, *(score for _, score in self.rounds)]):
+            return seen._replace(best=round_.model, best_round=len(self.rounds))
+        return seen
+
+    @property
+    def shown(self) -> dict[str, float]:
+        return {"training score": self.rounds[-1][1] if self.rounds else self.untrained}
+
+    @property
+    def diverged(self) -> bool:
+        """A network that blew up and came back has dead units, so any round counts."""
+        limit = self.untrained + _RUNAWAY * (abs(self.untrained) + 0.1)
+        return self.stops or not all(score < limit for _, score in self.rounds)
+
+
+class Recipe:
+    """The checked arguments of one published fit, and the record of its training so far."""
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        levels: tuple[float, float],
+        key: PRNGKeyArray,
+        epochs: Any,
+        batch_size: Any,
+        network: Any,
+        optimizer: Any,
+        launch: Launch,
+    ) -> None:
+        if callable(x) or isinstance(x, Model):
+            raise TypeError(
+                "The published methods train on stored rows. Draw `x` and `y` from the simulator "
+                "first, or pass it to `fit_var_es`."
+            )
+        check_optimizer(optimizer)
+        with no_mesh():
+            self.key, self.network = set_free((as_key(key), network), None)
+            self.data = training_data(x, y, levels, self.key, launch.mesh)
+            self.layout = self.data.layout
+            self.z = self.layout.standard(self.data.x, self.data.inputs.scaling)
+            self.rng = host_generator(self.key)
+        self.levels, self.launch = levels, launch
+        self.optimizer = _PAPER_OPTIMIZER if optimizer is None else optimizer
+        batch_size = min(as_count("batch_size", batch_size, most=2**24), self.data.rows)
+        rows = as_count("epochs", epochs) * self.data.rows
+        self.schedule = Schedule.of(rows, batch_size, _ROUNDS, averaged=False)
+        self.rounds: list[tuple[int, int, float, float, bool]] = []
+        self.trained, self.diverged = 0, False
+
+    def run(self, method: Callable[..., Fit], *options: Any) -> Any:
+        """`method(self, *options)`. The user's functions among the `options` must be traced."""
+        self.options = options
+        with no_mesh(), open_journal(self.launch, self.layout.sharding) as self.journal:
+            return with_users_network(method(self, *options), self.network)
+
+    def targets(self, losses: Any, levels: Any) -> tuple[Scaling, Array, np.ndarray]:
+        """The units of `losses`, and in those units, the losses and their quantiles."""
+        output = self.layout.scaling(losses, self.data.dtype)
+        quantiles = self.layout.quantiles(losses, output, levels)
+        return output, self.layout.standard(losses, output), quantiles
+
+    def regressor(self, network: Any, inputs: int, start: Any) -> Regressor:
+        """`network`, or the paper's, with a last layer whose outputs begin near `start`."""
+        if network is None:
+            network = Perceptron.drawn(self.rng, inputs, max(2 * inputs, 16))
+        # Least squares on nearly collinear features needs all their digits.
+        with jax.default_matmul_precision("highest"):
+            network = traced_network(on_device(network, self.data.dtype), inputs, self.data.dtype)
+        shape = count_features(network, inputs, self.data.dtype), len(start)
+        head = Dense(np.zeros(shape), np.asarray(start, float))
+        return Regressor(network, on_device(head, self.data.dtype))
+
+    def train(self, model: Any, objective: RowScore, *columns: Array, share: float = 1.0) -> Any:
+        """The model after the last round, or if that diverged, after the best one."""
+        columns = (self.z, *columns)
+        optimizer = traced_optimizer(self.optimizer, weights_of(model), has_value=True)
+
+        def inputs() -> Any:
+            settings = self.levels, self.key, self.schedule, self.options
+            return self.data.identity(), settings, model.network, optimizer
+
+        def work() -> TrainingRecord:
+            source = StoredRows.of(self.layout.sharding, columns, self.layout.order)
+            training = Training(objective, optimizer, source, self.schedule, self.key)
+            untrained = float(self.layout.mean(_score, columns, objective, model))
+            return training.run(model, TrainingRecord(untrained, model, model), None, self.journal)
+
+        record = self.journal.stage(work, share, inputs, model.network)
+        kept = record.best_round if record.diverged else len(record.rounds) - 1
+        self.rounds += [(self.trained, *row, 0, i == kept) for i, row in enumerate(record.rounds)]
+        self.trained, self.diverged = self.trained + 1, self.diverged or record.diverged
+        return record.best if record.diverged else record.last
+
+    def last_layer(self, row: Callable[..., tuple], column: Array, *shared: Any) -> Dense:
+        """Least squares on a frozen network (Algorithm 5), of `row(z, cell, *shared)`.
+
+        That gives one row's features and its target. Features are close to collinear, and their
+        products would lose that in float32. So devices reduce their rows to triangles by QR, and
+        the products of those are taken in float64.
+        """
+
+        def work() -> Dense:
+            sharding, rows = self.layout.sharding, self.data.rows
+            triangles = by_block(sharding, rows, _triangle, (self.z, column), row, *shared)
+            gram: Any = sum(triangle.T @ triangle for triangle in triangles)
+            solution = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=_LEAST_SPREAD**2)[0]
+            return on_device(Dense(solution[:-1], np.asarray(solution[-1])), self.data.dtype)
+
+        return self.journal.stage(work, 0)
+
+    def shared_fields(self) -> dict[str, Any]:
+        few = rows_in_tail(self.data.rows, self.levels) < FEWEST_EXCEEDANCES
+        return {
+            "status": first_fault((self.diverged, Status.DIVERGED), (few, Status.FEW_EXCEEDANCES)),
+            "levels": jax.device_put(np.array(self.levels, self.data.dtype)),
+            "rows": jax.device_put(np.float32(self.data.rows)),
+            "history": TrainingHistory._of(self.rounds, held_out=False),
+            "_inputs": self.data.inputs,
+        }
+
+
+def _score(*row_and_shared: Any) -> Array:
+    *row, objective, model = row_and_shared
+    return objective.score(model, *row)
+
+
+def _triangle(counted: Array, block: tuple, row: Callable[..., tuple], *shared: Any) -> Array:
+    hidden, targets = jax.vmap(lambda *cells: row(*cells, *shared))(*block)
+    design = jnp.column_stack([hidden, jnp.ones_like(targets), targets])
+    return jnp.linalg.qr(jnp.where(counted[:, None], design, 0), mode="r")

@@ -1,0 +1,161 @@
+"""VaR and then ES, as published (Barrera et al., 2022, sections 2.2, 4.2 and 4.3)."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrisk._core import CheckpointLike, as_positive, check_choice, compiled
+from jaxrisk._engine import Engine, Launch, Rows, launched
+from jaxrisk.learn._data._checks import as_level
+from jaxrisk.learn._data._passes import over_rows
+from jaxrisk.learn._data._scaling import Scaling
+from jaxrisk.learn._fit import Fit
+from jaxrisk.learn._networks import features
+from jaxrisk.learn._published._recipe import Recipe, Regressor, RowScore
+from jaxrisk.learn._published._transforms import (
+    Transform,
+    Transforms,
+    as_pair,
+    check_scale,
+    traced_on_state,
+    transformed,
+)
+from jaxrisk.learn._scores import var_score
+
+
+class TwoStepFit(Fit):
+    """Its members give f and g. `_output` scales f, and `_gap_spread` scales g."""
+
+    _transforms: Transforms
+    _gap_spread: Array
+
+    def _traced(self) -> Self:
+        return dataclasses.replace(
+            super()._traced(), _transforms=self._transforms.traced(self._inputs)
+        )
+
+    def _figures(self, x: Any, z: Any, tails: Array) -> tuple[Array, Array]:
+        f, g = (over_rows(member, z)[:, 0] for member in self._members)
+        return _in_units(self, x[:, 0] if self._inputs.flat else x, f, g, tails)
+
+
+@compiled
+def _in_units(fit: TwoStepFit, x: Array, f: Array, g: Array, tails: Array) -> tuple[Array, Array]:
+    x, transforms = x.astype(f.dtype), fit._transforms
+    var = transforms.var(x, fit._output.original(f))
+    es = var + jnp.clip(fit._gap_spread * g, 0, transforms.es_bound) / transforms.tau(x)
+    # A level that is not the fit's has a NaN tail.
+    return var[:, None] + 0 * tails[None], es[:, None] + 0 * tails[None]
+
+
+class _Pinball(RowScore):
+    level: float
+
+    def score(self, model: Regressor, *row: Array) -> Array:
+        return (1 - self.level) * var_score(row[1], model(row[0])[0], self.level)
+
+
+class _Squares(RowScore):
+    def score(self, model: Regressor, *row: Array) -> Array:
+        return (model(row[0])[0] - row[1]) ** 2
+
+
+def two_step_var_es(
+    x: Any,
+    y: Any,
+    alpha: float,
+    *,
+    key: PRNGKeyArray,
+    es_method: str = "regression",
+    var_transform: tuple[Transform, Transform] | None = None,
+    es_scale: Callable[[Array], Array] | None = None,
+    var_bound: float = math.inf,
+    es_bound: float = math.inf,
+    epochs: int = 2000,
+    batch_size: int = 2**15,
+    network: Any = None,
+    optimizer: Any = None,
+    mesh: Any = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
+) -> Fit:
+    """The paper's Algorithm 1: VaR by the pinball loss, then ES - VaR by least squares.
+
+    The defaults are the paper's, with Adam at 0.01, and hold no rows out. They can overfit.
+    `mesh`, `progress` and `checkpoint` are as in `fit_var_es`.
+
+    Args:
+        es_method: "regression" on the frozen last hidden layer of the VaR's network, or a whole
+            "network" that starts from the VaR's hidden layers.
+        var_transform: h1(x, y), which must rise with y, and its inverse in y. Both take one row.
+            The network f learns the VaR of h1.
+        es_scale: tau(x) > 0, of h2 = tau(x) y + nu(x). The network g learns tau (ES - VaR), in
+            which nu cancels.
+        var_bound: B1. f is cut to [-B1, B1].
+        es_bound: B3. g and its targets are cut to [0, B3].
+    """
+    level = as_level(alpha)
+    check_choice("es_method", es_method, ("regression", "network"))
+    forward, inverse = as_pair(var_transform)
+    launch = Launch("two_step_var_es", mesh, progress, checkpoint)
+    recipe = Recipe(x, y, (level, level), key, epochs, batch_size, network, optimizer, launch)
+    bounds = float(as_positive("var_bound", var_bound)), float(as_positive("es_bound", es_bound))
+    transforms = Transforms(inverse, es_scale, *bounds)
+    forward = traced_on_state("var_transform", forward, recipe.data.inputs, ())
+    fit = recipe.run(_fit, es_method, forward, transforms.traced(recipe.data.inputs))
+    return dataclasses.replace(fit, _transforms=transforms)
+
+
+def _fit(recipe: Recipe, es_method: str, forward: Transform | None, transforms: Transforms) -> Fit:
+    data, layout, level = recipe.data, recipe.layout, recipe.levels[0]
+    states = layout.placed(data.x[:, 0] if data.inputs.flat else data.x, data.dtype)
+    losses, columns = layout.placed(data.y, data.dtype), data.inputs.columns
+    check_scale(layout, transforms, states)
+    moved = data.y if forward is None else transformed(layout, forward, transforms, states, losses)
+    output, targets, var = recipe.targets(moved, level)
+    share = 1.0 if es_method == "regression" else 0.5
+    f = recipe.regressor(recipe.network, columns, [var])
+    f = recipe.train(f, _Pinball(level), targets, share=share)
+
+    rows = states, recipe.z, losses
+    gaps = jax.block_until_ready(layout.sharding.run(_gaps, rows, f, output, transforms, 1 - level))
+    spread = float(layout.mean(_itself, (gaps,)))
+    gaps = gaps / (spread or 1)
+    if es_method == "regression":
+        layer = recipe.last_layer(_gap_row, gaps, f.network)
+        head = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[..., None]), layer)
+        g = Regressor(f.network, head)
+    else:
+        g = recipe.train(recipe.regressor(f.network, columns, [1]), _Squares(), gaps, share=share)
+    return TwoStepFit(
+        **recipe.shared_fields(),
+        _output=output,
+        _members=(f, g),
+        _transforms=transforms,
+        _gap_spread=jax.device_put(np.asarray(spread, data.dtype)),
+    )
+
+
+@launched
+def _gaps(
+    engine: Engine, rows: Rows, f: Regressor, output: Scaling, transforms: Transforms, tail: float
+) -> Rows:
+    """The targets of g."""
+    x, z, y = rows.tree
+    var = transforms.var(x, output.original(over_rows(f, z)[:, 0]))
+    gaps = transforms.tau(x) * jnp.maximum(y - var, 0) / tail
+    return Rows(jnp.minimum(gaps, transforms.es_bound), rows.count)
+
+
+def _itself(gap: Array) -> Array:
+    return gap
+
+
+def _gap_row(z: Array, gap: Array, network: Any) -> tuple[Array, Array]:
+    return features(network, z), gap

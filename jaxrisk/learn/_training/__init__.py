@@ -1,0 +1,1 @@
+"""Gradient descent in rounds, and the default learner that is built on it."""

@@ -1,0 +1,51 @@
+"""Default fits in turn, each from the one before, under one bar and one checkpoint."""
+
+import contextlib
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from jaxrisk._core import Status
+from jaxrisk._engine import Launch, no_mesh
+from jaxrisk.learn._fit import Fit
+from jaxrisk.learn._training._ensemble import Ensemble, Options
+from jaxrisk.learn._training._journal import Journal, open_journal
+
+
+class FitSequence(contextlib.ExitStack):
+    """A context for `length` calls of `fit`, on rows of one shape whose laws are alike."""
+
+    def __init__(
+        self, launch: Launch, levels: tuple[float, float], options: Options, length: int = 1
+    ) -> None:
+        super().__init__()
+        options.check()
+        self._launch, self._levels, self._options, self._length = launch, levels, options, length
+        self._journal: Journal | None = None
+        self._last_good: Fit | None = None
+
+    def fit(self, x: Any, y: Any, key: PRNGKeyArray) -> Fit:
+        fit, share = None, 1 / self._length
+        if self._last_good is not None:
+            warm = self._options._replace(start=self._last_good, network=None)
+            fit, share = self._attempt(x, y, key, warm, share), 0.0
+        # The law may change so much from one fit to the next that a short training fails.
+        if fit is None or _failed(fit):
+            fit = self._attempt(x, y, key, self._options, share)
+        # A sure loss, as after maturity, leaves a network with no spread to learn from.
+        if not _failed(fit) and float(fit._output.spread) > 0:
+            self._last_good = fit
+        return fit
+
+    def _attempt(self, x: Any, y: Any, key: PRNGKeyArray, options: Options, share: float) -> Fit:
+        with no_mesh():
+            ensemble = Ensemble(x, y, self._levels, key, options, self._launch.mesh)
+            if self._journal is None:
+                # Only now, since rows that are split bring their own mesh.
+                sharding = ensemble.data.layout.sharding
+                self._journal = self.enter_context(open_journal(self._launch, sharding))
+            return ensemble.fit(self._journal, share)
+
+
+def _failed(fit: Fit) -> bool:
+    return int(fit.status) in (Status.DIVERGED, Status.MISCALIBRATED)

@@ -1,0 +1,1 @@
+"""Tests of forecasts on losses that training has not seen."""

@@ -1,0 +1,149 @@
+"""What the three nested methods share: how their outer noise is drawn, and plain inner means."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxrisk._core import Status
+from jaxrisk._engine import Budget, most_at_once
+from jaxrisk._model import Model
+from jaxrisk.nested._inner import STRAND, Inner, Tickets
+from jaxrisk.nested._model import NestedModel, check_nested
+from jaxrisk.noise import LANES, one_draw, over_lanes
+from jaxrisk.tail import (
+    DrawLane,
+    Extrapolation,
+    Method,
+    Pilot,
+    Plain,
+    Sampling,
+    Size,
+    Source,
+    check_method,
+)
+
+
+class OuterDraws(NamedTuple):
+    """The outer `noise` as `method` draws it under `plan`. Each draw gets a key for its inner ones.
+
+    A draw is (y, (key, number)), where the numbers count on from `drawn_before`.
+    """
+
+    method: Sampling
+    noise: PyTree
+    plan: PyTree
+    drawn_before: Array | float = 0.0
+
+    @property
+    def replicated(self) -> bool:
+        return self.method._is_replicated(self.noise)
+
+    def sampler(self, key: PRNGKeyArray, size: int) -> DrawLane:
+        draw_outer = self.method._scored_sampler(self.noise, self.plan, key, size)
+        tickets = Tickets(self.drawn_before, self.replicated)
+
+        def draw(key: PRNGKeyArray, block: Array, lane: Array) -> tuple[PyTree, Array | None]:
+            outer_key, ticket_key = jax.random.split(key)
+            y, weights = draw_outer(outer_key, block, lane)
+            return (y, tickets._draw_lane(ticket_key, block, lane, size)), weights
+
+        return draw
+
+    def source(self, loss: Callable[[PyTree], Any], key: PRNGKeyArray, block_size: int) -> Source:
+        return Source.of(
+            self.sampler(key, block_size // LANES),
+            loss,
+            key,
+            block_size,
+            weighted=self.method.weighted,
+            replicated=self.replicated,
+        )
+
+    def block(
+        self, key: PRNGKeyArray, block: Array, size: int
+    ) -> tuple[PyTree, PRNGKeyArray, Array | None]:
+        """A block's outer draws, their keys, and their weights if they are likelihood ratios."""
+        draw, lanes = self.sampler(key, size // LANES), jnp.arange(LANES, dtype=jnp.int32)
+        (y, (keys, _)), weights = over_lanes(lambda lane: draw(key, block, lane), lanes)
+        return y, keys, weights if self.method.weighted else None
+
+
+class NestedMethod(Method):
+    """The base of the methods for a `NestedModel`. `outer` draws its outer noise."""
+
+    outer: Sampling
+    _has_many_kernels: ClassVar[bool] = True
+
+    def plan(
+        self, model: Any, tails: Float[Array, " levels"], key: PRNGKeyArray, budget: Budget
+    ) -> Pilot:
+        """That of `outer`, for a loss on a few fixed inner draws."""
+        return self.outer.plan(model._stand_in(key), tails, key, budget)
+
+    def _source_of_means(
+        self,
+        model: NestedModel,
+        plan: PyTree,
+        key: PRNGKeyArray,
+        block_size: int,
+        counts: Callable[[Array], Array],
+        width: int = STRAND,
+    ) -> Source:
+        """Losses that are means of `counts(number)` inner draws, the present liability's too."""
+        inner = Inner.of(model._with_present_inside(key), key, width)
+
+        def loss(x: PyTree) -> Array:
+            y, (key, number) = x
+            return inner.loss(y, inner.mean(y, key, counts(number)))
+
+        return OuterDraws(self.outer, model.outer, plan).source(loss, key, block_size)
+
+    def _extrapolation_of_means(
+        self,
+        model: NestedModel,
+        plan: PyTree,
+        key: PRNGKeyArray,
+        budget: Budget,
+        counts: Callable[[Array], Array],
+        width: int = STRAND,
+    ) -> Extrapolation:
+        """Richardson's, from all the inner draws and their first half. A quarter checks it."""
+
+        def source_at(divisor: Array) -> Source:
+            def fewer(number: Array) -> Array:
+                return jnp.maximum(counts(number) // divisor, 1)
+
+            return self._source_of_means(model, plan, key, budget.batch_size, fewer, width)
+
+        cost = self._cost_of_a_draw(budget.draws)
+        bias_weights = jnp.where(cost >= 4, jnp.asarray([0.0, 3.0, -1.0]), jnp.nan)
+        divisors, weights = jnp.asarray([1, 2, 4], jnp.int32), jnp.asarray([0.0, -1.0, 0.0])
+        return Extrapolation(
+            source_at, divisors, weights, bias_weights, Status.INNER_BIAS, jnp.asarray(1.75 * cost)
+        )
+
+    def _aimed_at(self, thresholds: Float[Array, " levels"]) -> Self:
+        return self._with(outer=self.outer._aimed_at(thresholds))
+
+    def _prepared(self, model: Any, size: Size, key: PRNGKeyArray) -> Self:
+        check_nested(model, f"`method` is {type(self).__name__}, so ")
+        return self._with(outer=self.outer._prepared(Model(jnp.sum, model.outer), size, key))
+
+    def _most_at_once(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
+        inner, y = Inner.of(model, key, width), one_draw(model.outer, key)
+        return most_at_once(lambda x: inner.strand(*x), (y, key, jnp.int32(0)))
+
+
+def as_outer(outer: Any) -> Sampling:
+    if outer is None:
+        return Plain()
+    check_method("outer", outer)
+    if not isinstance(outer, Sampling):
+        raise TypeError(
+            f"`outer` says how the outer noise is drawn, which {type(outer).__name__} does not. "
+            "Pass `methods.Importance()`, or leave it out."
+        )
+    return outer

@@ -1,0 +1,1 @@
+"""Multilevel Monte Carlo, with inner draws spent only near the VaR."""

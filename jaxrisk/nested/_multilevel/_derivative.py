@@ -1,0 +1,176 @@
+"""Derivatives of a multilevel run: the sums of the one rule, on its points, in a second climb."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._core import gradient_of
+from jaxrisk._engine import Budget, total
+from jaxrisk.nested._inner import STRAND
+from jaxrisk.nested._multilevel._attempts import Outcome
+from jaxrisk.nested._multilevel._grid import Grid
+from jaxrisk.nested._multilevel._ladder import Chunk, climb, round_keys
+from jaxrisk.nested._multilevel._plan import Plan
+from jaxrisk.nested._multilevel._sampler import LevelSampler
+from jaxrisk.noise import LANES
+from jaxrisk.tail import HIGHEST, ROWS, Moments, Replay, Window, half_width, near_share
+
+
+class FullRound(NamedTuple):
+    """The round that gave the figures at one level alpha, with `n` outer draws to make again."""
+
+    plan: Plan
+    grid: Grid
+    window: Window
+    key: PRNGKeyArray
+    number: Array
+    n: Array
+
+    @classmethod
+    def of(cls, end: Outcome, tail: Array, key: PRNGKeyArray, n: Array) -> Self:
+        found, statistics = end.state.found, end.statistics
+        worth = statistics.tail_draws / tail * (n / found.sums.draws)
+        reach = half_width(tail, worth) * tail * (1 - tail) * statistics.slope
+        reach, var = jnp.maximum(reach, found.grid.unit * found.grid.cell), statistics.var
+        near = near_share(tail, worth)
+        window = Window(var - reach, var, var + reach, tail, jnp.bool_(False), near)
+        return cls(end.state.plan, found.grid, window, key, found.first_round, n)
+
+
+class MultilevelReplay(Replay):
+    """`full_rounds` has a first axis for the levels alpha."""
+
+    full_rounds: FullRound
+
+    def windows(self, source: Any) -> Window:
+        return self.full_rounds.window
+
+    def sums(self, moving: Any, fixed: Any, windows: Window, by_lane: bool) -> tuple[Moments, Any]:
+        def of_level(full: FullRound) -> PyTree:
+            gradients = _Gradients(moving, eqx.combine(moving, fixed), full, by_lane)
+            budget = Budget.about(full.n, fixed.block_size, self.budget.engine)
+            return total(gradients.terms, full.key, budget, context=(full.number, full.grid))
+
+        return jax.lax.map(of_level, self.full_rounds._replace(window=windows))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Gradients:
+    """Its sums lead with an axis for the groups of lanes."""
+
+    moving: LevelSampler
+    sampler: LevelSampler
+    full: FullRound
+    by_lane: bool
+
+    @property
+    def groups(self) -> int:
+        return LANES if self.by_lane else 1
+
+    @property
+    def noise_moves(self) -> bool:
+        return bool(jax.tree.leaves(self.moving.outer))
+
+    def terms(self, key: PRNGKeyArray, block: Array, count: Array) -> tuple[Moments, LevelSampler]:
+        (outer_key, inner_key, _), full = round_keys(key, self.full.number), self.full
+        draws = self.sampler.draw_block(outer_key, block)
+        nothing = Moments.none(self.sampler.dtype)
+        start = (
+            _zeros(nothing, self.groups),
+            _zeros(self.moving.inner, self.groups, ROWS),
+            *_zeros(eqx.filter(draws, eqx.is_inexact_array if self.noise_moves else False), ROWS),
+        )
+        moments, by_inner, *by_draws = climb(
+            self.sampler, draws, full.plan, full.grid, inner_key, block, count, self._visit, start
+        )
+        by_outer = self.moving.outer
+        if self.noise_moves:
+            by_outer = self._through_noise(tuple(by_draws), outer_key, block)
+        return moments, eqx.tree_at(lambda s: (s.inner, s.outer), self.moving, (by_inner, by_outer))
+
+    def _visit(self, carry: PyTree, notes: PyTree, chunk: Chunk) -> tuple[PyTree, PyTree]:
+        moments, by_inner, by_y, by_weight = carry
+        real, grid, window = chunk.gain > 0, self.full.grid, self.full.window
+        points = [jnp.where(real, grid.centre + grid.unit * x, -jnp.inf) for x in chunk.points]
+        gains = [chunk.gain * factor for factor in chunk.factors]
+        weights = [gain * chunk.likelihood_ratio for gain in gains]
+        is_new = (real & (chunk.level == 0)).astype(grid.unit.dtype)
+        if self.by_lane:
+            each = jax.vmap(window.moments)(jnp.stack(points, 1), jnp.stack(weights, 1), is_new)
+            lanes = self.sampler.in_lanes(chunk.places)
+            new = jax.tree.map(lambda x: jnp.tensordot(lanes.T, x, 1, precision=HIGHEST), each)
+        else:
+            new = window.moments(jnp.concatenate(points), jnp.concatenate(weights), is_new.sum())
+            new = jax.tree.map(lambda x: x[None], new)
+
+        (whole, old, fresh), on_weights = zip(*map(window.rows, points, weights), strict=True)
+        on_halves = whole / 2 + old, jnp.where(chunk.level > 0, whole / 2 + fresh, whole / 2)
+        of_inner, of_y = self._of_halves(chunk, on_halves)
+        by_y = jax.tree.map(lambda x, g: x.at[:, chunk.layout.places].add(g), by_y, of_y)
+        if by_weight is not None:
+            terms = sum(x * w[None] for x, w in zip(on_weights, gains, strict=True))
+            by_weight = by_weight.at[:, chunk.places].add(terms)
+        moments, by_inner = jax.tree.map(jnp.add, (moments, by_inner), (new, of_inner))
+        return (moments, by_inner, by_y, by_weight), notes
+
+    def _of_halves(self, chunk: Chunk, on_halves: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+        """The gradients of a chunk's two half means, times their factors: in sum, and by row."""
+        layout, due = chunk.layout, 1 << chunk.level
+        # Level 0 has one strand, which stands for both halves.
+        old, fresh = (x[:, layout.owner] * 2 / (STRAND * due).astype(x.dtype) for x in on_halves)
+        moving_y = eqx.filter(layout.y, eqx.is_inexact_array if self.noise_moves else False)
+        lanes = self.sampler.in_lanes(layout.places).T[:, None] if self.by_lane else 1
+
+        def gradient(y: PyTree, moving_y: PyTree, key: PRNGKeyArray, strand: Array) -> PyTree:
+            def strand_sum(moved: tuple[PyTree, PyTree]) -> Array:
+                inner, at = eqx.combine(moved, (self.sampler.inner, y))
+                return STRAND * inner.loss(at, inner.strand(at, key, strand).mean())
+
+            return gradient_of(strand_sum, (self.moving.inner, moving_y))
+
+        def add(strands: Array, counts: Array, sums: PyTree) -> PyTree:
+            factors = jnp.where(counts[None], jnp.where((strands < due // 2)[None], old, fresh), 0)
+            matters = jnp.any(factors != 0, axis=0)
+
+            def cleaned(g: Array) -> Array:
+                return jnp.where(jnp.expand_dims(matters, range(1, g.ndim)), g, 0)
+
+            def by_group(g: Array) -> Array:
+                grouped = (factors[None] * lanes).astype(g.dtype)
+                return jnp.tensordot(grouped, cleaned(g), 1, precision=HIGHEST)
+
+            def by_row(g: Array) -> Array:
+                rows = jnp.expand_dims(factors.astype(g.dtype), range(2, g.ndim + 1))
+                return rows * cleaned(g)[None]
+
+            of_inner, of_y = jax.vmap(gradient)(layout.y, moving_y, layout.keys, strands)
+            terms = jax.tree.map(by_group, of_inner), jax.tree.map(by_row, of_y)
+            return jax.tree.map(jnp.add, sums, terms)
+
+        start = _zeros(self.moving.inner, self.groups, ROWS), _zeros(moving_y, ROWS)
+        return layout.over_strands(add, start, jnp.int32(0), due)
+
+    def _through_noise(self, by_draws: PyTree, key: PRNGKeyArray, block: Array) -> PyTree:
+        """From rows of gradients by the outer draws and their weights to those by the noise."""
+
+        def of_group(lanes: Array, rows: PyTree) -> PyTree:
+            def draw(moving: PyTree) -> PyTree:
+                outer = eqx.combine(moving, self.sampler.outer)
+                moved = dataclasses.replace(self.sampler, outer=outer)
+                return eqx.filter(moved.draw_block(key, block, lanes), eqx.is_inexact_array)
+
+            return jax.vmap(jax.vjp(draw, self.moving.outer)[1])(rows)[0]
+
+        lanes = jnp.arange(LANES, dtype=jnp.int32)
+        if not self.by_lane:
+            return jax.tree.map(lambda x: x[None], of_group(lanes, by_draws))
+        rows = jax.tree.map(lambda x: x.reshape(ROWS, LANES, -1, *x.shape[2:]), by_draws)
+        return jax.vmap(of_group, (0, 1))(lanes[:, None], rows)
+
+
+def _zeros(tree: PyTree, *axes: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.zeros((*axes, *x.shape), x.dtype), tree)

@@ -1,0 +1,196 @@
+"""From what one run found to the plan of the next, and whether there need be one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk._core import Status
+from jaxrisk.nested._multilevel._allocation import allocate
+from jaxrisk.nested._multilevel._figures import MultilevelEstimate, Statistics
+from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Plan
+from jaxrisk.nested._multilevel._sampler import LevelSampler
+from jaxrisk.nested._present import Present
+from jaxrisk.noise import LANES
+from jaxrisk.tail import Tolerance, ratio
+
+# Shares of the error asked for. Together they aim at 0.9 of it, since a pilot is itself noisy.
+_BIAS, _STDERR = 0.25, 0.86
+# Draws are added to a run while its bias is below this share, and while it grows no more than this.
+_KEPT_BIAS, _MOST_GROWTH = 0.45, 16
+# An `rmse` is met within these factors, by the steadier error bar and by the one that is reported.
+_STEADY_SLACK, _REPORTED_SLACK = 1.05, 1.25
+_PILOT_LEVELS = 6
+_LEAST_DRAWS, _LEAST_TAIL_DRAWS = 1024, 100
+# A plan is trusted up to this many times the draws of the pilot behind it.
+_TRUST = 48
+# Locating the VaR adds about this much to a run.
+_BRACKETING = 1.1
+_SOBOL_SPEED = 1.4
+
+
+class Goal(NamedTuple):
+    """What is asked. All of it is arrays, so one program serves an `rmse`, a `plan` and an `n`.
+
+    Attributes:
+        rmse: Infinite if none is asked for.
+        focus: 0 for VaR, 1 for ES.
+        n: The outer draws, or infinity for those of `plan`. With an `rmse` or a tolerance it is
+            only a limit.
+        plan: Its `n` is 0 if none is given.
+    """
+
+    rmse: Array
+    focus: Array
+    n: Array
+    max_cost: Array
+    plan: Plan
+    tolerance: Tolerance | None = None
+
+    @property
+    def has_plan(self) -> Array:
+        return self.plan.n > 0
+
+    @property
+    def has_error(self) -> Array:
+        return jnp.isfinite(self.rmse) | (self.tolerance is not None)
+
+
+class Attempt(NamedTuple):
+    """A run to make.
+
+    Attributes:
+        adds: The draws of the run before count among its `plan.n`.
+        is_deepened: It follows a run that met the goal, but whose bias outweighed its error bar.
+    """
+
+    plan: Plan
+    is_pilot: Array
+    adds: Array
+    is_deepened: Array
+
+
+class Verdict(NamedTuple):
+    """On a run. If `max_cost` stands in the way, `refused_cost` is what it would take, else 0."""
+
+    is_met: Array
+    is_worth_another: Array
+    next: Attempt
+    refused_cost: Array
+
+
+def first_attempt(goal: Goal, tail: Array, weighted: bool) -> Attempt:
+    """The plan given, or a pilot. One that would cost too much is cut short."""
+    tail, given = tail.astype(float), goal.plan
+    rarer = 1 - tail if weighted else jnp.minimum(tail, 1 - tail)
+    n = jnp.minimum(_whole_lanes(jnp.maximum(_LEAST_DRAWS, _LEAST_TAIL_DRAWS / rarer)), goal.n)
+    n = jnp.where(n * INNER_DRAWS[0].item() <= goal.max_cost, n, jnp.minimum(goal.n, _LEAST_DRAWS))
+    levels = jnp.asarray(np.arange(LEVELS) < _PILOT_LEVELS, float)
+    n_given = jnp.where(goal.has_error, jnp.minimum(given.n, goal.n), goal.n)
+    n_present = jnp.ceil(given.n_present * (n_given / given.n))
+    plan = jax.tree.map(
+        lambda x, pilot: jnp.where(goal.has_plan, x, pilot),
+        Plan._of(n_given, given.survival, given.weights, n_present),
+        Plan._of(n, levels, levels, jnp.maximum(n, _LEAST_DRAWS)),
+    )
+    return Attempt(plan, ~goal.has_plan & (n < goal.n), jnp.bool_(False), jnp.bool_(False))
+
+
+def judge(
+    goal: Goal,
+    attempt: Attempt,
+    estimate: MultilevelEstimate,
+    statistics: Statistics,
+    present: Present,
+    tail: Array,
+    sampler: LevelSampler,
+) -> Verdict:
+    """Whether `attempt` has met the goal, and the cheapest run that would."""
+    old, status, eps = attempt.plan, estimate.status, float(jnp.finfo(tail.dtype).eps)
+    is_precise = True if goal.tolerance is None else goal.tolerance.is_met(estimate)
+    estimate, statistics, present, tail = jax.tree.map(
+        lambda x: x.astype(float), (estimate, statistics, present, tail)
+    )
+    figures = jnp.stack([estimate.var, estimate.es])
+    stderrs = jnp.stack([estimate.var_stderr, estimate.es_stderr])
+    biases = jnp.abs(jnp.stack([estimate.var_bias, estimate.es_bias]))  # pyright: ignore[reportArgumentType]
+    is_focus = np.arange(2, dtype=np.int32) == goal.focus
+    allowed = jnp.where(is_focus, goal.rmse, jnp.inf)
+
+    steady = jnp.hypot(statistics.spreads / jnp.sqrt(old.n), present.stderr)
+    claimed = jnp.maximum(steady / _STEADY_SLACK, stderrs / _REPORTED_SLACK)
+    is_precise &= jnp.all(jnp.hypot(claimed, biases / _STEADY_SLACK) <= allowed)
+    is_met = jnp.where(goal.has_error, is_precise, old.n >= goal.n)
+
+    # A run that fell short by its reported error bar is planned on that one.
+    own = jnp.sqrt(jnp.maximum(1 - ratio(present.stderr[None], stderrs) ** 2, 0)) * stderrs
+    is_short = goal.has_error & ~is_precise & ~attempt.is_pilot
+    spreads = jnp.maximum(statistics.spreads, jnp.where(is_short, own * jnp.sqrt(old.n), 0))
+    if goal.tolerance is not None:
+        allowed = jnp.minimum(allowed, goal.tolerance.largest_stderr(figures))
+    focus = jnp.where(
+        goal.has_error, jnp.argmax(ratio(spreads + stderrs, allowed)), goal.focus.astype(int)
+    )
+    spread, other_spread = spreads[focus], spreads[1 - focus]
+    present_spread = present.stderr * jnp.sqrt(present.draws)
+    # The error to plan for. All below is in this unit.
+    error = jnp.where(goal.has_error, allowed[focus], 0)
+    error = jnp.maximum(error, spread / (_STDERR * jnp.sqrt(goal.n)))
+    error = jnp.maximum(error, 1e-9 * (spread + present_spread) + eps * jnp.abs(figures[focus]))
+    error = jnp.where(error > 0, error, 1)
+
+    rarer = jnp.minimum(statistics.tail_draws / old.n, 1 - tail)
+    least = jnp.minimum(jnp.maximum(_LEAST_DRAWS, _LEAST_TAIL_DRAWS / rarer), goal.n)
+    # The least run may beat the error, and its bias must then keep within its own error bar.
+    delivered = jnp.clip(spread / (_STDERR * jnp.sqrt(least)), error / 8, error)
+    bias_scales = delivered * jnp.where(np.arange(2) == focus, 1, 2 * ratio(other_spread, spread))
+    last = _last_level(statistics, bias_scales, focus, sampler.sobol_inner)
+    is_deep = (last < jnp.sum(old.survival > 0, dtype=jnp.int32)) | jnp.all(
+        biases <= _KEPT_BIAS * bias_scales
+    )
+    is_close = (spread / (_STDERR * error)) ** 2 <= _MOST_GROWTH * old.n
+    keeps_levels = goal.has_plan | (is_deep & is_close & ~attempt.is_pilot)
+    survival, weights, variance, price = allocate(
+        old, estimate, statistics, spread, error, focus, last, keeps_levels, sampler.sobol_inner
+    )
+
+    of_present = present_spread / error
+    scale = (jnp.sqrt(variance * price) + of_present) / _STDERR**2
+    growth = scale * jnp.sqrt(variance / price) / old.n
+    if sampler.replicated and sampler.sobol_inner:
+        # Sobol points on both noises beat the square-root law. If not, the next run makes it up.
+        growth = jnp.minimum(growth, growth ** jnp.where(attempt.is_pilot, 1 / _SOBOL_SPEED, 1))
+    n = jnp.maximum(old.n * jnp.where(keeps_levels, jnp.maximum(growth, 1.125), growth), least)
+    n = jnp.where(goal.has_error, jnp.minimum(_whole_lanes(n), goal.n), goal.n)
+    n_present = scale * of_present
+    n_present = jnp.where(goal.has_error, n_present, jnp.minimum(n_present, n * price))
+    n_present = jnp.where(goal.has_plan, old.n_present * (n / old.n), n_present)
+
+    adds = keeps_levels & (n <= _MOST_GROWTH * old.n)
+    cost = estimate.cost + jnp.where(adds, n - old.n, _BRACKETING * n) * price + n_present
+    is_pilot = (n > _TRUST * old.n) & ~goal.has_plan
+    n, n_present = (jnp.where(is_pilot, _whole_lanes(x / 16), x) for x in (n, n_present))
+    plan = Plan._of(n, survival, weights, jnp.ceil(jnp.maximum(n_present, _LEAST_DRAWS)))
+
+    wants_draws = ~is_met | (goal.has_error & (status == int(Status.FEW_TAIL_DRAWS)))
+    deepens = is_met & ~attempt.is_pilot & (status == int(Status.INNER_BIAS))
+    wants_levels = (~is_met | (deepens & ~attempt.is_deepened)) & ~keeps_levels
+    wants_another = attempt.is_pilot | (wants_draws & (n > old.n)) | wants_levels
+    wants_another &= jnp.isfinite(figures[1] + stderrs[1])
+    is_affordable = cost <= goal.max_cost
+    refused_cost = jnp.where(wants_another & ~is_affordable, cost, 0)
+    following = Attempt(plan, is_pilot, adds, deepens)
+    return Verdict(is_met, wants_another & is_affordable, following, refused_cost)
+
+
+def _last_level(statistics: Statistics, errors: Array, focus: Array, sobol_inner: bool) -> Array:
+    """The first level whose bias is small enough; up to three more for the other figure."""
+    biases = statistics.decay.bias(jnp.arange(LEVELS, dtype=float), 2.0 - sobol_inner)
+    levels = jnp.sum(jnp.abs(biases) > _BIAS * errors[:, None], 1, dtype=jnp.int32)
+    return jnp.clip(jnp.clip(levels[1 - focus], levels[focus], levels[focus] + 3), 2, LEVELS - 1)
+
+
+def _whole_lanes(n: Array) -> Array:
+    return jnp.ceil(n / LANES) * LANES

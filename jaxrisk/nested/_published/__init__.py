@@ -1,0 +1,1 @@
+"""The nested and multilevel recursions, as published."""

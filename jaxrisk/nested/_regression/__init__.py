@@ -1,0 +1,1 @@
+"""The conditional mean, fitted once by least squares or by a network."""

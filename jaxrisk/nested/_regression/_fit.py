@@ -1,0 +1,197 @@
+"""Algorithm 3 of Barrera et al. (2018): a regression of cash flows on the outer draw."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._core import Traced, held, on_cpu, trace, trace_afresh
+from jaxrisk._engine import Batch, Budget, Engine, drive, most_at_once, total
+from jaxrisk.nested._inner import Inner
+from jaxrisk.nested._method import OuterDraws
+from jaxrisk.nested._regression._basis import Scaling, default_basis
+from jaxrisk.noise import one_draw
+from jaxrisk.sa import RobbinsMonro, traced_optimizer
+
+PILOT_ROWS = 2048
+_NETWORK_BATCH = 128
+
+
+class Network(NamedTuple):
+    """A user's network as its `weights` and the traced `apply(weights, factors)`."""
+
+    weights: list[Array]
+    apply: Traced
+    optimizer: Any
+
+
+class Fitting(eqx.Module):
+    """How a fit is made. `n` is the number of outer draws, as a float.
+
+    `regressors` are a user's basis if `is_basis`, and else factors for the default one or for the
+    `network`.
+    """
+
+    n: Array
+    n_inner: Array
+    regressors: Traced
+    network: Network | None
+    truncation: Array | None
+    is_basis: bool = eqx.field(static=True)
+
+
+def traced_network(network: Any, optimizer: Any, factors: jax.ShapeDtypeStruct) -> Network:
+    floats, rest = eqx.partition(network, eqx.is_inexact_array)
+    weights, structure = jax.tree.flatten(floats)
+
+    def apply(weights: list[Array], u: Array) -> Array:
+        try:
+            value = eqx.combine(structure.unflatten(weights), rest)(u)
+            return jnp.reshape(value, ()).astype(u.dtype)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"`network` must map a vector of the {len(u)} factors to one number ({error}). "
+                f"Try `eqx.nn.MLP({len(u)}, 'scalar', 32, 2, jax.nn.silu, key=key)`."
+            ) from error
+
+    traced = trace_afresh("network", apply, weights, factors)
+    if optimizer is not None:
+        optimizer = traced_optimizer(optimizer, weights, has_value=True)
+    return Network(weights, traced, optimizer)
+
+
+def fit(inner: Inner, outer: OuterDraws, how: Fitting, key: PRNGKeyArray, engine: Engine) -> Traced:
+    """The conditional mean of the cash flow, as a function of one outer draw, with no derivative.
+
+    Shifted outer draws are not weighted, so the fit is best where they fall.
+    """
+    inner, outer, how = held((inner, outer, how))
+    pilot_key, key = jax.random.split(key)
+    bound = None if how.truncation is None else how.truncation.astype(inner.dtype)
+
+    def target(y: PyTree, key: PRNGKeyArray) -> Array:
+        return inner.means(y, key, how.n_inner, how.n_inner, bound)[0]
+
+    def rows(key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, Array]:
+        y, keys, _ = outer.block(key, block, size)
+        return jax.vmap(how.regressors)(y), jax.vmap(target)(y, keys)
+
+    x, targets = rows(pilot_key, jnp.int32(0), PILOT_ROWS)
+    scaling, of_target = Scaling.of(x), Scaling.of(targets)
+
+    def standard_rows(key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, Array]:
+        x, targets = rows(key, block, size)
+        return jax.vmap(scaling)(x), of_target(targets)
+
+    x, y = jax.vmap(scaling)(x), one_draw(outer.noise, key)
+    if how.network is not None:
+        standard = _train(
+            how.network, standard_rows, key, Budget.about(how.n, _NETWORK_BATCH, engine)
+        )
+    else:
+        basis = (lambda u: [u]) if how.is_basis else default_basis(x, of_target(targets))
+        widest = most_at_once(
+            lambda d: (basis(how.regressors(d[0])), inner.strand(*d)), (y, key, jnp.int32(0))
+        )
+        budget = Budget.about(how.n, min(2**12 if on_cpu() else 2**17, widest), engine)
+        standard = _least_squares(basis, x, standard_rows, key, budget)
+
+    def predict(y: PyTree) -> Array:
+        mean = of_target.centre + of_target.spread * standard(scaling(how.regressors(y)))
+        return mean if bound is None else jnp.clip(mean, -bound, bound)
+
+    return trace("basis", predict, y)
+
+
+def _least_squares(
+    basis: Callable[[Array], list[Array]],
+    pilot: Array,
+    rows: Callable[..., tuple[Array, Array]],
+    key: PRNGKeyArray,
+    budget: Budget,
+) -> Callable[[Array], Array]:
+    """Normal equations square the condition number, so the pilot first whitens the basis."""
+    features = jnp.hstack(jax.vmap(basis)(pilot))
+    scaling, dtype = Scaling.of(features), features.dtype
+    floor = 1000 * jnp.finfo(dtype).eps
+    triangle = jnp.linalg.qr(jax.vmap(scaling)(features) / len(features) ** 0.5, mode="r")
+    _, sizes, directions = jnp.linalg.svd(triangle)
+    sizes = jnp.pad(sizes, (0, len(directions) - len(sizes)))
+    whiten = directions.T / jnp.maximum(sizes, floor * jnp.maximum(sizes[0], 1))[None]
+
+    # A table has a column of ones, the whitened basis, and the targets.
+    padded, column = jnp.pad(whiten, ((0, 0), (1, 1))), np.arange(len(whiten) + 2)[None]
+
+    def times(u: Array, matrix: Array) -> Array:
+        """The scaled basis @ `matrix`, group by group: joining them first would take longer."""
+        product, start = jnp.zeros(matrix.shape[1:], dtype), 0
+        for group in basis(u):
+            own = slice(start, start := start + len(group))
+            scaled = Scaling(scaling.centre[own], scaling.spread[own])(group)
+            product += jnp.dot(scaled, matrix[own], precision="highest")
+        return product
+
+    def terms(key: PRNGKeyArray, block: Array, count: Array) -> Array:
+        u, targets = rows(key, block, budget.batch_size)
+        table = jax.vmap(lambda u: times(u, padded))(u)
+        table = jnp.where(column == 0, 1, jnp.where(column > len(whiten), targets[:, None], table))
+        table = jnp.where((jnp.arange(len(table), dtype=jnp.int32) < count)[:, None], table, 0)
+        return jnp.dot(table.T, table, precision="highest")
+
+    products = total(terms, key, budget) / budget.draws.astype(dtype)
+    gram, moments = products[:-1, :-1], products[:-1, -1]
+    # A feature that the pilot never met is now large; one that repeats others is now about zero.
+    scale = 1 / jnp.sqrt(jnp.maximum(jnp.diag(gram), 1))
+    values, vectors = jnp.linalg.eigh(gram * jnp.outer(scale, scale))
+    along = jnp.dot(scale * moments, vectors, precision="highest")
+    along = jnp.where(values > 1e-4, along / values, 0 * along)
+    weights = scale * jnp.dot(vectors, along, precision="highest")
+    slopes = jnp.dot(whiten, weights[1:], precision="highest")
+    return lambda u: weights[0] + times(u, slopes)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Training:
+    """Both kernel and source."""
+
+    chain: RobbinsMonro
+    loss: Callable[..., Array]
+    _draw_block: Callable[..., tuple[Array, Array]]
+
+    def step(self, state: Any, batch: Batch) -> Any:
+        value, gradient = jax.value_and_grad(self.loss)(state.params, batch)
+        return self.chain.move(state, gradient, value)
+
+    def record(self, state: Any) -> PyTree:
+        return state
+
+
+def _train(
+    network: Network, rows: Callable[..., tuple[Array, Array]], key: PRNGKeyArray, budget: Budget
+) -> Callable[[Array], Array]:
+    """One pass of the optimiser over fresh rows, so that the network cannot overfit."""
+    weights, apply, optimizer = network
+
+    def loss(weights: PyTree, batch: Batch) -> Array:
+        u, targets = batch.draws
+        return batch.mean((jax.vmap(lambda u: apply(weights, u))(u) - targets) ** 2)
+
+    def rate(step: Array) -> Array:
+        return 0.01 * (1 + jnp.cos(jnp.pi * step.astype(float) / budget.steps.astype(float)))
+
+    def descend(step: Any) -> Array:
+        return -rate(step)
+
+    default = optax.chain(optax.scale_by_adam(), optax.scale_by_schedule(descend))
+    kernel = _Training(RobbinsMonro(None, optimizer=optimizer or default), loss, rows)
+    with jax.numpy_dtype_promotion("standard"):
+        trained = drive(
+            kernel, kernel.chain.init(weights), kernel, key, budget, ahead=8
+        ).state.params
+    return lambda u: apply(trained, u)

@@ -1,0 +1,49 @@
+"""The members' losses, as a pass reads them."""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrisk._core import held
+from jaxrisk.noise import random_uniform
+from jaxrisk.tail import Source
+
+
+class Block(NamedTuple):
+    """A row of losses and of `dither` for each draw, and its likelihood ratio if it has one."""
+
+    losses: Array
+    dither: Array
+    weights: Array | None
+
+
+class Blocks(eqx.Module):
+    """The source of a pass. It keeps the `first` block, which is read most often.
+
+    With each loss comes a `dither` in (-1, 1). A little of it is added, which spreads out atoms.
+    Else the optimality conditions have no root when the optimum puts an atom on a kink.
+    """
+
+    source: Source
+    first: Block
+
+    @classmethod
+    def of(cls, source: Source, key: PRNGKeyArray, dither_key: PRNGKeyArray) -> Self:
+        shape = source.block_size // 2, source.loss.output.size
+        half = 2 * random_uniform(dither_key, shape, source.dtype) - 1
+        return cls(source, _block(held(source), jnp.concatenate([half, -half]), key, jnp.int32(0)))
+
+    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Block:
+        return jax.lax.cond(
+            block == 0,
+            lambda: self.first,
+            lambda: _block(self.source, self.first.dither, key, block),
+        )
+
+
+def _block(source: Source, dither: Array, key: PRNGKeyArray, block: Array) -> Block:
+    losses, weights = source.block(key, block)
+    return Block(losses, dither, weights if source.weighted else None)

@@ -1,0 +1,128 @@
+"""Solve the sample-average problem without storing the sample.
+
+A stage takes Newton steps on the first draws of the run, and makes them anew for each step. The
+next stage has eight times the draws and starts so near its answer that one step is mostly enough.
+"""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._engine import Budget
+from jaxrisk.systemic._losses import LossFunction
+from jaxrisk.systemic._newton._blocks import Blocks
+from jaxrisk.systemic._newton._pass import Point, take_pass
+from jaxrisk.systemic._newton._quadratic import ridge
+from jaxrisk.systemic._newton._trial import Trial, width_at
+from jaxrisk.systemic._peaks import Peaks
+
+_FIRST_DRAWS = 4096
+_MOST_FIRST_PASSES, _MOST_PASSES = 80, 24
+
+
+class Found(NamedTuple):
+    """The `best` trial of the last stage with its `peaks`, and the members' `spread`."""
+
+    best: Trial
+    peaks: Peaks
+    spread: Array
+    cost: Array
+
+
+class _Stage(NamedTuple):
+    found: Found
+    allocation: Array
+    radius: Array
+    passes: Array
+    starts: Array
+    done: Array
+
+
+class Search(eqx.Module):
+    loss: LossFunction
+    blocks: Blocks
+    key: PRNGKeyArray
+    budget: Budget
+
+    def run(self) -> Found:
+        spread, largest = self._survey()
+        found = Found(
+            Trial.before_any(largest),
+            Peaks.none(len(spread), self.budget.batch_size, spread.dtype),
+            spread,
+            self._stored,
+        )
+        first = jnp.ceil(jnp.log2(self.budget.draws / _FIRST_DRAWS) / 3).astype(jnp.int32)
+        first = jnp.maximum(first, 1)
+        return jax.lax.fori_loop(
+            jnp.int32(0), first + 1, lambda i, x: self._stage(x, first - i, i == 0), found
+        )
+
+    @property
+    def _stored(self) -> Array:
+        return self.budget.up_to(jnp.int32(1)).draws
+
+    def _survey(self) -> tuple[Array, Array]:
+        """Each member's spread, and its largest loss: a start where nothing overflows."""
+        losses = self.blocks.first.losses
+        drawn = jnp.arange(len(losses)).astype(float) < self.budget.draws
+        known = drawn[:, None] & jnp.isfinite(losses)
+        largest = jnp.max(losses, 0, where=known, initial=-jnp.inf)
+        below = losses - largest[None]
+        spread = jnp.abs(below - below.mean(0, where=known, keepdims=True)).mean(0, where=known)
+        widest = jnp.max(spread, where=spread > 0, initial=0)
+        widest = jnp.where(widest > 0, widest, 1)
+        return jnp.where(spread > 0, jnp.maximum(spread, 1e-5 * widest), widest / 100), largest
+
+    def _stage(self, found: Found, to_come: Array, is_first: Array) -> Found:
+        earlier, spread = found.best, found.spread
+        budget = self.budget.up_to(((self.budget.steps - 1) >> jnp.minimum(3 * to_come, 30)) + 1)
+        width = width_at(spread, self.budget.draws / 8.0 ** to_come.astype(float))
+        most = jnp.where(is_first, _MOST_FIRST_PASSES, _MOST_PASSES)
+
+        def one_pass(stage: _Stage) -> _Stage:
+            best, opens = stage.found.best, stage.passes == 0
+            slope = jnp.where(opens & (stage.starts > 0), 0, best.model.slope)
+            place = to_come, stage.starts, stage.passes
+            point = budget.engine.pinned(place, Point(stage.allocation, slope, width))
+            moments, peaks = take_pass(self.loss, self.blocks, point, self.key, budget)
+            trial = Trial.of(point, moments, spread, best, earlier, self.loss._is_smooth)
+
+            # New draws far beyond the old ones: go back to a start that is safe for them too.
+            swamped = ~trial.is_finite | (trial.model.slope > 1e3 * slope)
+            restarts = opens & swamped & (stage.starts == 0) & ~(is_first & trial.is_finite)
+            accepted = opens | trial.improves_on(best)
+            reach = jnp.max(jnp.abs(stage.allocation - best.point.allocation) / stage.radius)
+            factor = jnp.where(accepted, jnp.maximum(3 * reach, 1), reach / 4)
+            radius = jnp.where(opens, stage.radius, stage.radius * factor)
+            best, peaks = _choose(accepted, (trial, peaks), (best, stage.found.peaks))
+
+            return _Stage(
+                Found(best, peaks, spread, stage.found.cost + (budget.draws - self._stored)),
+                jnp.where(restarts, peaks.largest_losses, _within(radius, best, spread)),
+                jnp.where(restarts, spread.max(), radius),
+                jnp.where(restarts, 0, stage.passes + 1),
+                stage.starts + restarts.astype(jnp.int32),
+                ~restarts & (best.settled | ~best.is_finite | (stage.passes + 1 >= most)),
+            )
+
+        radius = jnp.where(earlier.settled, 2 * earlier.stderr + width, spread.max())
+        zero = jnp.int32(0)
+        stage = _Stage(found, earlier.allocation, radius, zero, zero, ~earlier.is_finite)
+        return jax.lax.while_loop(lambda stage: ~stage.done, one_pass, stage).found
+
+
+def _within(radius: Array, trial: Trial, spread: Array) -> Array:
+    """The next allocation to try: a step that is damped, member by member, to stay in reach."""
+    model = trial.model
+    damping = jnp.maximum(jnp.abs(model.contrasts) / radius - model.own, 0)
+    step = model.step(model.inverse(ridge(model, spread) + damping))[0]
+    return trial.point.allocation + step / jnp.maximum(jnp.max(jnp.abs(step) / radius), 1)
+
+
+def _choose(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(functools.partial(jnp.where, condition), chosen, other)

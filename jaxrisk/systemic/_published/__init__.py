@@ -1,0 +1,1 @@
+"""The projected recursion of Kaakai, Matoussi and Tamtalini (2024), as published."""

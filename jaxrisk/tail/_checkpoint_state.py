@@ -1,0 +1,32 @@
+"""The state inside a checkpoint of a plain `var_es`, for a run that cannot be finished."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk._engine import from_bytes
+from jaxrisk._model import Model
+from jaxrisk.noise import uses_sobol
+from jaxrisk.tail._summary._kernel import TailKernel
+from jaxrisk.tail._summary._level import Level
+
+
+def as_state(state: Any, model: Any, alpha: Any) -> Any:
+    """`state`, or the one that it holds if it is a loaded checkpoint. The model is traced."""
+    if not (isinstance(state, dict) and state.keys() == {"method", "arguments", "work"}):
+        return state
+    loops, level = list(state["work"].values()), Level.of(alpha)
+    if state["method"] == "var_es" and isinstance(model, Model) and len(loops) == 1:
+        kernel = TailKernel(level, replicated=uses_sobol(model.noise))
+        # A loop holds its steps, its state, its last step, and then any history.
+        like = jax.eval_shape(lambda: (jnp.int32(0), kernel.init(model._dtype), jnp.int32(0)))
+        if sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(like)) <= len(loops[0]):
+            steps, found, last = from_bytes(jnp.asarray(loops[0]), like)
+            if np.array_equal(found.alpha, level.alpha) and 0 < steps <= last:
+                return found
+    raise ValueError(
+        "`state` is a checkpoint, but not of a plain `var_es` that had begun, with these levels "
+        "and this dtype. Pass it as `checkpoint=` to the call that wrote it."
+    )

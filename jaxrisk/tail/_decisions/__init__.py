@@ -1,0 +1,1 @@
+"""Parameters that are chosen by their ES."""

@@ -1,0 +1,113 @@
+"""The ES of one small batch of draws, as a function of the parameters."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._core import depends_on, held
+from jaxrisk._engine import Budget, Devices
+from jaxrisk.noise import LANES
+from jaxrisk.tail._method import Method, pilot_key
+from jaxrisk.tail._source import Source, without_weightless
+from jaxrisk.tail._summary._level import Level
+from jaxrisk.tail._summary._select import select
+from jaxrisk.tail._summary._tally import ratio
+
+
+class BatchES(eqx.Module):
+    """It draws for itself, as the noise may depend on the parameters.
+
+    Attributes:
+        pilot: The budget of a pilot that must follow the parameters, if the method has one.
+        size: The draws of a batch, on all the devices.
+        in_tail: How many of them lie in the tail, if they are not weighted.
+    """
+
+    model_of: Callable[[PyTree], Any]
+    method: Method
+    plan: PyTree
+    pilot: Budget | None
+    level: Level
+    key: PRNGKeyArray
+    size: int
+    in_tail: int
+    devices: Devices
+
+    def plan_at(self, params: PyTree, budget: Budget) -> PyTree:
+        model = self.model_of(params)
+        tails = self.level.tail(model._dtype)[None]
+        return self.method.plan(model, tails, pilot_key(self.key), budget).plan
+
+    def on(self, params: PyTree, batch: Array) -> "OnBatch":
+        """The ES on one batch, at these parameters and at any others."""
+        moves = depends_on(lambda params: self._source(params).draw.constants, params)
+        return OnBatch(
+            self, batch, None if moves else held(self._drawn(self._source(params), batch))
+        )
+
+    def _source(self, params: PyTree) -> Source:
+        size = LANES * -(-self.size // (LANES * self.devices.count))
+        return self.method.source(self.model_of(params), self.plan, self.key, size)
+
+    def _drawn(self, source: Source, batch: Array) -> tuple[PyTree, Array | None]:
+        block = batch * self.devices.count + self.devices.index
+        return source._draw_lanes(self.key, block, jnp.arange(LANES, dtype=jnp.int32))
+
+    def _own_part(
+        self, params: PyTree, batch: Array, drawn: Any, is_differentiated: bool = True
+    ) -> tuple[Array, Array]:
+        devices, source = self.devices, self._source(params)
+        size, lanes = source.block_size, jnp.arange(LANES, dtype=jnp.int32)
+        draws, weights = drawn or self._drawn(source, batch)
+        losses = held(jax.vmap(source.loss)(draws))
+        weights = jnp.ones_like(losses) if weights is None else weights
+        is_drawn = source._places(lanes) * devices.count + devices.index < self.size
+        losses = jnp.where(is_drawn, without_weightless(losses, weights), -jnp.inf)
+
+        # Only the worst draws are differentiated: it is cheaper, and no other NaN leaks in.
+        count = size if source.weighted else min(self.in_tail, size)
+        # Barriers keep XLA from sorting all the losses. One around both would crash it on a mesh.
+        top, places = map(jax.lax.optimization_barrier, jax.lax.top_k(losses, count))
+        mass = jnp.where(top > -jnp.inf, held(weights[places]), 0)
+        tail_mass = self.size * self.level.tail(losses.dtype)
+        everyones, masses = devices.gather((top, mass))
+        edge = top[-1]
+        if source.weighted or devices.count > 1:
+            edge = select(everyones, tail_mass[None] * (1 - 1e-6), masses)[0]
+        above, tied = (
+            jnp.sum(jnp.where(x, masses, 0)) for x in (everyones > edge, everyones == edge)
+        )
+        shares = jnp.where(
+            top == edge, mass * ratio(tail_mass - above, tied), jnp.where(top > edge, mass, 0)
+        )
+
+        worst = top
+        if is_differentiated:
+            places = jnp.where(shares > 0, places, places[0])
+            worst = jax.vmap(source.loss)(jax.tree.map(lambda x: x[places], draws))
+            worst += held(worst - edge) * (weights[places] / held(weights[places]) - 1)
+        es = jnp.sum(jnp.where(shares > 0, shares * worst, 0)) / tail_mass
+        return jnp.where(jnp.isnan(losses).any(), jnp.nan, es).astype(float), edge.astype(float)
+
+
+class OnBatch(NamedTuple):
+    """`drawn` holds the batch's noise and weights, unless those move with the parameters."""
+
+    risk: BatchES
+    batch: Array
+    drawn: tuple[PyTree, Array | None] | None
+
+    def value(self, params: PyTree) -> tuple[Array, Array]:
+        """The ES, and the VaR."""
+        es, var = self.risk._own_part(params, self.batch, self.drawn, is_differentiated=False)
+        return self.risk.devices.sum(es), var
+
+    def value_and_gradient(self, params: PyTree) -> tuple[Array, Array, PyTree]:
+        own_part = jax.value_and_grad(self.risk._own_part, has_aux=True)
+        (es, var), gradient = own_part(params, self.batch, self.drawn)
+        es, gradient = self.risk.devices.sum((es, gradient))
+        return es, var, gradient

@@ -1,0 +1,222 @@
+"""From the arguments of a search to its result."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._core import (
+    Status,
+    Traced,
+    TreeLabels,
+    as_count,
+    as_key,
+    as_parameters,
+    first_fault,
+    held,
+    in_order_of,
+    is_traced,
+    trace_afresh,
+    without_derivative,
+)
+from jaxrisk._engine import Budget, Engine, History, Launch, Trace, check_history, drive, launched
+from jaxrisk._model import Family, check_model_at, family_of_parameters, traced_scalar, with_floats
+from jaxrisk.noise import LANES
+from jaxrisk.sa import RobbinsMonro, TracedOptimizer, traced_optimizer
+from jaxrisk.tail._decisions._batch_es import BatchES
+from jaxrisk.tail._decisions._merit import Merit
+from jaxrisk.tail._decisions._search import Found, Rounds, Search
+from jaxrisk.tail._decisions._steps import OptaxSteps, TunedSteps, adam_for
+from jaxrisk.tail._method import Method, Sampling
+from jaxrisk.tail._request import Tolerance
+from jaxrisk.tail._summary._estimate import TailEstimate
+from jaxrisk.tail._summary._level import Level
+from jaxrisk.tail._task import Task, task_for
+
+_TAIL_DRAWS_A_STEP = 100
+_DEFAULT_DRAWS, _MOST_FOR_A_TOLERANCE = 2**23, 2**27
+# With a tolerance, the final figures take at most this many batches.
+_FINAL_BATCHES = 128
+# More parameters than this are taken for those of a network.
+_MOST_TUNED = 2000
+_NO_DERIVATIVE = (
+    "A search cannot be differentiated. The derivative of the least ES is that of `var_es` with "
+    "the best parameters held fixed: find them first, then differentiate `var_es`."
+)
+
+
+class Solution(NamedTuple):
+    """`estimates` holds the figures of each ES, on unseen draws. `fault` is that of the search."""
+
+    found: Found
+    estimates: list[TailEstimate]
+    fault: Array
+    cost: Array
+    history: Trace | None
+    objective: Array | None
+
+
+class _Problem(eqx.Module):
+    families: list[Family]
+    tasks: list[Task]
+    merit: Merit
+    optimizer: TracedOptimizer | None
+    projection: Traced | None
+    rounds: Rounds
+    budget: Budget
+    tolerance: Tolerance | None
+    history: History | None
+    in_tails: tuple[int, ...] = eqx.field(static=True)
+    is_network: bool = eqx.field(static=True)
+
+    _has_many_kernels: ClassVar[bool] = True
+
+
+def solve(
+    name: str,
+    risks: list[tuple[Callable[[Any], Any], Any]],
+    params: PyTree,
+    objective: Callable[[Any], Any] | None,
+    limits: Array | None,
+    *,
+    key: PRNGKeyArray,
+    n: Any,
+    method: Method | None,
+    rtol: Any,
+    atol: Any,
+    optimizer: Any,
+    projection: Callable[[PyTree], PyTree] | None,
+    batch_size: Any,
+    history: History | None,
+    **where: Any,
+) -> Solution:
+    """`risks` holds a `model_at` and a level for each ES. `where` holds the rest of a `Launch`."""
+    check_history(history)
+    for model_at, alpha in risks:
+        check_model_at(model_at)
+        if is_traced(alpha) or Level.of(alpha).alpha.ndim != 0:
+            raise ValueError(
+                "`alpha` must be one fixed level here. Close over it, or loop over levels."
+            )
+    if not (projection is None or callable(projection)):
+        raise TypeError(f"`projection` must be a function of the parameters, got {projection!r}.")
+
+    tolerance, tails = Tolerance.of(rtol, atol), [1 - float(alpha) for _, alpha in risks]
+    default = _DEFAULT_DRAWS if tolerance is None else _MOST_FOR_A_TOLERANCE
+    n = as_count("n", default if n is None else n)
+    if batch_size is None:
+        batch_size = LANES * math.ceil(_TAIL_DRAWS_A_STEP / min(tails) / LANES - 1e-6)
+    batch_size = as_count(
+        "batch_size", batch_size, least=math.ceil(1 / min(tails) - 1e-6), most=2**24
+    )
+    final = n // 8 if tolerance is None else min(n // 8, _FINAL_BATCHES * batch_size)
+    batches = (n - final) // batch_size
+    if batches < 8:
+        raise ValueError(
+            f"`n` of {n:,} gives only {batches} steps of {batch_size:,} draws. "
+            f"Raise it to {1000 * batch_size:,} or so, or lower `batch_size`."
+        )
+    rounds = Rounds.within(batches, tolerance is not None)
+
+    key, labels = as_key(key), TreeLabels.of("params", params)
+    params = in_order_of(params, as_parameters(params))
+    floats, rest = eqx.partition(params, eqx.is_inexact_array)
+    families, tasks, work = [], [], 0.0
+    for model_at, alpha in risks:
+        family, model, _ = family_of_parameters(model_at, params, key, labels)
+        task, own_work = task_for(model, method, alpha, key, n - batches * batch_size)
+        families, tasks, work = [*families, family], [*tasks, task], work + own_work * n / final
+
+    merit = Merit()
+    if objective is not None and limits is not None:
+
+        def traced(objective: Callable[[Any], Any]) -> Traced:
+            return traced_scalar(
+                "objective", lambda x: objective(with_floats(params, x, rest)), floats
+            )
+
+        merit = Merit.of(labels.run(traced, objective), limits)
+    modules = jax.tree.leaves(params, is_leaf=lambda x: isinstance(x, eqx.Module))
+    problem = _Problem(
+        families,
+        tasks,
+        merit,
+        None if optimizer is None else traced_optimizer(optimizer, floats, has_value=True),
+        projection and _traced_projection(projection, floats),
+        jax.device_put(rounds),
+        Budget.of(int(rounds.ends[-1]) * batch_size, batch_size),
+        tolerance,
+        history,
+        tuple(min(batch_size, math.ceil(batch_size * tail - 1e-6)) for tail in tails),
+        any(isinstance(x, eqx.Module) and callable(x) for x in modules)
+        or sum(x.size for x in jax.tree.leaves(floats)) > _MOST_TUNED,
+    )
+    solution = _solve(Launch(name, work=work, **where), problem, floats, key)
+    whole = with_floats(params, solution.found.params, rest)
+    return solution._replace(found=solution.found._replace(params=whole))
+
+
+def _traced_projection(projection: Callable[[PyTree], PyTree], floats: PyTree) -> Traced:
+    def checked(params: PyTree) -> PyTree:
+        projected = projection(params)
+        shapes = [jax.tree.map(jnp.shape, x) for x in (params, projected)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"`projection` must keep the parameters' shapes, {shapes[0]}, got {shapes[1]}."
+            )
+        return jax.tree.map(lambda x, like: jnp.asarray(x).astype(like.dtype), projected, params)
+
+    return trace_afresh("projection", checked, floats)
+
+
+@launched
+def _solve(engine: Engine, problem: _Problem, params: PyTree, key: PRNGKeyArray) -> Solution:
+    search_key, final_key = jax.random.split(key)
+    given = problem, params
+    still, params = held(given)
+    project, budget = still.projection or (lambda params: params), still.budget
+    params = project(params)
+
+    def batch_es(family: Family, task: Task, in_tail: int) -> BatchES:
+        method, level, pilot = task.method, task.request.level, task.request.budget
+        sizes = budget.batch_size, in_tail, engine.devices
+        risk = BatchES(family, method, None, pilot, level, search_key, *sizes)
+        if isinstance(method, Sampling) and method._has_pilot:
+            return risk
+        return dataclasses.replace(risk, plan=risk.plan_at(params, pilot), pilot=None)
+
+    steps, optimizer = TunedSteps(still.projection), still.optimizer
+    if optimizer is None and still.is_network and still.projection is None:
+        optimizer = adam_for(params, budget.steps)
+    if optimizer is not None:
+        steps = OptaxSteps(RobbinsMonro(None, optimizer=optimizer, projection=still.projection))  # pyright: ignore[reportArgumentType]
+    risks = list(map(batch_es, still.families, still.tasks, still.in_tails))
+    search = Search(risks, still.merit, steps, project, still.rounds, still.tolerance)
+    end = drive(
+        search, search.init(params), None, search_key, budget.on(engine), still.history,
+        still.tolerance and search.is_done,
+    )  # fmt: skip
+
+    # It depends on all that the search read, so a derivative is refused, and is never taken for 0.
+    found = end.state.found
+    best = without_derivative((found.params, given), _NO_DERIVATIVE)[0]
+    estimates = [
+        task.on(engine).estimate(family(best), jax.random.fold_in(final_key, i))
+        for i, (family, task) in enumerate(zip(still.families, still.tasks, strict=True))
+    ]
+    leaves = jax.tree.leaves((found.params, end.state.moving.params))
+    is_finite = jnp.stack([jnp.isfinite(x).all() for x in leaves]).all()
+    short = Status.NOT_CONVERGED if still.tolerance is None else Status.TOLERANCE_NOT_REACHED
+    fault = first_fault(
+        (~is_finite, Status.NAN_DERIVATIVE),
+        (jnp.isnan(end.state.es).any(), Status.NAN_LOSS),
+        (~(found.gap <= found.allowed_gap), short),
+    )
+    cost = found.batches * budget.batch_size + estimates[0].cost.astype(float)
+    objective = still.merit.objective and still.merit.objective(best)
+    return Solution(found._replace(params=best), estimates, fault, cost, end.history, objective)

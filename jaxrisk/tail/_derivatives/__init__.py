@@ -1,0 +1,1 @@
+"""Derivatives of VaR and ES, and the questions that ask for them."""

@@ -1,0 +1,1 @@
+"""Models in NumPy, as one more kind of source."""

@@ -1,0 +1,125 @@
+"""Weighted losses in blocks, which are worked out on the host and can be drawn again."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._core import compiled, on_host
+from jaxrisk._engine import Blocks, Budget, Folded, Job, current_farm, mark_of
+from jaxrisk._model import HostBatch, HostModel, Model
+from jaxrisk.noise import LANES
+
+# From a block's losses and their weights or None, a few numbers. It must be fit to pickle, and
+# must use NumPy alone, since it runs where the losses are made.
+Reduce = Callable[..., Any]
+
+
+class HostSource(NamedTuple):
+    """What a method hands to a question for a model in NumPy. Row i of a block is in lane i % 32.
+
+    Attributes:
+        draws: For a pricer: the method, a traced model whose loss is its draw, and the plan.
+        block_size: How many draws of the noise JAX makes at once.
+    """
+
+    model: HostModel
+    draws: tuple[Any, Model, PyTree] | None
+    block_size: int
+    weighted: bool
+    replicated: bool
+
+    def total(self, terms: Reduce, key: PRNGKeyArray, blocks: Blocks, context: Any) -> PyTree:
+        """The sum over blocks of `terms(losses, weights)`."""
+        return total_over([self], terms, key, blocks, context)
+
+    def batches(self, key: PRNGKeyArray, blocks: Blocks) -> Callable[[int], HostBatch]:
+        words = on_host(key)
+
+        @functools.lru_cache(maxsize=1)
+        def drawn(number: int) -> PyTree:
+            assert self.draws is not None
+            block = _draw(*self.draws, key, np.int32(number), self.block_size)  # pyright: ignore[reportArgumentType]
+            return jax.tree.map(np.asarray, block)
+
+        def batch(block: int) -> HostBatch:
+            start, stop, size = blocks.start(block), blocks.start(block + 1), self.block_size
+            if self.draws is None:
+                return self.model._seeded(words, block, stop - start)
+
+            def rows_of(number: int) -> PyTree:
+                rows = slice(max(start - number * size, 0), stop - number * size)
+                return jax.tree.map(lambda x: x[rows], drawn(number))
+
+            parts = map(rows_of, range(start // size, (stop - 1) // size + 1))
+            draws, weights = jax.tree.map(lambda *x: np.concatenate(x, dtype=float), *parts)
+            return self.model._priced(draws, weights if self.weighted else None, stop - start)
+
+        return batch
+
+
+def fold(
+    sources: list[HostSource],
+    reduce: Reduce,
+    key: PRNGKeyArray,
+    blocks: Blocks,
+    add: Callable[[Any, Any, int], Any],
+    start: Any,
+    context: Any,
+    **options: Any,
+) -> Folded:
+    """`Farm.fold` of `reduce(losses, weights, ...)`, which gets a pair for each source."""
+    farm, batches = current_farm(), [source.batches(key, blocks) for source in sources]
+    assert farm is not None
+
+    def job(block: int) -> Job:
+        parts = [batch(block) for batch in batches]
+        return functools.partial(reduced, reduce, parts, farm.file is not None)
+
+    context = on_host(key), tuple(blocks), context
+    return farm.fold(job, blocks, add, start, context=context, **options)
+
+
+def total_over(
+    sources: list[HostSource], terms: Reduce, key: PRNGKeyArray, blocks: Blocks, context: Any
+) -> PyTree:
+    def add(sums: PyTree, new: PyTree, block: int) -> PyTree:
+        with np.errstate(all="ignore"):
+            return new if sums is None else jax.tree.map(np.add, sums, new)
+
+    return fold(sources, terms, key, blocks, add, None, context).state
+
+
+def reduced(reduce: Reduce, batches: list[HostBatch], marks: bool) -> tuple[Any, Any]:
+    """All that a worker does."""
+    pairs = [(batch.losses(), batch.weights) for batch in batches]
+    with np.errstate(all="ignore"):
+        mark = mark_of(*(losses for losses, _ in pairs)) if marks else None
+        return reduce(*(x for pair in pairs for x in _without_weightless(*pair))), mark
+
+
+def by_lane(values: np.ndarray) -> np.ndarray:
+    """The sum over each lane's rows, which lie along the last axis."""
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % LANES)]
+    return np.pad(values, padding).reshape(*values.shape[:-1], -1, LANES).sum(-2)
+
+
+def draws_in(budget: Budget) -> int:
+    return (int(budget.steps) - 1) * budget.batch_size + int(budget.last)
+
+
+def _without_weightless(losses: np.ndarray, weights: np.ndarray | None) -> tuple[Any, Any]:
+    """A shifted draw may land where the noise all but never goes, and its loss overflow there."""
+    if weights is None or not (is_lost := weights < 1e-23).any():
+        return losses, weights
+    return np.where(is_lost, 0, losses.T).T, np.where(is_lost, 0, weights)
+
+
+@compiled
+def _draw(
+    method: Any, model: Model, plan: PyTree, key: PRNGKeyArray, block: Array, size: int
+) -> tuple[PyTree, Array | None]:
+    return method.source(model, plan, key, size).block(key, block)

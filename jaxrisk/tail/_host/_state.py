@@ -1,0 +1,112 @@
+"""What a run on the host keeps of its losses, and what is read from that."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk.noise import LANES
+from jaxrisk.tail._summary._cells import Cells
+from jaxrisk.tail._summary._digest import Digest, DigestOptions
+from jaxrisk.tail._summary._estimate import TailEstimate
+from jaxrisk.tail._summary._level import FixedLevel
+from jaxrisk.tail._summary._reading import estimate_of, sample_of
+from jaxrisk.tail._summary._sample import LaneSums
+from jaxrisk.tail._summary._sorted import SortedCells
+
+
+class HostState(eqx.Module):
+    """A run's `Digest` in float64, and then that of each lane if it has replicates, stacked."""
+
+    alpha: Array
+    steps: Array
+    digests: Digest
+
+
+class Summariser(NamedTuple):
+    """The kernel on the host. Its state is a list of digests, as in `HostState`."""
+
+    level: FixedLevel
+    options: DigestOptions
+    replicated: bool
+
+    @classmethod
+    def of(cls, level: FixedLevel, weighted: bool, replicated: bool, only_top: bool) -> Self:
+        tails = tuple(np.ravel(level.beyond).tolist())
+        return cls(level, DigestOptions(tails, not weighted, only_top), replicated)
+
+    def init(self) -> list[Digest]:
+        return [Digest.empty()] * (1 + LANES * self.replicated)
+
+    def __call__(self, losses: np.ndarray, weights: np.ndarray | None) -> list[Digest]:
+        """The summaries of one block."""
+        totals = losses if losses.ndim == 1 else losses.sum(1)
+        lanes = [slice(lane, None, LANES) for lane in range(LANES * self.replicated)]
+        return [
+            Digest.of(totals[rows], None if weights is None else weights[rows], self.options)
+            for rows in (slice(None), *lanes)
+        ]
+
+    def merged(self, digests: list[Digest], others: list[Digest]) -> list[Digest]:
+        with np.errstate(all="ignore"):
+            return [a.merged(b, self.options) for a, b in zip(digests, others, strict=True)]
+
+    def packed(self, digests: list[Digest]) -> Digest:
+        with np.errstate(all="ignore"):
+            return jax.tree.map(lambda *x: np.stack(x), *(x.compact(self.options) for x in digests))
+
+    def unpacked(self, packed: Digest) -> list[Digest]:
+        rows = (jax.tree.map(lambda x, i=i: x[i], packed) for i in range(len(packed.used)))
+        return self.merged(self.init(), [row.on(np) for row in rows])
+
+    def estimate(self, digests: list[Digest]) -> TailEstimate:
+        """In NumPy's float64."""
+        lanes = _lane_sums(digests[1:]) if self.replicated else None
+        with np.errstate(all="ignore"):
+            return estimate_of(
+                digests[0], self.level, self.options.normalize, lanes=lanes, unbiased=True
+            )
+
+    def sample(self, digests: list[Digest]) -> SortedCells:
+        with np.errstate(all="ignore"):
+            return sample_of(digests[0], self.options.normalize)
+
+    def gains(self, digests: list[Digest], estimate: TailEstimate) -> list[np.ndarray]:
+        """The effective draws beyond the VaR, and the factor by which each variance fell."""
+        sample, n = self.sample(digests), digests[0].totals[0, 0]
+
+        def one(var: Any, es_stderr: Any, tail: Any) -> tuple[Any, ...]:
+            above, unit = sample.above(var)
+            variance = above.square_mass - above.mass**2 / n
+            if self.replicated:
+                variance = np.sum(_lane_sums(digests[1:])(var)[0] ** 2)
+            plain_es = (above.plain_square - above.excess**2 / n) * (unit / (n * tail)) ** 2
+            pairs = (above.mass * (1 - above.mass / n), variance), (plain_es, es_stderr**2)
+            return above.effective_draws, *(1.0 if a == b else a / b for a, b in pairs)
+
+        with np.errstate(all="ignore"):
+            figures = map(np.ravel, (estimate.var, estimate.es_stderr, self.level.beyond))
+            return [x.reshape(estimate.var.shape) for x in np.array(list(map(one, *figures))).T]
+
+
+def _lane_sums(lanes: list[Digest]) -> LaneSums:
+    draws = np.array([lane.totals[0, 0] for lane in lanes])
+
+    def gaps(var: Any) -> np.ndarray:
+        sums = np.array([_beyond(lane.filled, var) for lane in lanes]).T
+        shares = draws / draws.sum()
+        return (sums - sums.sum(1, keepdims=True) * shares) * math.sqrt(LANES / (LANES - 1))
+
+    return gaps
+
+
+def _beyond(cells: Cells, loss: Any) -> tuple[Any, Any]:
+    """The mass and the excess above `loss`, where each cell is read as uniform."""
+    half = math.sqrt(3) * cells.spread
+    top = cells.mean + half - loss
+    share = np.where(top > 0, np.minimum(top / (2 * half), 1), 0)
+    excess = np.where(share == 1, cells.mean - loss, np.where(top > 0, share * top / 2, 0))
+    return np.sum(cells.mass * share), np.sum(cells.mass * excess)

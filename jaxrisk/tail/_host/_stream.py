@@ -1,0 +1,129 @@
+"""A host source's losses, folded into their summary, from the start or from an earlier state."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrisk._core import Status, to_device
+from jaxrisk._engine import Blocks, History, Trace, resumed_key, stacked
+from jaxrisk.noise import LANES
+from jaxrisk.tail._host._source import HostSource, fold
+from jaxrisk.tail._host._state import HostState, Summariser
+from jaxrisk.tail._request import Request, Tolerance
+from jaxrisk.tail._stream import wrong_state
+from jaxrisk.tail._summary._digest import Digest
+from jaxrisk.tail._summary._errors import is_unusable, rounded_once
+from jaxrisk.tail._summary._estimate import NEAR, TailEstimate
+from jaxrisk.tail._summary._level import FixedLevel, Level
+
+
+class HostRun(NamedTuple):
+    """A `Run` on the host, with all that it takes to make its draws again.
+
+    Attributes:
+        exact: The figures before they were rounded to JAX's precision.
+    """
+
+    estimate: Any
+    exact: TailEstimate
+    source: HostSource
+    key: PRNGKeyArray
+    blocks: Blocks
+    summariser: Summariser
+    digests: list[Digest]
+    plan: Any = None
+
+    def differentiable(self, alpha: Array) -> Any:
+        """A call on the host is never traced, so no derivative is asked of it."""
+        return self.estimate
+
+
+def stream_on_host(
+    source: HostSource,
+    request: Request,
+    blocks: Blocks,
+    key: PRNGKeyArray,
+    state: Any,
+    only_top: bool,
+    context: Any = "losses",
+) -> HostRun:
+    """With `only_top`, the losses far below each VaR are only counted, which is faster."""
+    level, history = _fixed(request.level), request.history
+    summariser = Summariser.of(level, source.weighted, source.replicated, only_top)
+    digests, steps = summariser.init(), 0
+    if state is not None:
+        if not isinstance(state, HostState):
+            raise wrong_state(state)
+        if np.shape(state.digests.used) != (len(digests),):
+            raise ValueError(
+                f"`state` does not fit this call: one of them has the {LANES} replicates of Sobol "
+                "points, or a scenario axis, and the other has not."
+            )
+        digests, steps = summariser.unpacked(state.digests), int(state.steps)
+        key = resumed_key(key, np.int32(steps))
+    due = [] if history is None else _due(history, blocks)
+
+    def add(so_far: Any, summaries: list[Digest], block: int) -> Any:
+        digests, rows = summariser.merged(so_far[0], summaries), so_far[1]
+        if block + 1 in due:
+            rows = rows | {block + 1: summariser.estimate(digests)}
+        return digests, rows
+
+    def is_done(so_far: Any, done: int) -> bool:
+        # At each block at first, and later eight times between two powers of two.
+        if request.tolerance is None or (done > 64 and done // (done & -done) >= 16):
+            return False
+        return _ends_run(request.tolerance, summariser.estimate(so_far[0]))
+
+    def glance(so_far: Any) -> dict[str, float]:
+        estimate = summariser.estimate(so_far[0])
+        return {"VaR": np.ravel(estimate.var)[0], "ES": np.ravel(estimate.es)[0]}
+
+    (digests, rows), done = fold(
+        [source], summariser, key, blocks, add, (digests, {}), context,
+        until=is_done, glance=glance,
+    )  # fmt: skip
+    exact, trace = summariser.estimate(digests), None
+    if history is not None:
+        draws = np.array([float(blocks.start(min(at, done))) for at in due])
+        values = rounded_once(stacked([rows.get(at, exact) for at in due]))
+        trace = Trace(to_device(draws), values)  # pyright: ignore[reportArgumentType]
+    steps = jax.device_put(np.int32(steps + done))
+    state = HostState(request.level.alpha, steps, summariser.packed(digests))
+    estimate = dataclasses.replace(rounded_once(exact), state=state, history=trace)
+    spent = blocks._replace(n=blocks.start(done))
+    return HostRun(estimate, exact, source, key, spent, summariser, digests)
+
+
+def _fixed(level: Level) -> FixedLevel:
+    alpha = np.asarray(level.alpha)
+    if level.residual is None or alpha.dtype == np.float64:
+        return FixedLevel.of(alpha)
+    # The sum is good to about 15 digits, and a level of fewer should be exactly itself.
+    summed = alpha.astype(float) + np.asarray(level.residual)
+    return FixedLevel.of(np.reshape([float(f"{x:.14g}") for x in np.ravel(summed)], alpha.shape))
+
+
+def _ends_run(tolerance: Tolerance, estimate: TailEstimate) -> bool:
+    """`Tolerance.ends_run` in NumPy, with a margin for the rounding that is still to come."""
+    relative, absolute = (float(x) * (1 - 1e-6) for x in tolerance)
+    pairs = (estimate.var, estimate.var_stderr), (estimate.es, estimate.es_stderr)
+    met = np.all([NEAR * error <= absolute + relative * np.abs(x) for x, error in pairs], axis=0)
+    hopeless = is_unusable(estimate.status) | (estimate.status == int(Status.INFINITE_LOSS))
+    return bool(np.all(hopeless | (estimate.ok & met)))
+
+
+def _due(history: History, blocks: Blocks) -> list[int]:
+    """For each row of the history, after how many blocks it is taken."""
+    count, first, total = history.points, blocks.start(1), blocks.total
+    if history.spacing == "log":
+        ideal = np.geomspace(first, blocks.n, count)
+    else:
+        ideal = np.linspace(0, blocks.n, count + 1)[1:]
+    edges = np.array([*blocks.ramp, blocks.ramp[-1] + blocks.size * total])
+    at = np.interp(ideal, edges, [*range(len(blocks.ramp)), len(blocks.ramp) - 1 + total])
+    due = np.minimum(np.maximum(np.round(at), np.arange(1, count + 1)), total)
+    return [*map(int, due[:-1]), total]

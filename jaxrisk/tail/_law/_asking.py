@@ -1,0 +1,67 @@
+"""What `exceedance` and `risk` share: they take a model with any method, or stored losses."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrisk._core import Index, Status, as_key, first_fault
+from jaxrisk._engine import Launch
+from jaxrisk._model import LossModel, check_any_model
+from jaxrisk.noise import LANES
+from jaxrisk.tail._law._answer import Answer
+from jaxrisk.tail._law._simulated import Aim, Asking, answer_for_model
+from jaxrisk.tail._law._stored import Stored
+from jaxrisk.tail._task import task_for
+
+
+class Answered(NamedTuple):
+    """`columns` holds the labels of a table's columns, or nothing for one sample or a model."""
+
+    answer: Answer
+    columns: tuple[Index | None, ...]
+    rmse: Array | float = math.inf
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return math.inf if self.answer.gaps is None else LANES - 1
+
+    def status_with(self, status: Array, error: Array) -> Array:
+        """`error` is in the units of the loss, as is the `rmse` that the method may ask for."""
+        is_short = error > jnp.asarray(self.rmse).astype(error.dtype)
+        return jnp.where(status > 0, status, first_fault((is_short, Status.TOLERANCE_NOT_REACHED)))
+
+
+def answered(
+    name: str,
+    model: Any,
+    ask: Asking,
+    aim: Aim,
+    parameters: Any,
+    weights: Any,
+    **run: Any,
+) -> Answered:
+    """`parameters` are those of the question, and `run` holds the arguments that need a model."""
+    if not isinstance(model, LossModel | Callable):
+        given = [x for x, value in run.items() if x != "key" and value not in (None, False)]
+        if given:
+            raise TypeError(f"`{given[0]}` is for a model, and `model` holds stored losses.")
+        stored = Stored.of(model, weights)
+        return Answered(
+            stored.answer(ask, aim.marks, parameters), (stored.columns,) * stored.is_table
+        )
+
+    check_any_model(model)
+    if weights is not None:
+        raise TypeError("`weights` are for stored losses. A method weights a model's draws itself.")
+    key = as_key(run["key"])
+    model = model._traced(key)  # pyright: ignore[reportFunctionMemberAccess]
+    method = run["method"] or model._default_method(True)
+    task, work = task_for(model, method, 0.5, key, run["n"], block_size=run["block_size"])
+    if len(aim.marks):
+        task = task._replace(method=task.method._aimed_at(jnp.asarray(aim.marks)))
+    launch = Launch(name, run["mesh"], run["progress"], run["checkpoint"], work, run["executor"])
+    answer = answer_for_model(launch, model, task, ask, aim, key)
+    return Answered(answer, (), task.method._rmse)

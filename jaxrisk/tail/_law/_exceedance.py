@@ -1,0 +1,221 @@
+"""`exceedance`: the probability of passing each of many thresholds, and the stop-loss beyond it."""
+
+import math
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxrisk._core import (
+    CheckpointLike,
+    Columns,
+    Result,
+    Status,
+    critical_value,
+    figure_columns,
+    first_fault,
+    held,
+    is_traced,
+    key_column,
+    read,
+    to_float,
+)
+from jaxrisk.tail._derivatives._window import HIGHEST
+from jaxrisk.tail._law._asking import answered
+from jaxrisk.tail._law._law import Law, Reading
+from jaxrisk.tail._law._simulated import Aim
+from jaxrisk.tail._method import Method
+from jaxrisk.tail._summary._errors import LEAST_TAIL_DRAWS
+from jaxrisk.tail._summary._reading import has_heavy_tail
+from jaxrisk.tail._summary._tally import ratio
+
+_MOST_THRESHOLDS = 4096
+# For a pilot that cannot aim at thresholds.
+_TAILS = (0.1, 0.01, 0.001)
+
+
+class ExceedanceInterval(NamedTuple):
+    """Confidence intervals, each a pair (low, high)."""
+
+    probability: tuple[Array, Array]
+    stop_loss: tuple[Array, Array]
+
+
+class Exceedance(Result):
+    """The tail beyond each threshold. Arrays have the axes of `thresholds`, after any of a table.
+
+    Attributes:
+        probability: P(L > threshold).
+        stop_loss: E[(L - threshold)+].
+        probability_bias: What a nested method may have left of its bias, and else 0.
+        stop_loss_bias: The same for the stop-loss.
+        cost: How many losses or cash flows were drawn.
+    """
+
+    thresholds: Array
+    probability: Array
+    stop_loss: Array
+    probability_stderr: Array
+    stop_loss_stderr: Array
+    probability_bias: Array
+    stop_loss_bias: Array
+    cost: Array
+    _degrees_of_freedom: float = eqx.field(static=True)
+
+    @property
+    def return_period(self) -> Array:
+        """One over the probability: in years, if the loss is that of a year."""
+        return 1 / self.probability
+
+    def interval(self, confidence: float = 0.95) -> ExceedanceInterval:
+        """Even in the log odds of the probability, and in the log of the stop-loss.
+
+        Where no draw has passed a threshold, nothing is known of its upper ends.
+        """
+        z, p, mean = (
+            critical_value(confidence, self._degrees_of_freedom),
+            self.probability,
+            self.stop_loss,
+        )
+        odds = jnp.exp(z * ratio(self.probability_stderr, p * (1 - p)))
+        factor = jnp.exp(z * ratio(self.stop_loss_stderr, mean))
+        return ExceedanceInterval(
+            (p / (p + (1 - p) * odds), jnp.where(p == 0, 1, p / (p + (1 - p) / odds))),
+            (mean / factor, jnp.where(p == 0, jnp.inf, mean * factor)),
+        )
+
+    def _columns(self) -> Columns:
+        interval = self.interval()
+        return (
+            key_column("threshold", self.thresholds)
+            | figure_columns("probability", self.probability, self.probability_stderr, interval[0])
+            | figure_columns("stop-loss", self.stop_loss, self.stop_loss_stderr, interval[1])
+        )
+
+    def _advice(self, code: Status) -> str:
+        return _ADVICE.get(code, code.message)
+
+
+_ADVICE = {
+    Status.FEW_TAIL_DRAWS: (
+        "Too few draws fell on one side of the threshold for the error bars to hold. Use more "
+        "draws, or `method=methods.Importance()`."
+    ),
+    Status.HEAVY_TAIL: (
+        "The tail looks too heavy to have a finite variance, so the stop-loss's error bar is "
+        "void. The probability and its error bar still hold."
+    ),
+    Status.TOLERANCE_NOT_REACHED: "The mean excess has a larger error than `rmse`. Raise `n`.",
+}
+
+
+def exceedance(
+    model: Any,
+    thresholds: Float[ArrayLike, "*thresholds"] | Any,
+    weights: Any = None,
+    *,
+    key: PRNGKeyArray | None = None,
+    n: int | float | None = None,
+    method: Method | None = None,
+    block_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
+    executor: Executor | None = None,
+) -> Exceedance:
+    """P(L > x) and the stop-loss E[(L - x)+] at each threshold x, with error bars, in one pass.
+
+    With `methods.Importance()`, one run holds a whole curve out to probabilities of 1e-9 and less.
+    Both figures have derivatives, by the model's parameters and by the thresholds. Arguments that
+    are not listed are those of `var_es`.
+
+    Args:
+        model: A model, which needs a `key`. Or stored losses: a vector, or a table of columns.
+        thresholds: A number or an array, in any order; at most 4,096.
+        weights: For stored losses, as in `empirical_var_es`.
+
+    >>> curve = exceedance(Model(lambda x: x, noise.Normal()), [1.0, 2.0], key=jax.random.key(0))
+    >>> [round(float(p), 2) for p in curve.probability]
+    [0.16, 0.02]
+    """
+    given = read("thresholds", thresholds)
+    shape, marks = given.values.shape, given.values.ravel()
+    if not 0 < marks.size <= _MOST_THRESHOLDS:
+        raise ValueError(f"`thresholds` must hold 1 to 4,096 numbers, got {marks.size:,}.")
+    if not is_traced(marks):
+        marks = np.asarray(marks, float)
+        if not np.isfinite(marks).all():
+            raise ValueError(f"`thresholds` must be finite, got {marks[~np.isfinite(marks)][0]}.")
+
+    found = answered(
+        "exceedance", model, lambda dtype, cells: _Thresholds(jnp.asarray(marks, dtype)),
+        Aim(jnp.asarray(_TAILS), marks), marks, weights, key=key, n=n, method=method,
+        block_size=block_size, mesh=mesh, progress=progress, checkpoint=checkpoint,
+        executor=executor,
+    )  # fmt: skip
+
+    def halves(x: Array) -> list[Array]:
+        return [half.reshape((*x.shape[:-1], *shape)) for half in jnp.split(x, 2, axis=-1)]
+
+    answer = found.answer
+    (probability, stop_loss), stderrs, statuses = map(
+        halves, (answer.values, answer.stderr, answer.status)
+    )
+    status = jnp.where(statuses[0] > 0, *statuses)
+    return Exceedance(
+        found.status_with(status, ratio(stderrs[1], held(probability))),
+        jnp.broadcast_to(to_float(given.array()), status.shape),
+        probability, stop_loss, *stderrs, *halves(answer.bias), answer.cost,  # pyright: ignore[reportCallIssue]
+        _degrees_of_freedom=found.degrees_of_freedom,
+    )._labelled(*found.columns, *given.axes)  # fmt: skip
+
+
+class _Thresholds(NamedTuple):
+    """Its figures are the probabilities, and then the stop-losses."""
+
+    marks: Float[Array, " thresholds"]
+
+    def read(self, law: Law) -> Reading:
+        marks, p, means = held(self.marks), law.probabilities, law.cells.mean
+        above = (law.bounds[0][None] >= marks[:, None]).astype(p.dtype)
+        excess = above * (means[None] - marks[:, None])
+        beyond, below = (_effective_draws(law, side) for side in (above, 1 - above))
+        density = _density_weights(law, marks, jnp.minimum(beyond, below))
+
+        influence = jnp.concatenate([above, excess])
+        pathwise = jnp.concatenate([density, above])
+        values, falls = (jnp.dot(x, p, precision=HIGHEST) for x in (influence, pathwise))
+        values = values.at[: len(marks)].set(jnp.where(below == 0, 1, values[: len(marks)]))
+        values -= falls * jnp.tile(self.marks - marks, 2)
+
+        least = LEAST_TAIL_DRAWS - 0.01
+        few = (beyond < least) | ((below > 0) & (below < least))
+        cells = law.cells.at(slice(None, None, -1))
+        heavy = has_heavy_tail(cells, law.draws, marks.min(), not law.has_ratios)
+        status = first_fault((few, Status.FEW_TAIL_DRAWS), (heavy, Status.HEAVY_TAIL))
+        slopes, zero = jnp.concatenate([0 * above, above]), jnp.zeros_like(values)
+        return Reading(values, influence, slopes, pathwise, zero, zero, jnp.tile(status, 2))
+
+
+def _effective_draws(law: Law, among: Array) -> Array:
+    mass = jnp.dot(among, law.cells.mass, precision=HIGHEST)
+    shares = ratio(among * law.cells.mass[None], mass[:, None])
+    return ratio(mass, jnp.dot(shares, law.cells.weight, precision=HIGHEST))
+
+
+def _density_weights(law: Law, marks: Array, draws: Array) -> Array:
+    """A kernel of the fourth order round each mark, as wide as part of an e-fold of the odds."""
+    p, means = law.probabilities, law.cells.mean
+    from_top, from_bottom = jnp.cumsum(p[::-1])[::-1] - p / 2, jnp.cumsum(p) - p / 2
+    log_odds = jax.lax.cummax(jnp.clip(jnp.log(from_bottom) - jnp.log(from_top), -80, 80))
+    at = jnp.interp(marks, means, log_odds)
+    scale = jnp.interp(at + 0.5, log_odds, means) - jnp.interp(at - 0.5, log_odds, means)
+    width = (scale * jnp.minimum(1.3 * draws ** (-1 / 7), 0.7))[:, None]
+    u = jnp.clip(ratio(means[None] - marks[:, None], width), -9, 9)
+    kernel = jnp.where(jnp.abs(u) < 9, (3 - u * u) * jnp.exp(-u * u / 2), 0)
+    return jnp.where(draws[:, None] > 0, ratio(kernel, width * math.sqrt(8 * math.pi)), 0)

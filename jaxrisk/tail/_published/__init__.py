@@ -1,0 +1,1 @@
+"""The recursions of Bardou, Frikha and Pagès (2008), as published."""

@@ -1,0 +1,134 @@
+"""`recursive_var_es`: the published schemes, with every knob."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrisk._core import CheckpointLike, as_floats, as_key, held, without_derivative
+from jaxrisk._engine import (
+    Budget,
+    Engine,
+    History,
+    Launch,
+    block_budget,
+    check_history,
+    drive,
+    fit_to_memory,
+    launched,
+    resumed_key,
+    small_batch_budget,
+    small_batch_work,
+    steps_ahead,
+)
+from jaxrisk._model import Model, check_model, traced_model
+from jaxrisk.tail._derivatives._replay import Replay
+from jaxrisk.tail._derivatives._rule import Run
+from jaxrisk.tail._method import Plain
+from jaxrisk.tail._published._recursion import Recursion, RecursionState
+from jaxrisk.tail._stream import at_level_of, check_fits, check_state
+from jaxrisk.tail._summary._estimate import TailEstimate
+
+NO_PSI_DERIVATIVE = "An estimate with `psi` has no derivative. Differentiate VaR or ES instead."
+
+
+def recursive_var_es(
+    model: Model,
+    alpha: Any,
+    *,
+    key: PRNGKeyArray,
+    n: int | float,
+    step_size: optax.ScalarOrSchedule | None = None,
+    es_step_size: optax.ScalarOrSchedule | None = None,
+    start: Any = (0.0, 0.0),
+    average: str = "both",
+    burn_in: int = 0,
+    psi: Callable[[Array], Array] | None = None,
+    batch_size: int = 1,
+    state: RecursionState | None = None,
+    history: History | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
+) -> TailEstimate:
+    """VaR and ES at one level by the published `Recursion`, for research and comparison.
+
+    The step size and the start must suit the loss. If they do not, the status is `NOT_CONVERGED`.
+    `var_es` needs neither.
+
+    Args:
+        step_size: A number or an Optax schedule; by default 1 / (1000 + k)^0.75 at step k.
+        es_step_size: The step of the ES, for two time scales. By default it is `step_size`.
+        start: The first iterate (VaR, ES).
+        average: Report the Polyak-Ruppert average of "both" iterates, of the "var" alone, or
+            "none".
+        burn_in: The number of first steps left out of the averages and the error bars.
+        psi: Estimate E[psi(L) | L >= VaR] in place of the ES.
+        batch_size: Draws a step.
+        state: The `state` of an earlier result, to go on from.
+        mesh: Its devices share the drawing of losses, and each takes every step.
+
+    >>> estimate = tail.recursive_var_es(
+    ...     Model(lambda x: x, noise.Normal()), 0.975, key=jax.random.key(0), n=1e5, start=(2, 2)
+    ... )
+    >>> print(f"{estimate.var:.1f} {estimate.es:.1f}")
+    2.0 2.3
+    """
+    check_model(model)
+    check_history(history)
+    kernel = Recursion(
+        alpha, step_size, es_step_size=es_step_size, average=average, burn_in=burn_in, psi=psi
+    )
+    check_state(state, kernel.level, RecursionState)
+    budget = small_batch_budget(n, batch_size)
+    if state is None:
+        check_burn_in(burn_in, batch_size, n)
+    start = as_floats("start", start)
+    launch = Launch(
+        "recursive_var_es", mesh, progress, checkpoint, small_batch_work(model, n, batch_size)
+    )
+    key = as_key(key)
+    model = traced_model(model, key)
+    kernel = kernel._traced(model._dtype)
+    return _recursive(
+        launch, model, kernel, key, budget, block_budget(n, None), start, state, history
+    )
+
+
+def check_burn_in(burn_in: int, batch_size: int, n: int | float) -> None:
+    if burn_in * batch_size >= n:
+        raise ValueError(f"`burn_in` of {burn_in} steps leaves no draw to average. Lower it.")
+
+
+@launched
+def _recursive(
+    engine: Engine,
+    model: Model,
+    kernel: Recursion,
+    key: PRNGKeyArray,
+    budget: Budget,
+    blocks: Budget,
+    start: Array,
+    state: RecursionState | None,
+    history: History | None,
+) -> TailEstimate:
+    blocks = fit_to_memory(blocks.on(engine), model, key)
+    source, level = Plain().source(model, None, key, blocks.batch_size), kernel.level
+    if kernel.psi is not None:
+        source, kernel = without_derivative((source, kernel), NO_PSI_DERIVATIVE)
+        level = kernel.level
+    model, kernel, start, state = held((model, kernel, start, state))
+    if state is None:
+        state = kernel.init(start, source.dtype)
+    else:
+        check_fits(state, lambda: kernel.init(start, source.dtype))
+        kernel, key = at_level_of(state, kernel), resumed_key(key, state.steps)
+    ahead = steps_ahead(model, key, budget.batch_size)
+    end = drive(kernel, state, model, key, budget.on(engine), history, ahead=ahead)
+    estimate = dataclasses.replace(kernel.record(end.state), state=end.state, history=end.history)
+    return Run(estimate, source, Replay.of(estimate, level, key, blocks)).differentiable(
+        level.alpha
+    )

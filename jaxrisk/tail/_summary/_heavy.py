@@ -1,0 +1,142 @@
+"""Whether a tail looks too heavy to have a variance.
+
+In a tail of shape s, the gap between the quantiles with 2r and r draws above them grows like r^-s,
+in any units and from any origin (Pickands, 1975). The variance is infinite from s = 1/2.
+"""
+
+import functools
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk._core import AnyArray, namespace
+from jaxrisk.tail._summary._select import select
+
+DEEPEST_RANK = 1024
+_HALVINGS = 2.0 ** -np.arange(8)
+_OUTER_RANK = 128
+_MOST_PEAKS = 2**14
+# Of the variance of ES, owed to one draw.
+LARGEST_HARMLESS_SHARE = 0.2
+
+
+def tail_ranks(n: AnyArray) -> AnyArray:
+    """On a new last axis, how many of `n` draws lie above each quantile that the test reads.
+
+    It reads the top sixteenth. A small sample has too few there, so it goes down to a quarter.
+    """
+    xp = namespace(n)
+    deepest = xp.clip(n / 16, xp.minimum(n / 4, 256), DEEPEST_RANK)
+    return xp.floor(deepest[..., None] * _HALVINGS.astype(n.dtype).reshape(*[1] * n.ndim, -1))
+
+
+def is_heavy(quantiles: AnyArray, ranks: AnyArray) -> AnyArray:
+    """Judge from the quantiles at `tail_ranks`.
+
+    Student's t(4) has the shape 1/4. The bar is at 0.41, or higher where noise could lift 0.28 to
+    it. The outermost gaps must grow too, or a rare bounded loss beside a narrow body would count.
+    """
+    xp, gaps = namespace(quantiles), _LogGaps.of(quantiles, ranks)
+    shape, information = gaps.shapes(ranks)
+    bar = xp.maximum(0.41, 0.28 + 4.0 / xp.sqrt(information[0]))
+    return (shape[0] > bar) & (shape[1] > 0.1) & ~gaps.ends_after_a_step(shape[0])
+
+
+def looks_heavy(peaks: Array, n: Array) -> Array:
+    """`is_heavy` from `peaks`, the largest draws of equal groups that hold `n` draws in all."""
+    return is_heavy(*_quantiles_and_ranks(peaks, n))
+
+
+def cells_look_heavy(
+    heights: AnyArray, counts: AnyArray, draws: AnyArray, has_ratios: AnyArray
+) -> AnyArray:
+    """`is_heavy`, from groups of `counts` draws at these `heights`, in any order."""
+    xp = namespace(heights)
+    heights = xp.where(counts > 0, heights, xp.min(xp.where(counts > 0, heights, np.inf)))
+    order = xp.argsort(-heights, stable=True)
+    heights, counts = heights[order], counts[order]
+    ranks = tail_ranks(xp.minimum(draws, counts.sum()))
+    heavy = is_heavy(xp.interp(ranks + 0.5, xp.cumsum(counts) - counts / 2, heights), ranks)
+    # Bounded likelihood ratios can be skewed enough to look heavy, and yet do no harm.
+    is_harmless = LARGEST_HARMLESS_SHARE * (counts * (heights / heights[0]) ** 2).sum() >= 1
+    return heavy & ~(is_harmless & has_ratios)
+
+
+def is_heavier_than_exponential(quantiles: AnyArray, ranks: AnyArray) -> AnyArray:
+    """Whether the shape is clearly above 0, from the quantiles at `tail_ranks`."""
+    gaps = _LogGaps.of(quantiles, ranks)
+    shape, information = gaps.shapes(ranks)
+    is_positive = (shape[0] > 0.02 + 3 / information[0] ** 0.5) & ~(shape[1] < -0.15)
+    return is_positive & ~gaps.ends_after_a_step(shape[0])
+
+
+def is_owed_to_one_draw(largest_share: AnyArray) -> AnyArray:
+    """The test where no peaks are kept: no one draw of many makes up half of a finite variance."""
+    return largest_share > 0.5
+
+
+def tail_shapes(peaks: Array, n: Array) -> tuple[Array, Array]:
+    """The shape from all the gaps and from the outer ones, and one over the variance of each."""
+    quantiles, ranks = _quantiles_and_ranks(peaks, n)
+    return _LogGaps.of(quantiles, ranks).shapes(ranks)
+
+
+def peaks_of(values: Array) -> Array:
+    """Group maxima for `looks_heavy`. The groups interleave, so sorted values serve as well."""
+    while len(values) > _MOST_PEAKS:
+        padded = jnp.pad(values, (0, -len(values) % 4), constant_values=-jnp.inf)
+        values = functools.reduce(jnp.maximum, jnp.split(padded, 4))
+    return values
+
+
+def _quantiles_and_ranks(peaks: Array, n: Array) -> tuple[Array, Array]:
+    n = jnp.asarray(n).astype(peaks.dtype)
+    ranks, groups = tail_ranks(n), jnp.minimum(len(peaks), n)
+    # A group shows only its largest draw, so fewer peaks than draws lie above a quantile.
+    shown = groups * -jnp.expm1(n / groups * jnp.log1p(-ranks / n))
+    return select(peaks, jnp.round(shown)), ranks
+
+
+class _LogGaps(NamedTuple):
+    """The points (x, y) whose slope is the shape. `draws` is 0 for one that cannot be used."""
+
+    x: AnyArray
+    y: AnyArray
+    draws: AnyArray
+
+    @classmethod
+    def of(cls, quantiles: AnyArray, ranks: AnyArray) -> Self:
+        xp = namespace(quantiles)
+        gaps, draws = xp.diff(quantiles), -xp.diff(ranks)
+        usable = (gaps > 0) & (gaps < np.inf) & (draws > 0)
+        logs = xp.log(ranks + 0.5)
+        # The log of a sum of k spacings is too low by 1 / 2k.
+        y = xp.where(usable, xp.log(gaps / -xp.diff(logs)) + 0.5 / draws, 0)
+        return cls(-(logs[..., :-1] + logs[..., 1:]) / 2, y, xp.where(usable, draws, 0))
+
+    def slope(self, among: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """By weighted least squares, with one over its variance."""
+        weights = namespace(self.y).where(among, self.draws, 0)
+        x = self.x - (weights * self.x).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
+        information = (weights * x * x).sum(-1)
+        return (weights * x * self.y).sum(-1) / information, information
+
+    def shapes(self, ranks: AnyArray) -> tuple[AnyArray, AnyArray]:
+        xp, deepest = namespace(self.y), ranks[..., :1]
+        outermost = xp.minimum(_OUTER_RANK, deepest / 2)
+        fits = [self.slope(ranks[..., :-1] <= bound) for bound in (deepest, outermost)]
+        shape, information = (xp.stack(x) for x in zip(*fits, strict=True))
+        # Coarse atoms leave few gaps, and say nothing of the shape.
+        enough = xp.minimum(20, xp.stack([deepest, outermost])[..., 0] / 5)
+        return xp.where(information > enough, shape, np.nan), information
+
+    def ends_after_a_step(self, shape: AnyArray) -> AnyArray:
+        """Whether the gaps leap once, where a rare kind of loss sets in, and then grow no more."""
+        xp, shape = namespace(self.y), shape[..., None]
+        noise = xp.sqrt((1 / self.draws[..., 1:] + 1 / self.draws[..., :-1]) * (1 + shape**2))
+        leaps = (xp.diff(self.y) - shape * xp.diff(self.x) > 3 * noise)[..., :-2]
+        last = xp.max(xp.where(leaps, self.x[..., 1:-2], -np.inf), axis=-1, keepdims=True)
+        beyond, information = self.slope(self.x > last)
+        return leaps.any(-1) & ~(beyond > 0.1 + 2 / xp.sqrt(information))

@@ -1,0 +1,228 @@
+"""The kernel of the default estimators: one closing bracket for each level."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk._core import RunningSum, Status, first_fault
+from jaxrisk._engine import Batch, Devices, Glance, lane_stderr, pooled_sums
+from jaxrisk.noise import LANES
+from jaxrisk.tail._summary._bracket import Bracket, mass_stderr
+from jaxrisk.tail._summary._errors import (
+    LEAST_PROBE_DRAWS,
+    Figures,
+    estimate_from,
+    few_draws,
+    figures_from,
+    probe_masses,
+    without_bias,
+)
+from jaxrisk.tail._summary._estimate import TailEstimate, glance_at
+from jaxrisk.tail._summary._heavy import LARGEST_HARMLESS_SHARE, looks_heavy
+from jaxrisk.tail._summary._level import Level
+from jaxrisk.tail._summary._scan import MOST_ROWS, SLOTS, coins_for, scan_rows
+from jaxrisk.tail._summary._tally import ratio
+
+T = TypeVar("T")
+
+# Draws that merge in a slot raise the error of the tail's mass by about this factor.
+_MERGE_NOISE = 1.03
+
+
+class TailState(eqx.Module):
+    """All that a run keeps of its draws: about 27 kB a level in float32, whatever their number."""
+
+    alpha: Array
+    steps: Array
+    draws: RunningSum
+    brackets: Bracket
+
+
+class TailKernel(eqx.Module):
+    """Its batches are losses, or with `weighted` pairs of losses and likelihood ratios.
+
+    With `replicated`, draws in a lane need not be independent: errors come from the lanes' spread.
+    """
+
+    level: Level
+    weighted: bool = eqx.field(static=True, default=False)
+    replicated: bool = eqx.field(static=True, default=False)
+
+    def init(self, dtype: jnp.dtype) -> TailState:
+        alpha = self.level.alpha
+        brackets = Bracket.empty(dtype, self._replicates, weighted=self.weighted)
+        if alpha.ndim > 0:
+            brackets = jax.tree.map(lambda x: jnp.broadcast_to(x, (alpha.size, *x.shape)), brackets)
+        return TailState(
+            alpha, jnp.int32(0), RunningSum.of(jnp.zeros(self._replicates, dtype)), brackets
+        )
+
+    def step(self, state: TailState, batch: Batch) -> TailState:
+        losses, weights = batch.draws if self.weighted else (batch.draws, None)
+        losses = _by_slot(losses, -jnp.inf, batch)
+        weights = None if weights is None else _by_slot(weights, 0, batch)
+        rows, dtype = len(losses), losses.dtype
+        rows_before, draws_before = batch.index * rows, state.draws.value.sum()
+
+        def advance(carry: tuple[Array, Bracket]) -> tuple[Array, Bracket]:
+            """Absorb rows until the run has doubled, and then close the brackets."""
+            start, brackets = carry
+            doubled = (1 << (32 - jax.lax.clz(rows_before + start))) - rows_before
+            stop = jnp.minimum(jnp.minimum(doubled, start + MOST_ROWS), rows)
+            turn = state.steps * rows
+            coins = coins_for(~(turn + start), dtype)
+            n = draws_before + jnp.minimum(batch.count, stop * SLOTS).astype(dtype)
+
+            def one(bracket: Bracket, tail: Array) -> Bracket:
+                added = scan_rows(
+                    losses, weights, start, stop, bracket.ends, bracket.unit, bracket.peaks, turn
+                )
+                return jax.lax.cond(
+                    stop == doubled,
+                    lambda filled: filled.tightened(tail, n),
+                    lambda filled: filled,
+                    bracket.absorb(added, coins),
+                )
+
+            return stop, self._for_each_level(one, brackets)
+
+        _, brackets = jax.lax.while_loop(
+            lambda carry: carry[0] < rows, advance, (jnp.int32(0), state.brackets)
+        )
+        lanes = np.arange(self._replicates, dtype=np.int32)
+        in_lane = jax.lax.div(batch.count + lanes[::-1], np.int32(len(lanes)))
+        return TailState(
+            state.alpha, state.steps + 1, state.draws.add(in_lane.astype(dtype)), brackets
+        )
+
+    def record(self, state: TailState) -> TailEstimate:
+        """The estimate so far."""
+        lane_draws = state.draws.value
+        figures = self._for_each_level(functools.partial(self._figures, lane_draws), state.brackets)
+        if self.level.alpha.ndim > 0:
+            figures = _in_order(figures, self.level.ravel().tail(lane_draws.dtype))
+        degrees_of_freedom = LANES - 1 if self.replicated else math.inf
+        return estimate_from(
+            figures, self.level, lane_draws.sum(), degrees_of_freedom=degrees_of_freedom
+        )
+
+    def quantiles(self, state: TailState) -> Array:
+        """The VaRs alone, one for each level. They compile far sooner than `record`."""
+        n = state.draws.value.sum()
+        return self._for_each_level(
+            lambda bracket, tail: bracket.quantiles((n * tail)[None])[0], state.brackets
+        )
+
+    def glance(self, state: TailState) -> Glance:
+        return glance_at(self.record(state))
+
+    def share(self, state: TailState, devices: Devices) -> TailState:
+        steps, draws = devices.on_lead((state.steps, state.draws))
+        return TailState(state.alpha, steps, draws, state.brackets.shared(devices))
+
+    def pool(self, state: TailState, devices: Devices) -> TailState:
+        steps, draws = devices.sum(state.steps), pooled_sums(state.draws, devices)
+        n = draws.value.sum()
+        coins = coins_for(steps * devices.count + devices.index + 2**30, n.dtype)
+        brackets = self._for_each_level(
+            lambda bracket, tail: bracket.pooled(tail, n, coins, devices), state.brackets
+        )
+        return TailState(state.alpha, steps, draws, brackets)
+
+    def gains(self, state: TailState, estimate: TailEstimate) -> tuple[Array, Array, Array]:
+        """The effective draws beyond the VaR, and the factor by which each variance fell."""
+        lane_draws = state.draws.value
+        n = lane_draws.sum()
+
+        def one(bracket: Bracket, tail: Array, var: Array, es_stderr: Array) -> tuple[Array, ...]:
+            lanes, _ = bracket.split_at(var)
+            above = lanes.summed()
+            error = mass_stderr(above.mass, above.square_mass, n)
+            if self.replicated:
+                error = lane_stderr(lanes.mass, lane_draws)
+            plain_es_stderr = (
+                mass_stderr(above.excess, above.plain_square, n) * bracket.unit / (n * tail)
+            )
+            pairs = (mass_stderr(above.mass, above.mass, n), error), (plain_es_stderr, es_stderr)
+            return above.effective_draws, *(jnp.where(a == b, 1, a / b) ** 2 for a, b in pairs)
+
+        gains = self._for_each_level(one, state.brackets, estimate.var, estimate.es_stderr)
+        return jax.tree.map(lambda x: x.reshape(estimate.var.shape), gains)
+
+    @property
+    def _replicates(self) -> int:
+        return LANES if self.replicated else 1
+
+    def _for_each_level(self, function: Callable[..., T], brackets: Any, *figures: Array) -> T:
+        per_level = self.level.tail(jax.tree.leaves(brackets)[0].dtype), *figures
+        if self.level.alpha.ndim == 0:
+            return function(brackets, *per_level)
+        return jax.vmap(function)(brackets, *map(jnp.ravel, per_level))
+
+    def _figures(self, lane_draws: Array, bracket: Bracket, tail: Array) -> Figures:
+        n = lane_draws.sum()
+        tail_mass = n * tail
+        errors, weights = bracket.mass_errors(tail, n)
+        windows = _MERGE_NOISE * errors
+        error, weight = windows[1], weights[1]
+        if self.replicated:
+            lanes, _ = bracket.split_at(bracket.quantiles(tail_mass[None])[0])
+            error = lane_stderr(lanes.mass, lane_draws)
+            windows = jnp.maximum(error, jnp.minimum(windows, LEAST_PROBE_DRAWS * weights))
+
+        allowed = probe_masses(tail_mass, *windows)
+        probes = bracket.quantiles(allowed if self.weighted else jnp.minimum(allowed, n - 1))
+        lanes, on_var = bracket.split_at(probes[2])
+        above = lanes.summed()
+        if self.replicated:
+            spread = lane_stderr(lanes.excess, lane_draws)
+            skewness = jnp.sum(ratio(lanes.excess - lanes.excess.mean(), spread) ** 3)
+        else:
+            spread, skewness = mass_stderr(above.excess, above.square, n), above.skewness(n)
+
+        tail_draws = jnp.minimum(tail_mass / weight, n - tail_mass)
+        # If the quantile has left the bracket, the mass beyond the VaR is not the tail's.
+        miss = jnp.maximum(above.mass - tail_mass, tail_mass - above.mass - on_var[0])
+        heavy = looks_heavy(bracket.peaks, n)
+        if self.weighted:
+            # Bounded weights can be skewed enough to look heavy, and yet do no harm.
+            heavy &= jnp.max(bracket.peaks) ** 2 > LARGEST_HARMLESS_SHARE * above.square
+        status = first_fault(
+            (jnp.isnan(above.excess), Status.NAN_LOSS),
+            ((miss > 1e-5 * tail_mass) & (probes[2] > -jnp.inf), Status.NOT_CONVERGED),
+            (few_draws(tail_draws, above.effective_draws), Status.FEW_TAIL_DRAWS),
+            (heavy, Status.HEAVY_TAIL),
+        )
+        scale = bracket.unit / tail_mass
+        mass_error = error / tail_mass
+        figures = figures_from(
+            probes, above.excess * scale, spread * scale, skewness, mass_error, status,
+            ratio(error, windows[1]),
+        )  # fmt: skip
+        return without_bias(figures, mass_error)
+
+
+def _by_slot(x: Array, padding: float, batch: Batch) -> Array:
+    """A block as rows of slots. A block too short to fill a row takes the slots in turn."""
+    x = jnp.where(batch.valid, x, padding)
+    if len(x) < SLOTS:
+        start = (batch.index % (SLOTS // len(x))) * len(x)
+        x = jax.lax.dynamic_update_slice(jnp.full(SLOTS, padding, x.dtype), x, (start,))
+    return x.reshape(-1, SLOTS)
+
+
+def _in_order(figures: Figures, tails: Array) -> Figures:
+    """Levels closer than the slots can tell apart must still give figures that rise with them."""
+    lower = (tails[None, :] >= tails[:, None]) & (figures.status == int(Status.OK))[None, :]
+
+    def raised(x: Array) -> Array:
+        return jnp.maximum(x, jnp.max(jnp.where(lower, x[None, :], -jnp.inf), axis=1))
+
+    return figures._replace(var=raised(figures.var), es=raised(figures.es))

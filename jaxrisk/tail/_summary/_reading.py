@@ -1,0 +1,79 @@
+"""From a summary's cells to its estimate."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from jaxrisk._core import AnyArray, Status, namespace
+from jaxrisk.noise import LANES
+from jaxrisk.tail._summary._cells import Cells
+from jaxrisk.tail._summary._digest import Digest
+from jaxrisk.tail._summary._errors import Figures, estimate_from, is_unusable
+from jaxrisk.tail._summary._estimate import TailEstimate
+from jaxrisk.tail._summary._heavy import cells_look_heavy
+from jaxrisk.tail._summary._level import FixedLevel
+from jaxrisk.tail._summary._sample import LaneSums, figures_of, with_doubts
+from jaxrisk.tail._summary._sorted import SortedCells
+from jaxrisk.tail._summary._tally import ratio, unit_for
+
+
+def sample_of(digest: Digest, normalized: bool) -> SortedCells:
+    cells, (draws, mass) = digest.filled, digest.totals[0]
+    unit = unit_for(ratio(mass, draws)) if normalized else 1.0
+    cells = cells._replace(mass=cells.mass / unit, weight=cells.weight / unit).descending()
+    square_mass = (cells.mass * cells.weight).sum()
+    return SortedCells(cells, draws, mass / unit if normalized else draws, square_mass)
+
+
+def estimate_of(
+    digest: Digest,
+    level: FixedLevel,
+    normalized: bool,
+    *,
+    lanes: LaneSums | None = None,
+    unbiased: bool = False,
+) -> TailEstimate:
+    """The options are those of `figures_of`."""
+    (draws, mass), floor, fault = digest.totals[0], digest.floor, digest.fault
+    xp, dtype, sample = namespace(draws), draws.dtype, sample_of(digest, normalized)
+
+    def at(level: FixedLevel) -> Figures:
+        return figures_of(sample, level, normalized=normalized, lanes=lanes, unbiased=unbiased)
+
+    if xp is np:
+        figures = Figures(*map(np.stack, zip(*map(at, level.each()), strict=True)))
+    else:
+        figures = jax.vmap(at)(FixedLevel(*(x.astype(dtype).ravel() for x in level)))
+    fault = xp.where((fault == 0) & (draws > 0) & ~(mass > 0), int(Status.BAD_WEIGHTS), fault)
+    figures = with_doubts(
+        figures, fault, has_heavy_tail(sample.cells, draws, figures.var.min(), normalized)
+    )
+    figures = figures._replace(var=xp.where(draws > 0, figures.var, np.nan))
+    estimate = estimate_from(
+        figures, level, draws, degrees_of_freedom=math.inf if lanes is None else LANES - 1
+    )
+
+    left_out = (figures.var - xp.nan_to_num(figures.var_reach[:, 0]) < floor).reshape(
+        level.alpha.shape
+    )
+    status = xp.where(
+        left_out & ~is_unusable(estimate.status), int(Status.NOT_SHUFFLED), estimate.status
+    )
+    status = xp.where((draws == 0) & (fault == 0), int(Status.FEW_TAIL_DRAWS), status)
+    return dataclasses.replace(
+        estimate,
+        alpha=xp.asarray(level.alpha.astype(dtype)),
+        es=xp.where(draws > 0, estimate.es, np.nan),
+        status=status.astype(np.int32),
+    )
+
+
+def has_heavy_tail(cells: Cells, draws: AnyArray, var: AnyArray, normalized: bool) -> AnyArray:
+    """A cell counts as draws of its typical weight. If weights vary, w (L - VaR)+ is tested."""
+    mean, mass, weight, _ = cells
+    xp = namespace(mean)
+    is_even = xp.max(weight) <= 1.001 * xp.min(xp.where(mass > 0, weight, np.inf))
+    heights = xp.where(is_even, mean, xp.where(mean > var, weight * (mean - var), 0))
+    return cells_look_heavy(heights, ratio(mass, weight), draws, ~is_even & (not normalized))

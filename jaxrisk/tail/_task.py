@@ -1,0 +1,103 @@
+"""A method and a request, checked against a model: all that a question needs for VaR and ES."""
+
+from typing import Any, NamedTuple, Self
+
+from jaxtyping import PRNGKeyArray
+
+from jaxrisk._core import Status, check_flag, first_fault
+from jaxrisk._engine import Engine, work_of
+from jaxrisk._model import HostModel, Model
+from jaxrisk.noise import LANES
+from jaxrisk.tail._corrections import with_fault
+from jaxrisk.tail._derivatives._rule import Run
+from jaxrisk.tail._host._method import OnHost
+from jaxrisk.tail._method import Method, Plain
+from jaxrisk.tail._request import Request, Size, Tolerance
+from jaxrisk.tail._stream import check_state
+from jaxrisk.tail._summary._estimate import TailEstimate
+
+# A step draws at most this many numbers, so that a run soon reports, saves and stops.
+_MOST_A_STEP = 2**26
+_SMALLER_STEPS = (2**8, 2**11, 2**14, 2**16, 2**18)
+
+
+class Task(NamedTuple):
+    method: Method
+    request: Request
+
+    def on(self, engine: Engine) -> Self:
+        return self._replace(request=self.request.on(engine))
+
+    def run(self, model: Any, key: PRNGKeyArray, state: Any = None) -> Run:
+        """On a traced model, inside a compiled call."""
+        run = self.method._run(model, self.request, key, state)
+        return run._replace(estimate=judged(run.estimate, self.request.tolerance))
+
+    def estimate(self, model: Any, key: PRNGKeyArray, state: Any = None) -> TailEstimate:
+        """The figures of `run`, with their derivatives."""
+        return self.run(model, key, state).differentiable(self.request.level.alpha)
+
+
+def judged(estimate: TailEstimate, tolerance: Tolerance | None) -> TailEstimate:
+    if tolerance is None:
+        return estimate
+    return with_fault(
+        estimate, first_fault((~tolerance.is_met(estimate), Status.TOLERANCE_NOT_REACHED))
+    )
+
+
+def task_for(
+    model: Any,
+    method: Any,
+    alpha: Any,
+    key: PRNGKeyArray,
+    n: Any = None,
+    *,
+    rtol: Any = None,
+    atol: Any = None,
+    state: Any = None,
+    history: Any = None,
+    block_size: Any = None,
+    default_draws: int | None = None,
+) -> tuple[Task, float]:
+    """The task, and about how many numbers it draws. The model's leaves may be mere shapes."""
+    method, tolerance = method_for(model, method), Tolerance.of(rtol, atol)
+    size = Size.of(
+        n, default_draws or method._default_draws, tolerance is not None, state is not None
+    )
+    request = Request.of(alpha, size, tolerance, history, block_size)
+    if (
+        isinstance(model, Model)
+        and (most := _MOST_A_STEP / work_of(model, 1)) < request.budget.batch_size
+    ):
+        request = request.with_blocks_up_to(
+            max((x for x in _SMALLER_STEPS if x <= most), default=LANES)
+        )
+    check_state(state, request.level)
+    return Task(method._prepared(model, size, key), request), method._work(model, size)
+
+
+def method_for(model: Any, method: Any, *, for_means: bool = False) -> Method:
+    """`method`, or the model's default. A question `for_means` averages more than one tail."""
+    if method is None:
+        method = model._default_method(for_means) or Plain()
+    check_method("method", method)
+    return OnHost(method) if isinstance(model, HostModel) else method
+
+
+def check_method(name: str, method: Any) -> None:
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"`{name}` is the class {method.__name__}. Call it: `{method.__name__}()`.")
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`{name}` must be one of `jaxrisk.methods`, such as `methods.Importance()`, got "
+            f"{method!r}."
+        )
+
+
+def spelt_out(method: Any, importance: Any, shifted: Method) -> Any:
+    """`importance=True` is short for `method=shifted`."""
+    check_flag("importance", importance)
+    if importance and method is not None:
+        raise ValueError("Give `method` or `importance=True`, which is short for one, not both.")
+    return shifted if importance else method

@@ -1,0 +1,113 @@
+"""Kinds of tail that no one shift fits, in random directions, against quadrature."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, optimize, stats
+
+from examples.benchmarks import hard_tails
+from jaxrisk import Model, cases, methods, noise, var_es
+from tests.notebooks import run_notebook
+from tests.truth import assert_within_errors
+
+pytestmark = [pytest.mark.many_draws, pytest.mark.usefixtures("standard_promotion")]
+
+
+def by_conditioning(bend):
+    """The survival function of u + bend(v), for independent normals."""
+    v = np.linspace(-9, 9, 3601)
+    return lambda x: stats.norm.sf(x - bend(v)) @ stats.norm.pdf(v) * (v[1] - v[0])
+
+
+def kinds_for(rng, entries):
+    """For each: a loss of a rotated draw, and its survival function."""
+    strike, slope, bend = rng.uniform(3.5, 4.2), rng.uniform(10, 30), rng.uniform(0.3, 1)
+    rank, modes = int(rng.integers(3, entries)), int(rng.integers(2, 7))
+    return [
+        (
+            lambda y: y[0] + slope * jnp.maximum(y[1] - strike, 0),
+            by_conditioning(lambda v: slope * np.maximum(v - strike, 0)),
+        ),
+        (lambda y: y[0] + bend * y[1] ** 2, by_conditioning(lambda v: bend * v**2)),
+        (lambda y: jnp.sum(y**2 * (np.arange(entries) < rank)), stats.chi2(rank).sf),
+        (
+            lambda y: jnp.max(jnp.abs(y) * (np.arange(entries) < modes)),
+            lambda x: -np.expm1(modes * np.log1p(-2 * stats.norm.sf(max(x, 1e-9)))),
+        ),
+    ]
+
+
+def figures_of(survival, tail):
+    var = optimize.brentq(lambda x: survival(x) - tail, 0.1, 300)
+    return var, var + integrate.quad(survival, var, var + 100, points=[var + 1, var + 10])[0] / tail
+
+
+@pytest.mark.parametrize("entries", [9, 40])
+def test_no_run_that_is_ok_is_five_errors_off(entries):
+    rng, oks = np.random.default_rng(entries), []
+    for run in range(12):
+        rotation, tail = stats.ortho_group.rvs(entries, random_state=rng), 10 ** rng.uniform(-7, -4)
+        losses, survivals = zip(*kinds_for(rng, entries), strict=True)
+        # An index steers the loss, so that all share one program.
+        index = jnp.asarray(run % len(losses))
+        model = Model(lambda x: jax.lax.switch(index, losses, rotation @ x), noise.Normal(entries))  # noqa: B023
+        found = var_es(
+            model, 1 - tail, key=jax.random.key(run), n=2**17, method=methods.Importance()
+        )
+        oks.append(bool(found.ok))
+        if found.ok:
+            errors = found.var_stderr, found.es_stderr
+            assert_within_errors(
+                [found.var, found.es], figures_of(survivals[index], tail), errors, 5
+            )
+            assert found.var_variance_ratio > 30
+    assert sum(oks) >= 10
+
+
+def test_the_benchmark_on_one_large_entry_among_a_hundred():
+    assert hard_tails.main(n=2**17, runs=4, peer_runs=1, names=["a sum of lognormals"])[0] > 300
+
+
+def test_noises_with_a_quantile_function_gain(key):
+    laws = stats.t(5), stats.gamma(2.0), stats.uniform(0, 10)
+    parts = noise.StudentT(df=5), noise.Gamma(concentration=2.0), noise.Uniform(high=10)
+    var, es = figures_of(lambda x: -np.expm1(sum(law.logcdf(x) for law in laws)), 1e-5)
+    found = var_es(
+        Model(lambda x: jnp.stack(x).max(), parts),
+        1 - 1e-5,
+        key=key,
+        n=2**16,
+        method=methods.Importance(),
+    ).check()
+    assert_within_errors(found.var, var, found.var_stderr)
+    # The quadrature stops 100 beyond the VaR.
+    assert_within_errors(
+        found.es, es + laws[0].expect(lambda x: x - var - 100, lb=var + 100) / 1e-5, found.es_stderr
+    )
+    assert found.es_variance_ratio > 1000
+
+
+def test_the_references_of_the_books_are_the_published_ones():
+    np.testing.assert_allclose(
+        cases.InsuranceBook(100, 1, 2).reference(0.999), [5853.1, 9470.7], rtol=1e-4
+    )
+    layer = cases.InsuranceBook(100, 1, 2, retentions=50, limits=1000)
+    np.testing.assert_allclose(layer.reference(0.999), [1917.9, 2148.0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["credit_portfolio", "insurance_book"])
+def test_the_notebooks_meet_their_references(name, tmp_path):
+    run = run_notebook(name, tmp_path)
+    estimate = run.parts.estimate
+    assert_within_errors(estimate.es, run.reference[1], estimate.es_stderr)
+    losses, law = run.book.distribution()
+    beyond = 1 - np.cumsum(law) if name == "insurance_book" else law[::-1].cumsum()[::-1] - law
+    truth, ok = (
+        beyond[np.searchsorted(losses, run.curve.thresholds, "right") - 1],
+        np.asarray(run.curve.ok),
+    )
+    assert ok.sum() >= 15
+    assert_within_errors(
+        run.curve.probability[ok], truth[ok], run.curve.probability_stderr[ok] + 0.003 * truth[ok]
+    )

@@ -1,0 +1,257 @@
+import functools
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from examples.benchmarks import stored
+from jaxrisk import Status, Summary, empirical_var_es
+from tests.compilations import compilations
+from tests.tail.test_empirical import SAMPLES
+from tests.truth import (
+    LAWS,
+    assert_rate,
+    assert_survives_saving,
+    assert_within_errors,
+    covered,
+    normal_var_es,
+)
+
+LEVELS = [0.99, 0.999]
+
+
+def exact(losses, alpha, weights=None):
+    var = np.quantile(losses, alpha, method="inverted_cdf", weights=weights)
+    excess = [np.average(np.maximum(losses - x, 0), weights=weights) for x in np.ravel(var)]
+    return var, var + np.reshape(excess, np.shape(var)) / (1 - np.asarray(alpha))
+
+
+def streamed(losses, alpha, size, **options):
+    batches = np.split(losses, range(size, len(losses), size))
+    return functools.reduce(Summary.add, batches, Summary.empty(alpha, **options))
+
+
+def as_a_tree(summaries):
+    half = len(summaries) // 2
+    return as_a_tree(summaries[:half]).merge(as_a_tree(summaries[half:])) if half else summaries[0]
+
+
+@pytest.mark.parametrize(("losses", "alpha", "options", "var", "es"), SAMPLES)
+def test_small_samples_are_exact(losses, alpha, options, var, es):
+    losses, options = np.array(losses, float), dict(options)
+    weights = np.array(options.pop("weights", np.ones(len(losses))))
+    for i, column in enumerate(losses.reshape(len(losses), -1).T):
+        parts = [
+            Summary.empty(alpha).add(x, w, **options) for x, w in zip(column, weights, strict=True)
+        ]
+        estimate = as_a_tree(parts).estimate()
+        np.testing.assert_array_equal(estimate.var, np.ravel(var)[i])
+        np.testing.assert_allclose(estimate.es, np.ravel(es)[i], rtol=1e-6)
+        assert not estimate.ok
+
+
+@pytest.fixture(scope="module")
+def lognormal():
+    losses = np.random.default_rng(0).lognormal(size=2**21)
+    return losses, exact(losses, LEVELS)
+
+
+ORDERS = {
+    "drawn": lambda x: x,
+    "rising": np.sort,
+    "falling": lambda x: np.sort(x)[::-1],
+    "stress first": lambda x: np.concatenate([x[x > 8], x[x <= 8]]),
+    "outside in": lambda x: x[np.argsort(-np.abs(x - 10))],
+}
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_any_order_and_any_grouping(lognormal, order):
+    losses, (var, es) = ORDERS[order](lognormal[0]), lognormal[1]
+    edges = np.sort(np.random.default_rng(1).integers(0, len(losses), 40))
+    shards = [Summary.empty(LEVELS).add(shard) for shard in np.split(losses, edges)]
+    chain = functools.reduce(Summary.merge, shards)
+    for summary in (streamed(losses, LEVELS, 10_000), as_a_tree(shards), chain):
+        estimate = summary.estimate()
+        np.testing.assert_allclose([estimate.var, estimate.es], [var, es], rtol=1e-3)
+        assert estimate.ok.all() and estimate.cost == len(losses)
+        whole = empirical_var_es(losses, LEVELS)
+        np.testing.assert_allclose(estimate.es_stderr, whole.es_stderr, rtol=0.02)
+        np.testing.assert_allclose(estimate.var_stderr, whole.var_stderr, rtol=0.25)
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(1e9, 1), (0, 1e-200), (0, 1e200), (-5, 1e-9)])
+def test_any_origin_and_unit_at_low_levels_too(origin, unit):
+    draws, alpha = np.random.default_rng(0).standard_normal(2**18), [0.001, 0.5, 0.99]
+    with jax.enable_x64():
+        estimate = streamed(origin + unit * draws, alpha, 2**15).estimate()
+    figures = (np.array([estimate.var, estimate.es]) - origin) / unit
+    np.testing.assert_allclose(figures, exact(draws, alpha), atol=2e-3)
+    assert np.all(np.asarray(estimate.status) == Status.OK)
+
+
+def test_rounding_to_float32_widens_the_error_bar():
+    estimate = (
+        Summary.empty(0.9).add(1e9 + np.random.default_rng(0).normal(20, 1, 10**5)).estimate()
+    )
+    for interval, truth in zip(estimate.interval(), normal_var_es(0.9, 1e9 + 20), strict=True):
+        assert covered(interval, truth)
+
+
+def test_the_error_bar_includes_what_the_cells_lost():
+    """Merging a summary with itself shrinks the sampling error, and leaves the other."""
+    losses = np.sort(np.random.default_rng(0).lognormal(size=2**20))[::-1]
+    alpha = [0.9, 0.95, 0.99, 0.995]
+    summary = streamed(losses, alpha, 2**14)
+    for _ in range(20):
+        summary = summary.merge(summary)
+    estimate, (var, _) = summary.estimate(), exact(losses, alpha)
+    assert_within_errors(estimate.var, var, estimate.var_stderr)
+
+
+@pytest.mark.parametrize("size", [900, 2**16])
+def test_atoms_and_gaps_stay_exact(size):
+    rng = np.random.default_rng(0)
+    counts = 0.1 * rng.poisson(30, 2**18)
+    capped = np.minimum(rng.lognormal(size=2**18), 13.3)
+    apart = rng.random(2**18) + 1000 * (rng.random(2**18) < 0.01)
+    with jax.enable_x64():
+        for losses, alpha in ((counts, 0.975), (capped, 0.999)):
+            for ordered in (losses, np.sort(losses)):
+                estimate = streamed(ordered, alpha, size).estimate()
+                assert float(estimate.var) == exact(losses, alpha)[0]
+                assert float(estimate.var_stderr) == 0
+        for alpha in np.mean(apart < 2) + np.array([-2e-6, 2e-6]):
+            estimate = streamed(np.sort(apart), alpha, size).estimate()
+            assert float(estimate.var) == pytest.approx(exact(apart, alpha)[0], abs=0.01)
+
+
+@pytest.mark.parametrize("options", [{}, {"normalize": False}])
+def test_intervals_cover(options):
+    rng, empty = np.random.default_rng(0), Summary.empty(0.95, **options)
+    plain, shifted = [], []
+    for draws in rng.standard_normal((150, 2, 6000)):
+        plain.append(empty.add(np.exp(draws[0])).add(np.exp(draws[1])).estimate())
+        x = draws.ravel() + 1
+        shifted.append(empty.add(x, np.exp(0.5 - x)).estimate())
+    for runs, truths in ((plain, LAWS["lognormal"].figures(0.95)), (shifted, normal_var_es(0.95))):
+        estimate = jax.tree.map(lambda *x: np.stack(x), *runs)
+        assert_rate(estimate.ok, 0.98, 1)
+        for interval, truth in zip(estimate.interval(), truths, strict=False):
+            assert_rate(covered(interval, truth), 0.95, 0.95)
+
+
+def test_a_promise_of_shuffled_batches_is_checked(lognormal):
+    losses, truth = lognormal
+    estimate = streamed(losses, LEVELS, 2**16, shuffled=True).estimate().check()
+    np.testing.assert_allclose([estimate.var, estimate.es], truth, rtol=1e-3)
+    broken = streamed(ORDERS["stress first"](losses), LEVELS, 2**15, shuffled=True).estimate()
+    assert np.all(broken.status == int(Status.NOT_SHUFFLED))
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_faults_are_reported_and_survive_a_merge(shuffled):
+    rng, empty = np.random.default_rng(0), Summary.empty(0.99, shuffled=shuffled)
+    losses = rng.standard_normal(50_000)
+    good = empty.add(losses)
+    for status, summary in [
+        (Status.OK, empty.add([]).add(np.append(losses, np.nan), nan_policy="omit")),
+        (Status.OK, empty.add(np.append(losses, [-np.inf] * 9))),
+        (Status.OK, empty.add([np.nan, 1], [0, 1])),
+        (Status.NAN_LOSS, empty.add(np.append(losses, np.nan))),
+        (Status.INFINITE_LOSS, empty.add(np.append(losses, np.inf))),
+        (Status.BAD_WEIGHTS, empty.add([1, 2], [1, -1])),
+        (Status.BAD_WEIGHTS, empty.add([1, 2], [1, np.nan])),
+        (Status.HEAVY_TAIL, empty.add(rng.standard_t(1.5, 50_000))),
+        (Status.HEAVY_TAIL, empty.add(rng.standard_t(1.5, 50_000), rng.random(50_000))),
+    ]:
+        assert good.merge(summary).estimate().status == status
+        assert summary.merge(good).estimate().status == status
+    assert empty.add(losses[:2000]).estimate().status == Status.FEW_TAIL_DRAWS
+    assert empty.add([1, 2], [0, 0]).estimate().status == Status.BAD_WEIGHTS
+    assert empty.estimate().status == Status.FEW_TAIL_DRAWS and np.isnan(empty.estimate().es)
+
+
+def test_the_host_compiles_nothing_and_changes_nothing():
+    empty, rng = Summary.empty(LEVELS), np.random.default_rng(0)
+    with compilations() as compiled:
+        summary = empty.add(rng.random(17)).add(pd.Series(rng.random(54_321)))
+        before = pickle.dumps(summary)
+        summary.add(rng.random(333), rng.random(333)).merge(summary).estimate()
+        empirical_var_es(rng.random((4321, 3)), LEVELS, rng.random(4321))
+        assert isinstance(empirical_var_es(rng.random(70_001), 0.9).es, jax.Array)
+    assert not compiled and pickle.dumps(summary) == before
+    assert jax.tree.map(np.shape, summary) == jax.tree.map(np.shape, empty)
+    assert pickle.loads(before).estimate().es.tolist() == summary.estimate().es.tolist()
+    assert_survives_saving(summary)
+
+
+@pytest.mark.many_draws
+def test_in_a_scan_under_vmap_and_back_on_the_host():
+    @jax.jit
+    @jax.vmap
+    def summarised(losses, weights):
+        step = lambda summary, batch: (summary.add(*batch), None)  # noqa: E731
+        summary = jax.lax.scan(step, Summary.empty(LEVELS), (losses, weights))[0]
+        return summary, summary.estimate()
+
+    rng = np.random.default_rng(0)
+    x, ones = rng.lognormal(size=2**17).astype(np.float32), np.ones(2**17, np.float32)
+    few = np.float32(np.arange(2**17) < 2000)
+    rows = [
+        (x, ones),
+        (np.sort(x)[::-1] * 1e20, ones * 1e-25),
+        (x, rng.random(2**17, np.float32)),
+        (np.round(x), ones),
+        (x, few),
+        (np.float32(stats.t(1.5).rvs(2**17, random_state=0)), ones),
+        (np.append(x[1:], np.float32("nan")), ones),
+    ]
+    summaries, estimate = summarised(
+        *np.array(rows).swapaxes(0, 1).reshape(2, len(rows), -1, 2**12)
+    )
+    faults = [Status.FEW_TAIL_DRAWS, Status.HEAVY_TAIL, Status.NAN_LOSS]
+    assert estimate.status[:, 0].tolist() == [Status.OK] * 4 + faults
+    for i, (losses, weights) in enumerate(rows[:5]):
+        truth = exact(losses.astype(float), LEVELS, weights.astype(float))
+        on_host = jax.tree.map(lambda x, i=i: np.asarray(x)[i], summaries).estimate()
+        for figures in ([estimate.var[i], estimate.es[i]], [on_host.var, on_host.es]):
+            np.testing.assert_allclose(figures, truth, rtol=1e-5 if i > 2 else 2e-3)
+
+
+def test_a_derivative_is_refused_unless_it_is_stopped():
+    def es(scale, stop):
+        losses = scale * jnp.arange(100.0)
+        return scale * Summary.empty(0.9).add(stop(losses)).estimate().es
+
+    with pytest.raises(NotImplementedError, match="stop_gradient"):
+        jax.eval_shape(jax.grad(functools.partial(es, stop=lambda x: x)), 1.0)
+    assert jax.jit(jax.grad(es), static_argnums=1)(1.0, jax.lax.stop_gradient) == pytest.approx(
+        94.5
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda s: s.add(np.ones((3, 2))), r"`losses` must be a vector, got shape \(3, 2\)"),
+        (lambda s: s.add([1, 2], [1]), "`weights` must have shape"),
+        (lambda s: s.merge(Summary.empty(0.5)), "`other` has alpha=0.5"),
+        (lambda s: s.merge([1.0]), "`other` must be a `Summary`"),
+        (lambda s: s.empty(99), "Write 99% as 0.99"),
+        (lambda s: jax.eval_shape(s.empty, 0.9), "`alpha` must be fixed"),
+        (lambda s: jax.tree.map(lambda x: x[None], s).add([1]), "a batch of summaries"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(Summary.empty(0.9))
+
+
+def test_the_benchmark_of_stored_losses(capsys):
+    assert max(stored.main(n=2**16, sizes=[2**14], rounds=1)) < 0.002
+    assert capsys.readouterr().out.count("target") == 7
