@@ -3,6 +3,7 @@ import os
 import re
 
 import jax
+import jax.extend
 import pytest
 from hypothesis import settings
 
@@ -18,6 +19,7 @@ QUICK_FLAGS = (
     " --xla_cpu_enable_concurrency_optimized_scheduler=false"
     " --xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes=cpu-parallel-task-assigner"
 )
+MOST_PROGRAMS = 600
 USER_XLA_FLAGS = os.environ.get("XLA_FLAGS", "").replace(QUICK_FLAGS, "")
 if QUICK and jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = USER_XLA_FLAGS + QUICK_FLAGS
@@ -38,6 +40,15 @@ def pytest_collection_modifyitems(items):
     """Long files go first, so that the two workers end together."""
     long = re.compile("tail/|nested/|systemic/|engine/|pairs|contract|docs|examples|default")
     items.sort(key=lambda item: not long.search(item.nodeid.partition("::")[0]))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def drop_compiled_programs():
+    """All of them together would outgrow the memory, and Linux's limit on memory maps."""
+    yield
+    if len(jax.extend.backend.get_backend().live_executables()) > MOST_PROGRAMS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

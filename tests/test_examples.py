@@ -56,10 +56,12 @@ def test_the_network_hedges_better_than_delta():
 
 
 def test_the_importance_sampling_notebook(tmp_path):
-    results = run_notebook("importance_sampling", tmp_path).results
-    assert len(results) == 3
-    for estimate, exact in results:
-        assert_within_errors(estimate.es, exact, estimate.es_stderr)
+    run = run_notebook("importance_sampling", tmp_path)
+    (figures,) = run.results.values()
+    assert list(figures) == ["section 5.1", "procedure (36)", "default"]
+    # A cold start leaves a bias of a few percent at 10,000 steps.
+    for by_field in figures.values():
+        np.testing.assert_allclose(np.median(by_field[:2], axis=-1).T, run.truth, rtol=0.05)
 
 
 def test_the_speed_benchmark_and_its_peers(capsys):

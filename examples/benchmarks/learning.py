@@ -5,11 +5,7 @@ of tree sizes, each stopped on a held-out tenth, and is credited with the one ne
 """
 
 import argparse
-import os
-import pathlib
-import runpy
 import time
-from unittest import mock
 
 import jax
 import lightgbm
@@ -18,7 +14,11 @@ import numpy as np
 from examples.benchmarks.timing import print_machine, verdict
 from jaxrisk import cases, learn
 
-NOTEBOOK = pathlib.Path(__file__).parent.parent / "notebooks" / "learning.py"
+LEVELS = (0.9, 0.95, 0.98, 0.99, 0.995, 0.999)
+PAPER_BEST = {
+    "VaR": (0.016, 0.021, 0.029, 0.039, 0.051, 0.061),
+    "ES": (0.021, 0.025, 0.031, 0.037, 0.057, 0.126),
+}
 CASES = (cases.InsuranceClaims(), cases.TradingDesk(), cases.OperationalLosses())
 # The most leaves in a tree, and the fewest rows in a leaf.
 TREES = ((4, 200), (8, 50), (8, 500), (31, 200))
@@ -62,16 +62,18 @@ def against_lightgbm(case, n, alpha, seed, trees=TREES, **options):
     return ours / theirs
 
 
-def against_the_paper(seed=0):
-    size = os.environ.get("JAXRISK_SIZE", "cpu")
-    with mock.patch.dict(os.environ, JAXRISK_SIZE=size, JAXRISK_SEED=str(seed)):
-        toy = runpy.run_path(str(NOTEBOOK))
-    errors, seconds = toy["errors"]["default"], toy["seconds"]
-    print()
-    papers = {"VaR": toy["PAPER_VAR"], "ES": toy["PAPER_ES"]}
-    for ours, (name, paper) in zip(errors, papers.items(), strict=True):
-        ratios = ours / np.min(list(paper.values()), axis=0)
-        verdict(f"{name}: largest mean square over the paper's best", ratios.max(), most=0.5)
+def against_the_paper(seed=0, rows=2**19, columns=25, **options):
+    case_key, train_key, test_key, key = jax.random.split(jax.random.key(seed), 4)
+    case = cases.GaussianToy.draw(case_key, columns)
+    x, y, _ = jax.block_until_ready(case.sample(train_key, rows))
+    new = case.sample(test_key, rows)[0]
+    start = time.perf_counter()
+    fit = learn.fit_var_es_curve(x, y, (0.85, 0.999), key=key, **options)
+    seconds = time.perf_counter() - start
+    ours, truth = (np.array([f(new, alpha) for alpha in LEVELS]) for f in (fit.var_es, case.exact))
+    errors = (np.mean((ours - truth) ** 2, axis=-1) / truth.var(axis=-1)).T
+    for error, (name, best) in zip(errors, PAPER_BEST.items(), strict=True):
+        verdict(f"{name}: largest mean square over the paper's best", max(error / best), most=0.5)
     verdict("Seconds", seconds, most=120)
     return errors
 

@@ -49,19 +49,22 @@ if SIZE not in ("test", "cpu", "large", "paper"):
 print(f"Backend: {jax.default_backend()}. Size: {SIZE}.")
 
 # %%
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 
 import jaxrisk
 from jaxrisk import cases, plot, sa, tail
 
-# Draws for each estimate, plain draws for a reference, and how many of the portfolios to run. The
-# published scheme takes one draw a step, so an accelerator gets only a finer reference.
-n, n_plain, portfolios = {
-    "test": (20_000, 400_000, 1),
-    "cpu": (500_000, 10**7, 4),
-    "large": (500_000, 10**9, 4),
-    "paper": (500_000, 10**7, 4),
+# The rows' steps, the runs in each cell, plain draws for a reference, and how many books to run.
+STEPS = (10_000, 100_000, 500_000)
+steps, runs, n_plain, books = {
+    "test": ((10_000,), 4, 400_000, 1),
+    "cpu": (STEPS, 24, 10**7, 5),
+    "large": (STEPS, 256, 10**9, 5),
+    "paper": (STEPS, 24, 10**7, 5),
 }[SIZE]
+n = steps[-1]
 key, rough_key = jax.random.split(jax.random.key(0))
 
 # %% [markdown]
@@ -87,76 +90,136 @@ plt.savefig("importance_sampling.png", dpi=120)
 # %% [markdown]
 # ## The published scheme
 #
-# It needs a start and step sizes in the units of the loss, which we take from a rough run. It
-# shifts a normal noise by translation, and the normal inverse Gaussian noise of the fourth
-# portfolio by the Esscher transform.
-
+# As in section 5.1, everything starts at 0, the level rises in two stages, and one step 1 / (1000 +
+# k)^γ serves all five recursions. The paper leaves γ open between 1/2 and 1; its figures are
+# nearest with γ close to 1/2. Procedure (36) has no guiding VaR. The three levels and all the runs
+# go side by side, under `vmap`.
 
 # %%
-def published(case, alpha, rough):
-    depth, is_nig = float(rough.es - rough.var), isinstance(case, cases.NigCall)
-    return tail.recursive_importance_var_es(
-        case.model(),
-        alpha,
-        key=key,
-        n=n,
-        n_pilot=n // 5,
-        method="esscher" if is_nig else "translation",
-        start=(rough.var, rough.es),
-        step_size=sa.PowerDecay(depth / 4, 0.75, 1000.0),
-        es_step_size=sa.PowerDecay(1.0, 0.75, 1000.0),
-        shift_step_size=sa.PowerDecay(2.0, 0.55, 1000.0),
-        es_shift_step_size=sa.PowerDecay(depth**-2 if is_nig else 2.0, 0.55, 1000.0),
-    )
+LEVELS = (0.95, 0.99, 0.995)
+STEP = sa.PowerDecay(1.0, 0.51, 1000.0)
+keys = jax.random.split(key, runs)
 
 
-def reference(case, alpha):
-    if hasattr(case, "exact"):
-        return case.exact(alpha)
-    plain = jaxrisk.var_es(case.model(), alpha, key=rough_key, n=n_plain)
-    return plain.var, plain.es
+def published(model, n, **options):
+    def one(alpha, key):
+        return tail.recursive_importance_var_es(
+            model, alpha, key=key, n=n, step_size=STEP, **options
+        )
 
+    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(jnp.array(LEVELS), keys)
+
+
+def default(model, n):
+    return [[jaxrisk.importance_var_es(model, a, key=k, n=n) for k in keys] for a in LEVELS]
+
+
+NORMAL = {"section 5.1": {}, "procedure (36)": {"guided": False}}
+NIG = {
+    "translation": {"es_damping": "shift"},
+    "translation, slow ES shift": {
+        "es_damping": "shift",
+        "es_shift_step_size": sa.PowerDecay(1e-5, 0.51, 1000.0),
+    },
+    "Esscher": {"method": "esscher"},
+}
 
 # %% [markdown]
 # ## The paper's four tables
 #
-# Each cell is VaR / ES, then the two variance ratios. The paper's rows are those for 500,000 steps.
-# It does not give all the parameters of portfolios 2 and 3, so there only the ratios compare. Its
-# VaRs for the NIG call at 99% and 99.5% lie below the reference, which is by quadrature.
+# The paper does not give all the parameters of portfolios 2 and 3. The strikes of the second are
+# fitted to its VaR and ES, and of the third only the ratios compare. A fifth book loses on both
+# sides of each stock, which no one shift can cover.
 
 # %%
-LEVELS = (0.95, 0.99, 0.995)
-PAPER = {
-    "1. Short put": [(24.6, 30.3, 7.7, 31.3), (34.2, 38, 14.6, 118.4), (37.3, 40.5, 15.5, 184)],
-    "2. Options on five stocks": [
-        (352.4, 439.6, 6.8, 17.3),
-        (495.2, 563, 11.1, 27.7),
-        (545.3, 608.4, 19.2, 37),
-    ],
-    "3. Spark spread": [(119.2, 150.4, 5, 9.2), (169.8, 195.7, 13.1, 18.6), (188.7, 212.8, 17, 29)],
-    "4. NIG call": [(87.9, 215.6, 5, 57), (227, 518.9, 11.5, 68), (312.8, 741.8, 10, 123)],
-}
-CASES = (cases.ShortPut(), cases.OptionBook(), cases.SparkSpread(), cases.NigCall())
+# By steps and then by level: VaR, ES, and their variance ratios.
+PUT = (
+    (24.6, 29.9, 5.5, 30.5), (34.4, 37.5, 11.1, 125.3), (37.8, 41.4, 13.4, 192.9),
+    (24.6, 30.4, 6.6, 32.2), (34.18, 37.9, 11.5, 127.9), (37.3, 40.7, 15.1, 185),
+    (24.6, 30.3, 7.7, 31.3), (34.2, 38, 14.6, 118.4), (37.3, 40.5, 15.5, 184),
+)  # fmt: skip
+OPTIONS = (
+    (339, 440.5, 6.5, 14.9), (493.1, 561.4, 10.1, 24.3), (540.1, 606.4, 18.2, 37.9),
+    (349.8, 439.7, 6.7, 17), (495.7, 563.8, 11.3, 28.6), (544.8, 607.8, 18.9, 40.3),
+    (352.4, 439.6, 6.8, 17.3), (495.2, 563, 11.1, 27.7), (545.3, 608.4, 19.2, 37),
+)  # fmt: skip
+SPARK = (
+    (115.7, 150.5, 3.4, 6.8), (169.4, 196, 8.4, 12.9), (186.3, 213.2, 13.5, 20.3),
+    (118.7, 150.5, 4.5, 8.7), (169.4, 195.4, 12.6, 17.5), (188.8, 212.9, 15.6, 29.5),
+    (119.2, 150.4, 5, 9.2), (169.8, 195.7, 13.1, 18.6), (188.7, 212.8, 17, 29),
+)  # fmt: skip
+TRANSLATED = (
+    (85.8, 215.7, 5, 10), (217, 518, 6, 12), (304, 748, 8, 25),
+    (87.2, 215.1, 5, 12), (218, 521, 5, 12), (303.5, 747.8, 7, 30),
+    (87.9, 215.6, 5, 9), (227, 518.9, 5.5, 11.8), (312.8, 741.8, 6, 31),
+)  # fmt: skip
+TILTED = (
+    ("", "", 4.2, 58.8), ("", "", 8, 60), ("", "", 8.9, 110),
+    ("", "", 4.5, 60), ("", "", 8.2, 70), ("", "", 12, 100),
+    ("", "", 5, 57), ("", "", 11.5, 68), ("", "", 10, 123),
+)  # fmt: skip
+BOOKS = [
+    ("Table 1: a short put", put, NORMAL, {"paper": PUT}),
+    (
+        "Table 2: options on five stocks",
+        cases.OptionBook(call_strike=120.0, put_strike=130.0),
+        NORMAL,
+        {"paper": OPTIONS},
+    ),
+    ("Table 3: a spark spread", cases.SparkSpread(), NORMAL, {"paper": SPARK}),
+    (
+        "Table 4: a call on NIG noise",
+        cases.NigCall(),
+        NIG,
+        {"paper, translation": TRANSLATED, "paper, Esscher": TILTED},
+    ),
+    ("A two-sided book", cases.OptionBook(), {"section 5.1": {}}, {}),
+]
+FIELDS = ("var", "es", "var_variance_ratio", "es_variance_ratio", "ok")
 
 
-def cell(var, es, var_ratio, es_ratio, ok=True):
-    return f"{var:7.1f} /{es:7.1f}  {var_ratio:5.1f} /{es_ratio:7.1f}{' ' if ok else '*'}"
+def table(title, headings, rows):
+    print(f"\n{title}\n\n| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
+    print(*(f"| {' | '.join(map(str, row))} |" for row in rows), sep="\n", flush=True)
 
 
-def cell_of(result):
-    ratios = result.var_variance_ratio, result.es_variance_ratio
-    return cell(result.var, result.es, *ratios, bool(result.ok))
+def spread(values, digits=1):
+    """The median over the runs, and in brackets the distance between the quartiles."""
+    low, median, high = np.quantile(values, (0.25, 0.5, 0.75))
+    return f"{median:.{digits}f} ({high - low:.{digits}f})"
 
 
-results = []
-for case, (title, printed) in zip(CASES[:portfolios], PAPER.items(), strict=False):
-    headings = ("paper", "published scheme", "importance_var_es")
-    print(f"\n{title}\nalpha{''.join(f'{h:>33} ' for h in headings)}   reference VaR / ES")
-    for alpha, row in zip(LEVELS, printed, strict=True):
-        default = jaxrisk.importance_var_es(case.model(), alpha, key=key, n=n)
-        rough = jaxrisk.importance_var_es(case.model(), alpha, key=rough_key, n=n)
-        var, es = reference(case, alpha)
-        cells = cell(*row), cell_of(published(case, alpha, rough)), cell_of(default)
-        print(f"{alpha:<5}", *cells, f"{var:9.2f} /{es:7.2f}")
-        results.append((default, es))
-print(f"\n* not ok. The reference is exact for 1 and 4, and from {n_plain:,} draws for 2 and 3.")
+def cells(var, es, var_ratio, es_ratio, ok):
+    """A shift that has run away gives no ratio."""
+    ratios = [x[np.isfinite(x)] for x in (var_ratio, es_ratio)]
+    shown = [spread(x) if len(x) > runs / 2 else "none" for x in ratios]
+    return spread(var), spread(es), *shown, runs - len(ratios[1]), int(ok.sum())
+
+
+def reference(case):
+    if hasattr(case, "exact"):
+        return np.array([case.exact(alpha) for alpha in LEVELS])
+    plain = jaxrisk.var_es(case.model(), LEVELS, key=rough_key, n=n_plain)
+    return np.stack([plain.var, plain.es], axis=1)
+
+
+# %%
+results = {}
+for title, case, schemes, printed in BOOKS[:books]:
+    model, rows, truth = case.model(), [], reference(case)
+    for count in steps if printed else steps[-1:]:
+        # For each scheme, an array by field, level and run.
+        figures = results[title, count] = {}
+        for name, options in schemes.items():
+            chains = published(model, count, **options)
+            figures[name] = np.array([getattr(chains, field) for field in FIELDS])
+        each = default(model, count)
+        figures["default"] = np.array([[[getattr(r, f) for r in x] for x in each] for f in FIELDS])
+        for i, alpha in enumerate(LEVELS):
+            place = 3 * STEPS.index(count) + i
+            block = [(name, *paper[place], "", "") for name, paper in printed.items()]
+            block += [(name, *cells(*x[:, i])) for name, x in figures.items()]
+            rows += [(f"{count:,}", alpha, *block[0])] + [("", "", *row) for row in block[1:]]
+    headings = "Steps", "alpha", "By", "VaR", "ES", "VaR ratio", "ES ratio", "No ratio", "`ok`"
+    table(title, headings, rows)
+    print("\nThe reference VaR / ES:", ", ".join(f"{v:.1f} / {e:.1f}" for v, e in truth))

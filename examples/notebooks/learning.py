@@ -11,8 +11,8 @@
 #
 # With one loss for each state, and no nested simulation, a neural network can learn VaR and ES in
 # every state. That is the subject of Barrera, Crépey, Gobet, Nguyen and Saadeddine (2022),
-# *Learning value-at-risk and expected shortfall*. Here one default fit of all levels meets their
-# Gaussian toy, and their Tables 2 to 5.
+# *Learning value-at-risk and expected shortfall*. Here we rerun their Tables 2 to 5 on their
+# Gaussian toy, by their own methods and by the default.
 
 # %%
 # Where to get jaxrisk if it is missing: the path of a checkout or a wheel, or "git+" and a git URL.
@@ -49,23 +49,25 @@ if SIZE not in ("test", "cpu", "large", "paper"):
 print(f"Backend: {jax.default_backend()}. Size: {SIZE}.")
 
 # %%
-import time
+import itertools
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 from jaxrisk import cases, learn, plot
 
-# Rows, columns, and the epochs of the paper's own methods: its 2,000 take hours on a CPU.
-n, columns, published_epochs = {
-    "test": (4096, 3, 1),
-    "cpu": (2**19, 25, 0),
-    "large": (2**19, 25, 100),
-    "paper": (2**19, 25, 2000),
+# Rows, columns and runs; and the epochs and the batches of the paper's methods. Its 2,000 epochs
+# take days on a CPU, so fewer epochs come in smaller batches.
+n, columns, runs, epochs, batch_size = {
+    "test": (4096, 3, 1, 1, 2**10),
+    "cpu": (2**19, 25, 3, 32, 2**11),
+    "large": (2**19, 25, 8, 200, 2**15),
+    "paper": (2**19, 25, 32, 2000, 2**15),
 }[SIZE]
-methods = {} if SIZE == "test" else {"(I)": "penalty", "(II)": "plain", "(III)": "increments"}
+LEVELS = (0.9, 0.99) if SIZE == "test" else (0.9, 0.95, 0.98, 0.99, 0.995, 0.999)
+# Table 4 compares each of these levels with the next.
+LADDER = LEVELS if SIZE == "test" else (0.95, 0.96, 0.97, 0.98, 0.99, 0.995, 0.999)
 options = {"ensemble": 1} if SIZE == "test" else {}
-seed = int(os.environ.get("JAXRISK_SEED", 0))
 
 # %% [markdown]
 # ## One fit for all levels
@@ -74,16 +76,22 @@ seed = int(os.environ.get("JAXRISK_SEED", 0))
 # degree 2. So the true VaR and ES are known, and the fit is not told them.
 
 # %%
-case_key, train_key, test_key, key = jax.random.split(jax.random.key(seed), 4)
+case_key, test_key, *run_keys = jax.random.split(jax.random.key(0), 2 + runs)
 case = cases.GaussianToy.draw(case_key, columns)
-x, y, _ = jax.block_until_ready(case.sample(train_key, n))
 new, y1, y2 = case.sample(test_key, n)
 
-start = time.perf_counter()
-fit = learn.fit_var_es_curve(x, y, (0.85, 0.999), key=key, progress=True, **options)
-seconds = time.perf_counter() - start
-show(fit)
-print(f"One fit took {seconds:.0f} s, compiling included.")
+
+def rows_of(run):
+    """A run's training rows, and the key of its fits."""
+    rows_key, key = jax.random.split(run_keys[run])
+    return *case.sample(rows_key, n)[:2], key
+
+
+defaults = [
+    learn.fit_var_es_curve(x, y, (0.85, 0.999), key=key, **options)
+    for x, y, key in map(rows_of, range(runs))
+]
+show(defaults[0])
 
 # %% [markdown]
 # On the left is the fit along one column of the state. On the right is a check that needs no closed
@@ -91,19 +99,58 @@ print(f"One fit took {seconds:.0f} s, compiling included.")
 
 # %%
 _, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-plot.bands(fit, new, alpha=(0.9, 0.99), ax=left)
-plot.calibration(fit, new, y1, alpha=(0.9, 0.99), ax=right)
-plt.savefig("learning.png", dpi=120)
+plot.bands(defaults[0], new, alpha=(0.9, 0.99), ax=left)
+plot.calibration(defaults[0], new, y1, alpha=(0.9, 0.99), ax=right)
+plt.savefig("learning-toy.png", dpi=90)
+
+# %% [markdown]
+# ## The paper's methods
+#
+# Three of them learn a range of levels at once, and the fourth takes a fit for each level. All find
+# the ES by regression on the last hidden layer. Table 5 also trains a whole network for the ES, on
+# the true VaR. This is the slow cell.
+
+# %%
+MULTI = {
+    "multi-alpha (I)": ("penalty", (0.85, 0.9999)),
+    "multi-alpha (II)": ("plain", (0.85, 0.9999)),
+    "multi-alpha (III)": ("increments", (0.85, 0.999)),
+}
+
+
+def on_true_var(x, y, alpha, **recipe):
+    def true_var(state):
+        return case.exact(state[None], alpha)[0][0]
+
+    known = lambda state, y: y - true_var(state), lambda state, y: y + true_var(state)
+    return learn.two_step_var_es(
+        x, y, alpha, es_method="network", var_transform=known, var_bound=0, **recipe
+    )
+
+
+# For each method and run, the fit that answers at each level.
+fits, levels = {}, sorted({*LEVELS, *LADDER})
+for run in range(runs):
+    x, y, key = rows_of(run)
+    recipe, found = {"key": key, "epochs": epochs, "batch_size": batch_size}, {}
+    for name, (method, span) in list(MULTI.items())[: 1 if SIZE == "test" else None]:
+        fit = learn.multi_alpha_var_es(x, y, span, method=method, **recipe)
+        found[name] = dict.fromkeys(levels, fit)
+    found["single alpha"] = {a: learn.two_step_var_es(x, y, a, **recipe) for a in levels}
+    found["network, true VaR"] = {a: on_true_var(x, y, a, **recipe) for a in LEVELS}
+    found["default"] = dict.fromkeys(levels, defaults[run])
+    for name, by_level in found.items():
+        fits.setdefault(name, []).append(by_level)
+    print(f"Run {run + 1} of {runs} is done.", flush=True)
 
 # %% [markdown]
 # ## Errors against the truth
 #
 # Errors are divided by the spread of the true figure. The paper calls its errors RMSE, but they are
-# probably mean squares, so both are printed; `docs/benchmarks.md` has the evidence. If
-# `published_epochs` is above zero, the paper's own methods run too.
+# probably mean squares, so ours are mean squares, and the default's roots are printed too. A cell
+# has the median over the runs, and in brackets their range.
 
 # %%
-LEVELS = (0.9, 0.95, 0.98, 0.99, 0.995, 0.999)
 PAPER_VAR = {
     "multi-alpha (I)": (0.018, 0.023, 0.029, 0.039, 0.060, 0.151),
     "multi-alpha (II)": (0.019, 0.024, 0.031, 0.042, 0.065, 0.161),
@@ -119,58 +166,83 @@ PAPER_ES = {
 }
 
 
-def mean_squares(fits):
-    """The errors of VaR and of ES at each level, given a fit for each level."""
-    ours = np.array([fit.var_es(new, alpha) for fit, alpha in zip(fits, LEVELS, strict=True)])
-    truth = np.array([case.exact(new, alpha) for alpha in LEVELS])
+def table(title, headings, rows):
+    print(f"\n{title}\n\n| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
+    print(*(f"| {' | '.join(map(str, row))} |" for row in rows), sep="\n", flush=True)
+
+
+def beside(title, headings, paper, ours, digits=3):
+    """`ours` has an array by run and column for each method."""
+    rows = []
+    for name, values in ours.items():
+        cells = zip(np.median(values, 0), np.ptp(values, 0), strict=True)
+        cells = [f"{median:.{digits}f} ({span:.{digits}f})" for median, span in cells]
+        if name in paper:
+            rows += [(name, "paper", *paper[name]), ("", "ours", *cells)]
+        else:
+            rows.append((name, "ours", *cells))
+    table(title, ("Method", "By", *map(str, headings)), rows)
+
+
+def mean_squares(by_level):
+    """The errors of VaR and of ES at each level."""
+    ours = np.array([by_level[alpha].var_es(new, alpha) for alpha in LEVELS])
     return (np.mean((ours - truth) ** 2, axis=-1) / truth.var(axis=-1)).T
 
 
-def print_table(title, paper, ours, digits=4):
-    print(f"\n{title:<46}" + "".join(f"{alpha:>9}" for alpha in LEVELS))
-    for name, row in ({f"paper, {name}": row for name, row in paper.items()} | ours).items():
-        print(f"  {name:<44}" + "".join(f"{cell:9.{digits}f}" for cell in row))
-
-
-fits = {"default": [fit] * len(LEVELS)}
-if published_epochs:
-    recipe = {"key": key, "epochs": published_epochs, "progress": True}
-    for name, method in methods.items():
-        one = learn.multi_alpha_var_es(x, y, (0.85, 0.999), method=method, **recipe)
-        fits[f"multi-alpha {name}"] = [one] * len(LEVELS)
-    fits["single alpha"] = [learn.two_step_var_es(x, y, alpha, **recipe) for alpha in LEVELS]
-
-errors = {name: mean_squares(by_level) for name, by_level in fits.items()}
-for i, (title, paper) in enumerate({"Table 2: VaR": PAPER_VAR, "Table 5: ES": PAPER_ES}.items()):
-    squares = {f"ours, {name}, mean square": error[i] for name, error in errors.items()}
-    print_table(title, paper, squares | {"ours, default, its root": errors["default"][i] ** 0.5})
+truth = np.array([case.exact(new, alpha) for alpha in LEVELS])
+errors = {name: np.array([mean_squares(run) for run in each]) for name, each in fits.items()}
+errors["default, its root"] = errors["default"] ** 0.5
+of_var = [name for name in errors if name != "network, true VaR"]
+beside("Table 2: VaR", LEVELS, PAPER_VAR, {name: errors[name][:, 0] for name in of_var})
+beside("Table 5: ES", LEVELS, PAPER_ES, {name: error[:, 1] for name, error in errors.items()})
 
 # %% [markdown]
 # ## Errors without the truth
 #
-# A real model has no closed form. Two independent losses in each state are enough to measure the
-# error all the same.
+# A real model has no closed form. Two independent losses in each state are enough to bound the
+# error in the chance of passing the VaR. The table has the bound's square, in thousandths.
 
 # %%
-PAPER_TWINS = {"best": (0.00343, 0.00157, 0.00046, 0.00024, 0.00008, 0.00003)}
+PAPER_TWINS = {
+    "multi-alpha (I)": (3.79, 1.57, 0.46, 0.27, 0.21, 0.20),
+    "multi-alpha (II)": (3.98, 1.57, 0.46, 0.29, 0.24, 0.23),
+    "multi-alpha (III)": (4.28, 1.71, 0.57, 0.24, 0.08, 0.03),
+    "single alpha": (3.43, 1.71, 0.66, 0.35, 0.20, 0.08),
+}
 
-twins = [learn.twin_validate(fit, new, y1, y2, alpha) for alpha in LEVELS]
-show(twins[0])
-bounds = np.array([twin.interval().coverage_error[1] for twin in twins])
-ours = {"ours, default, mean square": bounds**2, "ours, default, its root": bounds}
-print_table("Table 3: upper bound on the coverage error", PAPER_TWINS, ours, digits=6)
+
+def bound(fit, alpha):
+    return learn.twin_validate(fit, new, y1, y2, alpha).interval().coverage_error[1]
+
+
+show(learn.twin_validate(defaults[0], new, y1, y2, LEVELS[0]))
+learnt = {name: fits[name] for name in of_var if name in fits}
+bounds = {
+    name: 1e3 * np.array([[bound(run[alpha], alpha) for alpha in LEVELS] for run in each]) ** 2
+    for name, each in learnt.items()
+}
+beside("Table 3: the bound on the coverage error", LEVELS, PAPER_TWINS, bounds, digits=2)
 
 # %% [markdown]
 # ## Crossing quantiles
 #
 # Networks that are fitted level by level can put a higher level's VaR under a lower one's. The
-# default's VaR rises with the level by construction.
+# default's VaR rises with the level by construction. The table has the percentage of states.
 
 # %%
-PAPER_CROSSINGS = {"multi-alpha (I)": 4e-6, "(II)": 1.6e-5, "(III)": 4.6e-4, "single alpha": 0.11}
+PAPER_CROSSINGS = {
+    "multi-alpha (I)": (0.0367, 0.0073, 0.0022, 0.0008, 0.0005, 0.0004),
+    "multi-alpha (II)": (0.0405, 0.008, 0.0032, 0.002, 0.0017, 0.0016),
+    "multi-alpha (III)": (1.196, 15.937, 1.638, 0.277, 0.016, 0.046),
+    "single alpha": (33.668, 31.626, 27.233, 21.335, 25.198, 11.112),
+}
 
-print("Table 4: the share of states where the VaR at 99.9% is under that at 99.5%")
-print("  paper:", ", ".join(f"{name} {share:g}" for name, share in PAPER_CROSSINGS.items()))
-for name, (*_, lower, higher) in fits.items():
-    crossed = np.less(higher.var(new, 0.999), lower.var(new, 0.995))
-    print(f"  ours, {name}: {crossed.mean():g}")
+
+def crossed(by_level):
+    return 100 * np.mean(np.diff([by_level[a].var(new, a) for a in LADDER], axis=0) < 0, axis=1)
+
+
+crossings = {name: np.array([crossed(run) for run in each]) for name, each in learnt.items()}
+pairs = [f"{high} under {low}" for low, high in itertools.pairwise(LADDER)]
+beside("Table 4: crossing quantiles", pairs, PAPER_CROSSINGS, crossings)

@@ -15,7 +15,7 @@
 #
 # $$\min \; m_1 + \dots + m_d \quad \text{such that} \quad E[\ell(X - m)] \le 0$$
 #
-# Here we rerun their tables for two members, and then allocate among ten.
+# Here we rerun their tables and figures with their recursion, beside the default.
 
 # %%
 # Where to get jaxrisk if it is missing: the path of a checkout or a wheel, or "git+" and a git URL.
@@ -52,93 +52,286 @@ if SIZE not in ("test", "cpu", "large", "paper"):
 print(f"Backend: {jax.default_backend()}. Size: {SIZE}.")
 
 # %%
+import time
+
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 
-from jaxrisk import cases, plot, sa, systemic
+import jaxrisk
+from jaxrisk import cases, sa, systemic
 
-# Draws for two members and for ten, and the laws of the ten members' jumps. The published scheme
-# takes one draw a step, so an accelerator gets more draws only for the ten.
-n_pair, n_ten, jump_laws = {
-    "test": (10_000, 2**13, ["normal"]),
-    "cpu": (100_000, 100_000, ["normal", "exponential"]),
-    "large": (100_000, 2**22, ["normal", "exponential"]),
-    "paper": (100_000, 100_000, ["normal", "exponential"]),
+# The steps of a run; the runs for a table, for the law of the error, and for ten members; and the
+# steps of the longest run that is timed.
+n, runs, many_runs, ten_runs, longest = {
+    "test": (4096, 8, 8, 2, 2**13),
+    "cpu": (100_000, 200, 2000, 16, 2**22),
+    "large": (100_000, 1000, 10_000, 200, 2**22),
+    "paper": (100_000, 200, 10_000, 16, 2**22),
 }[SIZE]
+CORRELATIONS = (0.5,) if SIZE == "test" else (-0.5, 0.0, 0.5)
+key = jax.random.key(0)
 
 # %% [markdown]
-# ## Two members with normal losses
+# ## The published scheme
 #
-# The more they lose together, the more cash each needs. The published scheme wants a box that holds
-# the answer, and a step size; the default, `shortfall_allocation`, wants neither. The tables give
-# 95% intervals for the first member, beside the exact figure.
+# It wants a box that holds the answer, and a step c / k^γ. As in the paper, each run starts
+# uniformly in the box, and its Polyak-Ruppert average is over a window of t = 10. The runs go side
+# by side, under `vmap`. The default, `shortfall_allocation`, wants none of these.
+
 
 # %%
-# Each loss function, the constant of the paper's steps, and its intervals for the first member.
-TABLES = {
-    "Exponential loss (tables 1 and 3)": (
-        systemic.ExponentialLoss(1.0, 1.0),
-        2.0,
-        {-0.5: (0.3772, 0.4047), 0.0: (0.4962, 0.5259), 0.5: (0.6194, 0.6629)},
-    ),
-    "Quadratic loss (table 4)": (
-        systemic.QuadraticLoss(1.0),
-        6.0,
-        {-0.5: (0.1790, 0.2089), 0.0: (0.1963, 0.2303), 0.5: (0.2415, 0.2769)},
-    ),
+def published(model, loss, c, gamma, runs=runs, n=n, box=(0.0, 2.0), members=2, **options):
+    def one(key):
+        allocation_key, multiplier_key, key = jax.random.split(key, 3)
+        start = (
+            jax.random.uniform(allocation_key, (members,), minval=box[0], maxval=box[1]),
+            jax.random.uniform(multiplier_key, maxval=box[1]),
+        )
+        limits = {"box": box, "multiplier_bound": box[1], "start": start}
+        step = sa.PowerDecay(c, gamma)
+        return systemic.recursive_shortfall_allocation(
+            model, loss, key=key, n=n, step_size=step, **limits, **options
+        )
+
+    return jax.vmap(one)(jax.random.split(key, runs))
+
+
+def default(model, loss, runs=runs, n=n):
+    each = [
+        systemic.shortfall_allocation(model, loss, key=k, n=n) for k in jax.random.split(key, runs)
+    ]
+    return np.array([(x.allocation, x.allocation_stderr) for x in each]).swapaxes(0, 1)
+
+
+def table(title, headings, rows):
+    print(f"\n{title}\n\n| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
+    print(*(f"| {' | '.join(map(str, row))} |" for row in rows), sep="\n", flush=True)
+
+
+def spread(values, digits=4):
+    """The median over the runs, and in brackets the distance between the quartiles."""
+    low, median, high = np.quantile(values, (0.25, 0.5, 0.75))
+    return f"{median:.{digits}f} ({high - low:.{digits}f})"
+
+
+def band(ax, x, paths, label, color):
+    """The median over the runs, among nine tenths of them."""
+    low, median, high = np.quantile(paths, (0.05, 0.5, 0.95), axis=0)
+    ax.fill_between(x, low, high, color=color, alpha=0.25, linewidth=0)
+    ax.plot(x, median, color=color, label=label)
+
+
+# Each loss function and the constant c of its steps.
+LOSSES = {
+    "exponential": (systemic.ExponentialLoss(1.0, 1.0), 2.0),
+    "quadratic": (systemic.QuadraticLoss(1.0), 6.0),
 }
 
+# %% [markdown]
+# ## Tables 1, 3 and 4: intervals for two members
+#
+# The paper's intervals are too narrow by the root of c: its window holds t k^γ / c iterates, and
+# its tables divide by t k^γ. The rows "as printed" do the same.
 
-def first_interval(estimate):
-    low, high = estimate.interval(0.95).allocation
-    return f"[{low[0]:.4f}, {high[0]:.4f}]{' ' if estimate.ok else '*'}"
-
-
-rows, keys = [], iter(jax.random.split(jax.random.key(0), 6))
-for title, (loss, constant, printed) in TABLES.items():
-    print(f"\n{title}: 95% intervals from {n_pair:,} draws; * is not ok")
-    print(f"{'rho':>5} {'exact':>7}  {'paper':17} {'published scheme':18} default")
-    for correlation, (low, high) in printed.items():
-        case, key = cases.GaussianPair(correlation), next(keys)
-        published = systemic.recursive_shortfall_allocation(
-            case.model(),
-            loss,
-            key=key,
-            n=n_pair,
-            box=(0, 2),
-            multiplier_bound=2,
-            step_size=sa.PowerDecay(constant, 0.7),
-        )
-        default = systemic.shortfall_allocation(case.model(), loss, key=key, n=n_pair)
-        exact = case.exact(loss)[0]
-        print(
-            f"{correlation:5} {exact[0]:7.4f}  [{low:.4f}, {high:.4f}] ",
-            f"{first_interval(published)}  {first_interval(default)}",
-        )
-        rows.append((exact, published, default))
+# %%
+PAPER = {
+    ("exponential", -0.5): ((0.3772, 0.4047), (0.3679, 0.3949)),
+    ("exponential", 0.0): ((0.4962, 0.5259), (0.4912, 0.5213)),
+    ("exponential", 0.5): ((0.6194, 0.6629), (0.6203, 0.6665)),
+    ("quadratic", -0.5): ((0.1790, 0.2089),),
+    ("quadratic", 0.0): ((0.1963, 0.2303),),
+    ("quadratic", 0.5): ((0.2415, 0.2769),),
+}
+intervals = {}
+for name, (loss, c) in LOSSES.items():
+    rows = []
+    for rho in CORRELATIONS:
+        case = cases.GaussianPair(rho)
+        exact, chains = np.array(case.exact(loss)[0]), published(case.model(), loss, c, 0.7)
+        found = intervals[name, rho] = {
+            "as printed": np.array([chains.allocation, chains.allocation_stderr / c**0.5]),
+            "scheme": np.array([chains.allocation, chains.allocation_stderr]),
+            "default": default(case.model(), loss),
+        }
+        ends = [(f"{(a + b) / 2:.4f}", f"{b - a:.4f}", "") for a, b in PAPER[name, rho]]
+        first, second, *_ = *ends, ("", "", "")
+        rows.append((rho, f"{exact[0]:.4f}", "paper", *first, *second))
+        for by, (centre, stderr) in found.items():
+            covers = np.mean(np.abs(centre - exact) <= 1.96 * stderr, axis=0)
+            widths = np.median(2 * 1.96 * stderr, axis=0)
+            each = [(spread(centre[:, i]), f"{widths[i]:.4f}", f"{covers[i]:.0%}") for i in (0, 1)]
+            rows.append(("", "", by, *each[0], *each[1]))
+    headings = "rho", "Exact", "By", "Member 1", "width", "covers", "Member 2", "width", "covers"
+    table(f"95% intervals under the {name} loss", headings, rows)
 
 # %% [markdown]
-# ## Ten members with compound Poisson losses
+# ## Figures 1, 2 and 7: the paths of the iterates
+#
+# With γ = 0.7 the iterate stays noisy. Averaging mends that, and so does a smaller c.
+
+# %%
+history = jaxrisk.History(min(n // 2, 2000), "linear")
+
+
+def paths(case, loss, c, gamma):
+    """The steps, and the first member's iterate there, by run."""
+    trace = published(case.model(), loss, c, gamma, min(runs, 64), history=history).history
+    return np.array(trace.draws[0]), np.array(trace.values["params"][..., 0])
+
+
+def averaged(steps, iterates, c):
+    """The mean over each step's window, of the iterates that the history holds."""
+    first = np.searchsorted(steps, steps - np.minimum(10 * steps**0.7 / c, steps / 2))
+    sums, last = np.pad(iterates.cumsum(1, float), ((0, 0), (1, 0))), np.arange(len(steps)) + 1
+    return (sums[:, last] - sums[:, first]) / (last - first)
+
+
+panels = [("exponential", 2.0), ("exponential", 0.1), ("quadratic", 6.0)]
+_, axes = plt.subplots(3, len(CORRELATIONS), figsize=(10, 8), squeeze=False, layout="constrained")
+for row, (name, c) in zip(axes, panels, strict=True):
+    for ax, rho in zip(row, CORRELATIONS, strict=True):
+        case, loss = cases.GaussianPair(rho), LOSSES[name][0]
+        steps, iterates = paths(case, loss, c, 0.7)
+        band(ax, steps, iterates, "iterate, γ = 0.7", "C0")
+        band(ax, steps, averaged(steps, iterates, c), "its average", "C1")
+        band(ax, *paths(case, loss, c, 1.0), "iterate, γ = 1", "C2")
+        exact = float(case.exact(loss)[0][0])
+        ax.axhline(exact, color="black", linestyle="--", linewidth=0.8)
+        ax.set(title=f"{name}, c = {c:g}, ρ = {rho:g}", ylim=(exact - 0.3, exact + 0.3))
+axes[0, 0].legend(fontsize="small")
+plt.setp(axes[-1], xlabel="steps")
+plt.savefig("systemic-paths.png", dpi=90)
+
+# %% [markdown]
+# ## Figure 4: the estimated covariance along a run
+#
+# It is A⁻¹ Σ A⁻ᵀ, from the online estimates of Proposition 2.10, with no step left out. A key gives
+# the same draws however long the run is, so shorter runs are the starts of the longest.
+
+# %%
+case, (loss, c) = cases.GaussianPair(0.0), LOSSES["exponential"]
+lengths, variances = np.linspace(0, n, 3 if SIZE == "test" else 21)[1:].astype(int), []
+for length in lengths.tolist():
+    chains = published(case.model(), loss, c, 0.7, min(runs, 64), length, burn_in=0)
+    inverse = np.linalg.inv(chains.jacobian)
+    variances.append(np.einsum("rij,rjk,rik->ir", inverse, chains.field_covariance, inverse))
+
+# The limit, from many draws at the exact root.
+root = jnp.append(*case.exact(loss))
+draws = case.model().sample(key, (40 * n,))
+
+
+def field(z, x):
+    value, slopes = jax.value_and_grad(loss)(x - z[:-1])
+    return jnp.append(z[-1] * slopes - 1, value)
+
+
+fields = jax.vmap(field, (None, 0))
+inverse = np.linalg.inv(jax.jacfwd(lambda z: fields(z, draws).mean(0))(root))
+limit = np.diag(inverse @ np.cov(fields(root, draws).T) @ inverse.T)
+
+_, axes = plt.subplots(1, 2, figsize=(9, 3), sharey=True, layout="constrained")
+for i, ax in enumerate(axes):
+    band(ax, lengths, np.array(variances)[:, i].T, "online estimate", "C0")
+    ax.axhline(limit[i], color="black", linestyle="--", linewidth=0.8, label="limit")
+    ax.set(title=f"Variance for member {i + 1}", xlabel="steps", ylim=(0, 3 * limit[i]))
+axes[0].legend(fontsize="small")
+plt.savefig("systemic-covariance.png", dpi=90)
+
+# %% [markdown]
+# ## Figures 5, 6, 8 and 9: the law of the last iterate's error
+
+# %%
+_, axes = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
+rows, printed = [], iter((0.08, 0.02, 0.2, 0.04))
+for row, (name, (loss, c)) in zip(axes, LOSSES.items(), strict=True):
+    for ax, gamma in zip(row, (0.7, 1.0), strict=False):
+        chains = published(case.model(), loss, c, gamma, many_runs)
+        errors = np.array(chains.last_iterate[:, :2]) - np.array(case.exact(loss)[0])
+        scaled = errors * n ** (gamma / 2)
+        # A few runs start far out and are slow to come back, so the quartiles set the scale.
+        low, centre, high = np.quantile(scaled, (0.25, 0.5, 0.75))
+        width = (high - low) / 1.349
+        grid = centre + width * np.linspace(-4, 4, 41)
+        ax.hist(scaled, grid, density=True, histtype="step", label=["member 1", "member 2"])
+        normal = np.exp(-(((grid - centre) / width) ** 2) / 2) / (width * (2 * np.pi) ** 0.5)
+        ax.plot(grid, normal, "k--", linewidth=0.8, label="normal")
+        ax.set(title=f"{name}, γ = {gamma:g}", xlabel="error x steps^(γ / 2)")
+        row[2].plot(np.sort(errors[:, 0]), np.linspace(0, 1, many_runs), label=f"γ = {gamma:g}")
+        ends = np.quantile(errors[:, 0], (0.05, 0.95))
+        rows.append((name, gamma, next(printed), f"{ends[1] - ends[0]:.3f}"))
+    row[2].set(title=f"{name}: distribution", xlabel="error of member 1", xlim=(-0.2, 0.2))
+    row[2].legend(fontsize="small")
+axes[0, 0].legend(fontsize="small")
+plt.savefig("systemic-errors.png", dpi=90)
+table("The width that holds 90% of the errors", ("Loss", "γ", "Paper", "Scheme"), rows)
+
+# %% [markdown]
+# ## Figure 3 and Table 2: time against error
+#
+# The error is the mean absolute one over the runs. The time is that of one run alone, once
+# compiled.
+
+# %%
+case, (loss, c) = cases.GaussianPair(0.5), LOSSES["exponential"]
+exact, few = np.array(case.exact(loss)[0]), min(runs, 32)
+lengths = [longest >> shift for shift in (10, 8, 6, 4, 2, 0) if longest >> shift >= 2**11]
+timed = {
+    "scheme, γ = 1": lambda runs, n: published(case.model(), loss, c, 1.0, runs, n).last_iterate,
+    "default": lambda runs, n: default(case.model(), loss, runs, n)[0],
+}
+_, ax = plt.subplots(figsize=(5, 3.5), layout="constrained")
+rows = []
+for name, run in timed.items():
+    errors, seconds = [], []
+    for length in lengths:
+        errors.append(np.abs(np.array(run(few, length))[:, :2] - exact).mean())
+        np.array(run(1, length))
+        start = time.perf_counter()
+        np.array(run(1, length))
+        seconds.append(time.perf_counter() - start)
+    ax.loglog(errors, seconds, "o-", label=name)
+    ends = zip(lengths[-3:], errors[-3:], seconds[-3:], strict=True)
+    rows += [(name, f"{k:,}", f"{error:.5f}", f"{took:.3f}") for k, error, took in ends]
+ax.set(xlabel="mean absolute error", ylabel="seconds")
+ax.legend(fontsize="small")
+plt.savefig("systemic-time.png", dpi=90)
+table("Time against error", ("By", "Draws", "Error", "Seconds"), rows)
+
+# %% [markdown]
+# ## Figures 10 to 13: ten members with compound Poisson losses
 #
 # Each member suffers a random number of jumps, and those numbers are correlated. With a systemic
 # weight of 0 the loss function looks at each member alone. With 1 it also charges for losing
 # together, which raises the total. The paper does not print its random parameters, so these are
-# ours.
+# ours. Bars are medians over the runs, and whiskers hold nine tenths of them.
 
 # %%
-allocations = {}
-for jumps in jump_laws:
+_, axes = plt.subplots(2, 3, figsize=(11, 6.5), layout="constrained")
+allocations, rows, members = {}, [], np.arange(1, 11)
+for row, jumps in zip(
+    axes, ("normal",) if SIZE == "test" else ("normal", "exponential"), strict=False
+):
     model = cases.CompoundPoissonSystem(jumps=jumps).model()
-    allocations[jumps] = {
-        f"systemic weight {weight}": systemic.shortfall_allocation(
-            model, systemic.QuadraticLoss(weight), key=jax.random.key(0), n=n_ten
-        )
-        for weight in (0, 1)
-    }
-    for name, estimate in allocations[jumps].items():
-        print(f"\nCompound Poisson losses with {jumps} jumps, {name}")
-        show(estimate)
-
-# %%
-for jumps, estimates in allocations.items():
-    plot.allocation(estimates).set_title(f"Ten members, {jumps} jumps")
-    plt.savefig(f"allocation_{jumps}.png", dpi=120)
+    correlations = np.corrcoef(model.sample(key, (n,)).T)
+    image = row[0].imshow(correlations, vmin=0, vmax=0.4, extent=(0.5, 10.5, 10.5, 0.5))
+    plt.colorbar(image, extend="both")
+    row[0].set(title=f"Correlations, {jumps} jumps")
+    for ax, weight in zip(row[1:], (0.0, 1.0), strict=True):
+        loss = systemic.QuadraticLoss(weight)
+        chains = published(model, loss, 6.0, 0.7, ten_runs, box=(-20.0, 20.0), members=10)
+        found = allocations[jumps, weight] = {
+            "scheme": np.array([chains.allocation, chains.allocation_stderr]),
+            "default": default(model, loss, ten_runs),
+        }
+        for side, (by, (centre, stderr)) in zip((-0.2, 0.2), found.items(), strict=True):
+            low, median, high = np.quantile(centre, (0.05, 0.5, 0.95), axis=0)
+            ax.bar(members + side, median, 0.4, yerr=(median - low, high - median), label=by)
+            width = f"{np.median(2 * 1.96 * stderr):.2f}"
+            ok = f"{np.mean(chains.ok):.0%}" if by == "scheme" else ""
+            rows.append((jumps, f"{weight:g}", by, spread(centre.sum(1), 2), width, ok))
+        ax.set(title=f"Systemic weight {weight:g}", xlabel="member", xticks=members)
+axes[0, 1].legend(fontsize="small")
+plt.savefig("systemic-ten.png", dpi=90)
+table("Ten members", ("Jumps", "Weight", "By", "Total", "A member's interval, width", "`ok`"), rows)

@@ -8,8 +8,8 @@ from jaxrisk.learn._published._joint import joint_var_es
 from jaxrisk.learn._published._multi_alpha import multi_alpha_var_es
 from jaxrisk.learn._published._two_step import two_step_var_es
 from jaxrisk.learn._scores import es_score, joint_score, var_score
+from jaxrisk.learn._sequence import FitSequence
 from jaxrisk.learn._training._ensemble import Options
-from jaxrisk.learn._training._sequence import FitSequence
 from jaxrisk.learn._validation._backtest import Backtest, backtest, rate_interval
 from jaxrisk.learn._validation._forecasts import forecasts
 from jaxrisk.learn._validation._twin import TwinValidation, twin_validate

@@ -8,8 +8,8 @@ from jaxrisk._core import CheckpointLike, as_key
 from jaxrisk._engine import Launch
 from jaxrisk.learn._data._checks import as_level, as_range
 from jaxrisk.learn._fit import Fit
+from jaxrisk.learn._sequence import FitSequence
 from jaxrisk.learn._training._ensemble import Options
-from jaxrisk.learn._training._sequence import FitSequence
 
 
 def fit_var_es(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 import xarray as xr
@@ -17,6 +18,7 @@ from examples import initial_margin as example
 from jaxrisk import Status, capital, cases, plot
 from jaxrisk.learn._training._ensemble import Ensemble
 from tests.learn.laws import split, watched_steps
+from tests.truth import assert_within_errors
 
 # Every fit here has these sizes, so that they share their programs.
 PATHS, COLUMNS = 4096, 5
@@ -286,19 +288,51 @@ def test_the_drawn_book_has_the_size_of_the_paper():
     assert (len(book.times), book.times[25], len(book.exchange_volatility)) == (100, 2.5, 9)
 
 
-def test_the_example_agrees_with_its_nested_benchmark(tmp_path, capsys):
-    sizes = {"paths": PATHS, "outer": 8, "inner": 2**11, "twins": PATHS, "every": 14}
-    published = {1.4: example.PAPER_BEST[2.5]}
-    margin, tables = example.main(tmp_path / "margin.png", **sizes, book=BOOK, published=published)
+def test_the_example_agrees_with_its_nested_benchmark(tmp_path):
+    sizes = {"paths": PATHS, "outer": 8, "inner": 2**11, "every": 14, "runs": 1}
+    chosen = {name: example.METHODS[name] for name in ("multi-alpha (III)", "default")}
+    margins, errors = example.main(
+        tmp_path / "margin.png", **sizes, book=BOOK, published={1.4: example.PAPER[2.5]},
+        methods=chosen,
+    )  # fmt: skip
     plt.close("all")
     # An error of 1 is that of the best constant.
-    assert tables[1.4]["our mean square"][0] < 1
-    # Three standard errors of a plain 90% quantile of an eighth of the paths, over that quantile.
-    z = stats.norm.ppf(0.9)
-    tolerance = 3 * np.sqrt(0.09 / (PATHS / 8)) / stats.norm.pdf(z) / z
-    assert tables[1.4]["root over the mean margin"][0] < tolerance
-    assert tables[1.4]["twin coverage error / (1 - alpha)"][0] < 1
+    assert all(runs[0][0] < 1 for runs in errors[1.4].values())
     # Four paths are due beyond the 99.9% level.
-    assert margin.status.tolist() == [Status.FEW_EXCEEDANCES] * 2
-    assert "0 of 2 dates are ok" in capsys.readouterr().out
+    assert margins["default"][0.9].status.tolist() == [Status.FEW_EXCEEDANCES] * 2
     assert (tmp_path / "margin.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("learner", ["single", "penalty", "increments"])
+def test_the_published_methods_learn_the_margin(learner, tmp_path):
+    def run():
+        return capital.initial_margin(
+            STATES, LOSSES, 0.9 if learner == "single" else (0.85, 0.95), times=TIMES, key=KEY,
+            learner=learner, epochs=16, batch_size=256, optimizer=optax.adam(0.01),
+            checkpoint=tmp_path / "run",
+        )  # fmt: skip
+
+    margin = run().check()
+    var = np.asarray(jax.jit(lambda states: margin.var(states, 0.9))(NEW))
+    mean, deviation = law(NEW)
+    passed = stats.norm.sf(var[:, :4], mean[:, :4], deviation[:, :4])
+    # As right on average as a plain quantile of a quarter of the paths, and far from constant.
+    assert_within_errors(passed.mean(0), 0.1, np.sqrt(0.09 / (PATHS / 4)))
+    truth = mean + deviation * stats.norm.ppf(0.9)
+    assert np.all(np.mean((var - truth)[:, 1:4] ** 2, 0) < 0.1 * truth[:, 1:4].var(0))
+    assert np.all(var[:, 4] == 0)
+    assert_same(run(), margin)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"learner": "single", "alpha": LEVELS}, "one level"),
+        ({"learner": "plain", "alpha": 0.9}, "range of levels"),
+        ({"learner": "single", "alpha": 0.9, "ensemble": 2}, "one network"),
+        ({"learner": "forest", "alpha": 0.9}, "learner"),
+    ],
+)
+def test_a_learner_that_does_not_fit_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        capital.initial_margin(STATES, LOSSES, key=KEY, **options)

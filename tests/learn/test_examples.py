@@ -7,19 +7,21 @@ import pytest
 from examples import sp500
 from examples.benchmarks import learning
 from jaxrisk import cases
-from tests.notebooks import small_in
+from tests.notebooks import run_notebook
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
-def test_the_notebook_and_its_benchmark(tmp_path, capsys):
-    with small_in(tmp_path, figures=1):
-        errors = learning.against_the_paper()
-    # An error of 1 is that of the best constant.
-    assert np.all(errors < 1)
-    output = capsys.readouterr().out
-    assert "ours, default: 0\n" in output
-    assert output.count("ours, single alpha") == 3
+def test_the_notebook(tmp_path):
+    run = run_notebook("learning", tmp_path)
+    # An error of 1 is that of the best constant. The others have one epoch.
+    assert np.all(run.errors["default"] < 1)
+    assert np.all(run.errors["network, true VaR"][:, 0] < 1e-8)
+    assert np.all(run.crossings["default"] == 0)
+
+
+def test_the_benchmark_on_the_toy():
+    assert np.all(learning.against_the_paper(rows=4096, columns=3, ensemble=1) < 1)
 
 
 def test_the_network_beats_historical_simulation_on_the_sp500(tmp_path):

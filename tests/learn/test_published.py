@@ -89,3 +89,30 @@ def test_divergence_is_reported_and_leaves_no_nan(rate):
     fit = learn.two_step_var_es(X, Y, 0.9, **RECIPE | {"optimizer": optimizer})
     assert fit.status == Status.DIVERGED
     assert np.isfinite(fit.var_es(NEW)).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "alpha"), [(learn.two_step_var_es, 0.9), (learn.multi_alpha_var_es, (0.85, 0.95))]
+)
+def test_a_warm_start_keeps_what_was_learnt(method, alpha):
+    first = method(X, Y, alpha, **RECIPE)
+    still = RECIPE | {"epochs": 1, "optimizer": optax.sgd(0.0)}
+    np.testing.assert_allclose(
+        method(X, Y, alpha, start=first, **still).var(NEW, 0.9), first.var(NEW, 0.9), atol=1e-5
+    )
+    with pytest.raises(ValueError, match="same method"):
+        learn.multi_alpha_var_es(X, Y, (0.85, 0.95), method="increments", start=first, **still)
+
+
+def test_a_known_var_is_kept_and_only_the_es_is_learnt():
+    known = (lambda x, y: y - x[0], lambda x, y: y + x[0])
+    losses = X[:, 0] + np.random.default_rng(0).standard_normal(len(X)) - stats.norm.ppf(0.9)
+    fit = learn.two_step_var_es(
+        X, losses, 0.9, es_method="network", var_transform=known, var_bound=0, **RECIPE
+    )
+    var, es = fit.var_es(NEW)
+    np.testing.assert_allclose(var, NEW[:, 0], atol=1e-5)
+    gap = np.diff(normal_var_es(0.9))[0]
+    stderr = np.std(np.maximum(losses - X[:, 0], 0) / 0.1) / len(X) ** 0.5
+    assert abs(np.mean(es - var) - gap) < 4 * stderr
+    assert set(fit.history.network.tolist()) == {0}

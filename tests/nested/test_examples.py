@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 from examples.benchmarks import nested
@@ -9,7 +8,10 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 def test_the_notebook(tmp_path):
     slopes = run_notebook("multilevel", tmp_path, figures=3).slopes
-    assert len(slopes) == 6 and np.isfinite(list(slopes.values())).all()
+    assert len(slopes) == 4
+    # Cash flows against the accuracy asked for.
+    assert slopes["option", "var", "exact, Algorithm 1"][3] == pytest.approx(-2)
+    assert slopes["option", "var", "nested, Algorithm 2"][3] == pytest.approx(-3)
 
 
 def test_the_benchmark_and_its_peers():

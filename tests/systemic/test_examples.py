@@ -18,21 +18,24 @@ def in_a_folder_of_its_own(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def assert_near_peer(estimate, weight, draws, widen=1.0):
+def assert_near_peer(estimate, weight, draws):
     exact = peers.solve(peers.quadratic(weight), np.asarray(draws, float))
-    assert_within_errors(estimate.check().allocation, exact, widen * estimate.allocation_stderr)
-    assert_within_errors(estimate.risk, exact.sum(), widen * estimate.risk_stderr)
+    assert_within_errors(estimate.check().allocation, exact, estimate.allocation_stderr)
+    assert_within_errors(estimate.risk, exact.sum(), estimate.risk_stderr)
 
 
 @pytest.mark.many_draws
 def test_the_notebook(tmp_path, key):
-    run = run_notebook("systemic_risk", tmp_path)
-    assert len(run.rows) == 6
-    for exact, *estimates in run.rows:
-        for estimate in estimates:
-            assert_within_errors(estimate.allocation, exact, estimate.allocation_stderr)
+    run = run_notebook("systemic_risk", tmp_path, figures=5)
+    for (name, rho), found in run.intervals.items():
+        exact = np.array(cases.GaussianPair(rho).exact(run.LOSSES[name][0])[0])
+        for centre, stderr in (found["scheme"], found["default"]):
+            assert_within_errors(centre, exact[None], stderr)
     draws = jax.jit(lambda: cases.CompoundPoissonSystem().model().sample(key, (2**13,)))()
-    assert_near_peer(run.allocations["normal"]["systemic weight 1"], 1, draws, widen=2**0.5)
+    centre, stderr = run.allocations["normal", 1.0]["default"][:, 0]
+    assert_within_errors(
+        centre, peers.solve(peers.quadratic(1), np.asarray(draws, float)), 1.5**0.5 * stderr
+    )
 
 
 def test_stocks_reach_the_exact_allocation_over_their_history():

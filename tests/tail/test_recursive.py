@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxrisk import History, Model, Status, noise, sa, tail
+from jaxrisk import History, Model, Status, extend, noise, sa, tail
 from tests.truth import assert_rate, assert_within_errors, covered, normal_var_es
 
 NORMAL = Model(lambda x: x, noise.Normal())
@@ -94,3 +94,18 @@ def test_a_poor_start_or_step_is_flagged(key, shift, scale):
 def test_bad_arguments_are_named(key, options, message):
     with pytest.raises(ValueError, match=message):
         tail.recursive_var_es(NORMAL, key=key, n=100, **{"alpha": 0.9} | options)
+
+
+def test_the_es_can_step_with_the_new_var():
+    draws, var, es = np.random.default_rng(0).standard_normal(300), 0.0, 0.0
+    for loss in draws:
+        var -= 0.05 * (1 - (loss > var) / 0.1)
+        es -= 0.05 * (es - var - max(loss - var, 0) / 0.1)
+    with jax.enable_x64():
+        kernel = tail.Recursion(0.9, 0.05, es_at_new_var=True)
+
+        def step(state, losses):
+            return kernel.step(state, extend.Batch(losses, jnp.int32(1), jnp.int32(0))), None
+
+        end = jax.lax.scan(step, kernel.init(), draws[:, None])[0]
+    np.testing.assert_allclose(end.chain.params, [var, es], rtol=1e-12)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, optimize, stats
 
 from jaxrisk import Model, noise, sa
 from jaxrisk.cases import NigCall, ShortPut
@@ -66,6 +66,9 @@ def test_two_stages_cover_on_the_put():
     wrong = np.abs(wild.es - es) > 5 * wild.es_stderr
     assert wrong.sum() > 10
     assert not np.any(wrong & wild.ok)
+    # No single shift gains more than 38.9.
+    assert np.isnan(wild.es_variance_ratio).sum() > 10
+    assert np.nanmax(wild.es_variance_ratio) < 2 * 38.9
 
 
 @pytest.mark.parametrize("method", ["translation", "esscher"])
@@ -114,3 +117,64 @@ def test_a_girsanov_drift_stays_in_its_basis():
 def test_what_cannot_be_done_is_named(source, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         recursive_importance_var_es(Model(lambda x: 0.0, source), 0.9, key=KEY, n=100, **options)
+
+
+def test_procedure_36_with_the_damping_of_section_5_2_is_the_plain_loop():
+    with jax.enable_x64():
+        draws = np.asarray(noise.draw_block(noise.Normal(), KEY, jnp.int32(0), 4096))
+    var = es = theta = mu = 0.0
+    path = []
+    for k, x in enumerate(draws[:2000], start=1):
+        var_weight, es_weight = (np.exp(-s * x - s**2 / 2) for s in (theta, mu))
+        var, es, theta, mu = np.array([var, es, theta, mu]) - (1000 + k) ** -0.75 * np.array([
+            1 - (x + theta > var) * var_weight / 0.1,
+            es - var - max(x + mu - var, 0) * es_weight / 0.1,
+            (x - theta > var) * (2 * theta - x) / (1 + abs(theta)),
+            max(x - mu - var, 0) ** 2 * (2 * mu - x) / (1 + abs(mu)),
+        ])  # fmt: skip
+        path.append((var, es))
+
+    with jax.enable_x64():
+        estimate = recursive_importance_var_es(
+            Model(lambda x: x, noise.Normal()), 0.9, key=KEY, n=2000, guided=False,
+            es_damping="shift",
+        )  # fmt: skip
+    np.testing.assert_allclose([estimate.var, estimate.es], np.mean(path, axis=0), rtol=1e-9)
+    np.testing.assert_allclose(estimate.proposal, [theta, mu], rtol=1e-9)
+    assert float(estimate.cost) == 4 * 2000
+
+
+def test_procedure_36_in_two_stages_goes_on_from_its_pilot():
+    estimate = recursive_importance_var_es(
+        Model(lambda x: x, noise.Normal()), 0.9, key=KEY, n=60_000, n_pilot=20_000, guided=False
+    ).check()
+    errors = np.array([estimate.var_stderr, estimate.es_stderr])
+    assert_within_errors([estimate.var, estimate.es], normal_var_es(0.9), errors)
+    assert estimate.var_variance_ratio > 1
+
+
+@pytest.mark.many_draws
+def test_the_shift_stalls_short_of_the_printed_ratio():
+    """At 99.5% the paper prints an ES ratio of 184 for the put."""
+    put, edge = ShortPut(), stats.norm.ppf(0.005)
+    x = np.linspace(-9, edge, 20_001)
+    excess = np.asarray(jax.vmap(put)(x), float) - float(put.exact(0.995)[0])
+
+    def ratio(shift):
+        mean, plain, shifted = (
+            integrate.trapezoid(terms * stats.norm.pdf(x), x)
+            for terms in (excess, excess**2, excess**2 * np.exp(shift**2 / 2 - shift * x))
+        )
+        return (plain - mean**2) / (shifted - mean**2)
+
+    needed = optimize.brentq(lambda shift: ratio(shift) - 184, -3, 0)
+    # The shift moves only on draws beyond the VaR of the law that is shifted the other way.
+    assert 500_000 * stats.norm.cdf(edge + needed) < 1
+
+    def run(key):
+        step = sa.PowerDecay(1.0, 0.51, 1000.0)
+        return recursive_importance_var_es(put.model(), 0.995, key=key, n=500_000, step_size=step)
+
+    shift = np.median(jax.vmap(run)(jax.random.split(KEY, 8)).proposal.es)
+    assert needed < shift < -1
+    assert ratio(shift) < 184 / 3

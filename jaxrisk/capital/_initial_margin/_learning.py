@@ -21,6 +21,7 @@ def initial_margin(
     *,
     key: PRNGKeyArray,
     times: Any = None,
+    learner: str = "default",
     start: learn.Fit | None = None,
     network: Any = None,
     optimizer: Any = None,
@@ -44,6 +45,10 @@ def initial_margin(
         losses: Of shape (paths, dates): the loss over the margin period that starts at each date.
         alpha: One level. Or several, to learn the range from the lowest to the highest.
         times: The time of each date, rising. The default is 0, 1, 2 and so on.
+        learner: "default", or one of the paper's: "single", which is `learn.two_step_var_es` at one
+            level, or a `method` of `learn.multi_alpha_var_es`. Unless told otherwise, these train
+            as in its section 7.1, for 16 epochs in batches of 2^17 with Adam at 0.001, which
+            suits millions of paths.
         start: A fit for the last date to go on from, such as the first of a later stretch of dates.
         progress: Show one bar for all the dates.
         checkpoint: A path or a `jaxrisk.Checkpoint`: one file for all the dates. The same call goes
@@ -55,7 +60,7 @@ def initial_margin(
     launch = Launch("initial_margin", mesh, progress, checkpoint)
     rows_at, times, date_labels = as_paths(states, losses, times)
     fits = []
-    with FitSequence(launch, levels, options, len(times)) as sequence:
+    with FitSequence(launch, levels, options, len(times), learner) as sequence:
         for date in reversed(range(len(times))):
             try:
                 fits.insert(0, sequence.fit(*rows_at(date), jax.random.fold_in(key, date)))

@@ -11,7 +11,7 @@ from jaxrisk._core import CheckpointLike
 from jaxrisk._engine import Launch
 from jaxrisk.learn._data._checks import as_level
 from jaxrisk.learn._fit import Fit
-from jaxrisk.learn._published._recipe import Recipe, Regressor, RowScore
+from jaxrisk.learn._published._recipe import Recipe, Regressor, RowScore, Settings
 from jaxrisk.learn._published._transforms import traced_on_row
 from jaxrisk.learn._scores import Elementwise, joint_score
 
@@ -65,7 +65,9 @@ def joint_var_es(
     arguments are those of `two_step_var_es`.
     """
     level, launch = as_level(alpha), Launch("joint_var_es", mesh, progress, checkpoint)
-    recipe = Recipe(x, y, (level, level), key, epochs, batch_size, network, optimizer, launch)
+    recipe = Recipe(
+        x, y, (level, level), key, Settings(epochs, batch_size, network, optimizer), launch
+    )
     transform = traced_on_row("transform", transform, recipe.data.dtype, ())
     convex = traced_on_row("convex", convex, recipe.data.dtype, ())
     return recipe.run(_fit, _JointScore(level, transform, convex))

@@ -13,11 +13,13 @@ from jaxrisk._engine import Launch
 from jaxrisk.learn._data._checks import as_range
 from jaxrisk.learn._fit import Fit
 from jaxrisk.learn._networks import Dense, features
-from jaxrisk.learn._published._recipe import Recipe, Regressor, RowScore
+from jaxrisk.learn._published._recipe import Recipe, Regressor, RowScore, Settings
 from jaxrisk.learn._scores import excess
 
 # A level enters a network with unit variance, as the columns do.
 _HALF_WIDTH = 3**0.5
+METHODS = ("penalty", "plain", "increments")
+PENALTY, KNOTS = 1.0, 21
 
 
 class Quantiles(eqx.Module):
@@ -108,8 +110,9 @@ def multi_alpha_var_es(
     *,
     key: PRNGKeyArray,
     method: str = "penalty",
-    penalty: float = 1.0,
-    knots: int = 21,
+    penalty: float = PENALTY,
+    knots: int = KNOTS,
+    start: Fit | None = None,
     epochs: int = 2000,
     batch_size: int = 2**15,
     network: Any = None,
@@ -131,19 +134,23 @@ def multi_alpha_var_es(
         knots: Also the number of levels, even in log(1 - alpha), at which ES is regressed.
     """
     low, high = as_range(alpha)
-    check_choice("method", method, ("penalty", "plain", "increments"))
+    check_choice("method", method, METHODS)
     knots = as_count("knots", knots, least=2, most=1000)
     launch = Launch("multi_alpha_var_es", mesh, progress, checkpoint)
-    recipe = Recipe(x, y, (low, high), key, epochs, batch_size, network, optimizer, launch)
-    return recipe.run(_fit, method, float(as_positive("penalty", penalty, or_zero=True)), knots)
+    recipe = Recipe(
+        x, y, (low, high), key, Settings(epochs, batch_size, network, optimizer, start), launch
+    )
+    return recipe.run(
+        fit_multi_alpha, method, float(as_positive("penalty", penalty, or_zero=True)), knots
+    )
 
 
-def _fit(recipe: Recipe, method: str, penalty: float, knots: int) -> Fit:
+def fit_multi_alpha(recipe: Recipe, method: str, penalty: float, knots: int) -> Fit:
     data, (low, high), increments = recipe.data, recipe.levels, method == "increments"
     levels = np.linspace(low, high, knots) if increments else [(low + high) / 2]
     output, losses, quantiles = recipe.targets(data.y, levels)
     inputs = data.inputs.columns + (not increments)
-    regressor = recipe.regressor(recipe.network, inputs, np.diff(quantiles, prepend=0))
+    regressor = recipe.first_regressor(inputs, np.diff(quantiles, prepend=0), _regressor_of)
     drawn = np.empty(data.rows)
     drawn[data.layout.order] = recipe.rng.uniform(1 - high, 1 - low, data.rows)
     model = recipe.train(
@@ -162,3 +169,7 @@ def _fit(recipe: Recipe, method: str, penalty: float, knots: int) -> Fit:
 def _gap_row(z: Array, y: Array, model: Quantiles, tail: Array) -> tuple[Array, Array]:
     hidden = features(model.network, model.inputs(z, tail))
     return hidden, excess(y, model(z, tail), tail)
+
+
+def _regressor_of(member: Any) -> Regressor | None:
+    return member.quantiles.regressor if isinstance(member, MultiLevel) else None

@@ -31,7 +31,7 @@ from jaxrisk.learn._networks import (
     weights_of,
 )
 from jaxrisk.learn._traced_network import traced_network, with_users_network
-from jaxrisk.learn._training._journal import open_journal
+from jaxrisk.learn._training._journal import Journal, open_journal
 from jaxrisk.learn._training._rounds import Schedule, TrainedRound, Training
 from jaxrisk.learn._validation._backtest import FEWEST_EXCEEDANCES
 from jaxrisk.sa import check_optimizer, traced_optimizer
@@ -91,6 +91,16 @@ class TrainingRecord(NamedTuple):
         return self.stops or not all(score < limit for _, score in self.rounds)
 
 
+class Settings(NamedTuple):
+    """How a published method trains. `start` is an earlier fit by the same method."""
+
+    epochs: Any
+    batch_size: Any
+    network: Any
+    optimizer: Any
+    start: Any = None
+
+
 class Recipe:
     """The checked arguments of one published fit, and the record of its training so far."""
 
@@ -100,12 +110,18 @@ class Recipe:
         y: Any,
         levels: tuple[float, float],
         key: PRNGKeyArray,
-        epochs: Any,
-        batch_size: Any,
-        network: Any,
-        optimizer: Any,
+        settings: Settings,
         launch: Launch,
     ) -> None:
+        epochs, batch_size, network, optimizer, start = settings
+        if start is not None:
+            if not isinstance(start, Fit):
+                raise TypeError(f"`start` must be a `learn.Fit`, got {type(start).__name__}.")
+            if network is not None:
+                raise ValueError(
+                    "Give `start` or `network`, not both: `start` brings its own network."
+                )
+            network = start.networks[0]
         if callable(x) or isinstance(x, Model):
             raise TypeError(
                 "The published methods train on stored rows. Draw `x` and `y` from the simulator "
@@ -113,8 +129,9 @@ class Recipe:
             )
         check_optimizer(optimizer)
         with no_mesh():
-            self.key, self.network = set_free((as_key(key), network), None)
-            self.data = training_data(x, y, levels, self.key, launch.mesh)
+            self.key, self.network, self.start = set_free((as_key(key), network, start), None)
+            earlier = None if self.start is None else self.start._inputs
+            self.data = training_data(x, y, levels, self.key, launch.mesh, earlier=earlier)
             self.layout = self.data.layout
             self.z = self.layout.standard(self.data.x, self.data.inputs.scaling)
             self.rng = host_generator(self.key)
@@ -128,9 +145,15 @@ class Recipe:
 
     def run(self, method: Callable[..., Fit], *options: Any) -> Any:
         """`method(self, *options)`. The user's functions among the `options` must be traced."""
-        self.options = options
-        with no_mesh(), open_journal(self.launch, self.layout.sharding) as self.journal:
-            return with_users_network(method(self, *options), self.network)
+        with no_mesh(), open_journal(self.launch, self.layout.sharding) as journal:
+            return self.within(journal, 1.0, method, *options)
+
+    def within(
+        self, journal: Journal, share: float, method: Callable[..., Fit], *options: Any
+    ) -> Any:
+        """`run`, as the `share` of a longer call."""
+        self.journal, self.share, self.options = journal, share, options
+        return with_users_network(method(self, *options), self.network)
 
     def targets(self, losses: Any, levels: Any) -> tuple[Scaling, Array, np.ndarray]:
         """The units of `losses`, and in those units, the losses and their quantiles."""
@@ -149,6 +172,18 @@ class Recipe:
         head = Dense(np.zeros(shape), np.asarray(start, float))
         return Regressor(network, on_device(head, self.data.dtype))
 
+    def first_regressor(
+        self, inputs: int, outputs: Any, find: Callable[[Any], Regressor | None]
+    ) -> Regressor:
+        """A new `regressor`, or that of `start`, which `find` takes from its first member."""
+        if self.start is None:
+            return self.regressor(self.network, inputs, outputs)
+        earlier = find(self.start._members[0])
+        if earlier is None or earlier.head.bias.shape != np.shape(outputs):
+            raise ValueError("`start` must be a fit by the same method, with the same options.")
+        network = self.regressor(self.network, inputs, outputs).network
+        return Regressor(network, on_device(earlier.head, self.data.dtype))
+
     def train(self, model: Any, objective: RowScore, *columns: Array, share: float = 1.0) -> Any:
         """The model after the last round, or if that diverged, after the best one."""
         columns = (self.z, *columns)
@@ -156,7 +191,7 @@ class Recipe:
 
         def inputs() -> Any:
             settings = self.levels, self.key, self.schedule, self.options
-            return self.data.identity(), settings, model.network, optimizer
+            return self.data.identity(), settings, model, optimizer
 
         def work() -> TrainingRecord:
             source = StoredRows.of(self.layout.sharding, columns, self.layout.order)
@@ -164,7 +199,7 @@ class Recipe:
             untrained = float(self.layout.mean(_score, columns, objective, model))
             return training.run(model, TrainingRecord(untrained, model, model), None, self.journal)
 
-        record = self.journal.stage(work, share, inputs, model.network)
+        record = self.journal.stage(work, self.share * share, inputs, model.network)
         kept = record.best_round if record.diverged else len(record.rounds) - 1
         self.rounds += [(self.trained, *row, 0, i == kept) for i, row in enumerate(record.rounds)]
         self.trained, self.diverged = self.trained + 1, self.diverged or record.diverged

@@ -17,7 +17,7 @@ from jaxrisk.learn._data._passes import over_rows
 from jaxrisk.learn._data._scaling import Scaling
 from jaxrisk.learn._fit import Fit
 from jaxrisk.learn._networks import features
-from jaxrisk.learn._published._recipe import Recipe, Regressor, RowScore
+from jaxrisk.learn._published._recipe import Recipe, Regressor, RowScore, Settings
 from jaxrisk.learn._published._transforms import (
     Transform,
     Transforms,
@@ -77,6 +77,7 @@ def two_step_var_es(
     es_scale: Callable[[Array], Array] | None = None,
     var_bound: float = math.inf,
     es_bound: float = math.inf,
+    start: Fit | None = None,
     epochs: int = 2000,
     batch_size: int = 2**15,
     network: Any = None,
@@ -97,31 +98,43 @@ def two_step_var_es(
             The network f learns the VaR of h1.
         es_scale: tau(x) > 0, of h2 = tau(x) y + nu(x). The network g learns tau (ES - VaR), in
             which nu cancels.
-        var_bound: B1. f is cut to [-B1, B1].
+        var_bound: B1. f is cut to [-B1, B1]. With 0 the VaR is the inverse of `var_transform` at 0,
+            which is how to give a VaR that is known.
         es_bound: B3. g and its targets are cut to [0, B3].
+        start: An earlier fit by this method, whose weights f starts from. States and losses are
+            standardised afresh.
     """
     level = as_level(alpha)
     check_choice("es_method", es_method, ("regression", "network"))
     forward, inverse = as_pair(var_transform)
     launch = Launch("two_step_var_es", mesh, progress, checkpoint)
-    recipe = Recipe(x, y, (level, level), key, epochs, batch_size, network, optimizer, launch)
-    bounds = float(as_positive("var_bound", var_bound)), float(as_positive("es_bound", es_bound))
+    recipe = Recipe(
+        x, y, (level, level), key, Settings(epochs, batch_size, network, optimizer, start), launch
+    )
+    bounds = (
+        float(as_positive("var_bound", var_bound, or_zero=True)),
+        float(as_positive("es_bound", es_bound)),
+    )
     transforms = Transforms(inverse, es_scale, *bounds)
     forward = traced_on_state("var_transform", forward, recipe.data.inputs, ())
-    fit = recipe.run(_fit, es_method, forward, transforms.traced(recipe.data.inputs))
+    fit = recipe.run(fit_two_steps, es_method, forward, transforms.traced(recipe.data.inputs))
     return dataclasses.replace(fit, _transforms=transforms)
 
 
-def _fit(recipe: Recipe, es_method: str, forward: Transform | None, transforms: Transforms) -> Fit:
+def fit_two_steps(
+    recipe: Recipe, es_method: str, forward: Transform | None, transforms: Transforms
+) -> Fit:
     data, layout, level = recipe.data, recipe.layout, recipe.levels[0]
     states = layout.placed(data.x[:, 0] if data.inputs.flat else data.x, data.dtype)
     losses, columns = layout.placed(data.y, data.dtype), data.inputs.columns
     check_scale(layout, transforms, states)
     moved = data.y if forward is None else transformed(layout, forward, transforms, states, losses)
     output, targets, var = recipe.targets(moved, level)
-    share = 1.0 if es_method == "regression" else 0.5
-    f = recipe.regressor(recipe.network, columns, [var])
-    f = recipe.train(f, _Pinball(level), targets, share=share)
+    trains_f = es_method == "regression" or transforms.var_bound > 0
+    share = 0.5 if trains_f and es_method == "network" else 1.0
+    f = recipe.first_regressor(columns, [var], lambda f: f if type(f) is Regressor else None)
+    if trains_f:
+        f = recipe.train(f, _Pinball(level), targets, share=share)
 
     rows = states, recipe.z, losses
     gaps = jax.block_until_ready(layout.sharding.run(_gaps, rows, f, output, transforms, 1 - level))

@@ -130,6 +130,7 @@ def recursive_nested_var_es(
     start: Any = (0.0, 0.0),
     average: str = "both",
     burn_in: int = 0,
+    es_at_new_var: bool = False,
     batch_size: int = 1,
     history: History | None = None,
     mesh: Mesh | None = None,
@@ -138,9 +139,11 @@ def recursive_nested_var_es(
 ) -> NestedEstimate:
     """The published recursion on inner means, for research and comparison.
 
-    With counts that grow, this is Algorithm 1 of Barrera et al. (2018). With a fixed count,
-    `es_step_size=sa.PowerDecay(1.0, 1.0)` and `average="none"`, it is Algorithm 2 of Crépey, Frikha
-    and Louzi (2024). Arguments that are not listed are those of `tail.recursive_var_es`.
+    With counts that grow and `es_at_new_var`, this is Algorithm 1 of Barrera et al. (2018). With a
+    fixed count, `es_step_size=sa.PowerDecay(1.0, 1.0)` and `average="none"`, it is Algorithm 2 of
+    Crépey, Frikha and Louzi (2024).
+
+    Arguments that are not listed are those of `tail.recursive_var_es`.
 
     Args:
         n_inner: Inner draws for each outer draw: a number, or a function of k = 1, 2, ...
@@ -150,7 +153,12 @@ def recursive_nested_var_es(
     check_nested(model)
     check_history(history)
     recursion = Recursion(
-        alpha, step_size, es_step_size=es_step_size, average=average, burn_in=burn_in
+        alpha,
+        step_size,
+        es_step_size=es_step_size,
+        average=average,
+        burn_in=burn_in,
+        es_at_new_var=es_at_new_var,
     )
     budget = small_batch_budget(n, batch_size)
     check_burn_in(burn_in, batch_size, n)

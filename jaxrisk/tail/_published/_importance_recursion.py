@@ -27,6 +27,7 @@ class Translation(eqx.Module):
 
     noise: PyTree
     convexity: tuple[float, float]
+    damps_by_loss: bool = eqx.field(static=True)
 
     def weighted(self, batch: PyTree, theta: PyTree) -> tuple[PyTree, Array]:
         def one(x: PyTree) -> tuple[PyTree, Array]:
@@ -50,8 +51,10 @@ class Translation(eqx.Module):
 
         return jax.vmap(one)(batch)
 
-    def es_damping(self, loss: Callable[[PyTree], Array], theta: PyTree) -> Array:
+    def es_damping(self, loss: Callable[[PyTree], Array], theta: PyTree) -> Array | float:
         """1 / (1 + F(-mu)^2), with the loss for its bound F, in place of 1 / (1 + |mu|)."""
+        if not self.damps_by_loss:
+            return 1.0
         parts, structure = parts_of(self.noise)
         pairs = zip(parts, structure.flatten_up_to(theta), strict=True)
         centre = [
@@ -135,14 +138,15 @@ class ImportanceRecursionState(eqx.Module):
 class ImportanceRecursion(eqx.Module):
     """Equations (38), (40) and (43). A stage may `learn` the shifts, `estimate` with them, or both.
 
-    A guiding VaR, on plain draws and at a moving level, leads the shifts into the tail.
+    A guiding VaR, on plain draws and at a moving level, leads the shifts into the tail. With no
+    `moving_level` the VaR's own iterate leads them, which is procedure (36).
     """
 
     model: Model
     family: Translation | Esscher
     recursion: Recursion
     guide: RobbinsMonro
-    moving_level: Callable[[Array], Any]
+    moving_level: Callable[[Array], Any] | None
     guide_start: Array
     basis: Array | None
     learn: bool = True
@@ -169,9 +173,11 @@ class ImportanceRecursion(eqx.Module):
             for_var, for_es = (self._draws(batch, theta) for theta in shifts)
             recursion = self.recursion._advance(recursion, batch, for_var, for_es)
         if self.learn:
-            guide = self._guide_step(guide, shifts, batch)
-        evaluations = batch.count * (2 * self.estimate + 3 * self.learn)
-        evaluations += int(self.learn and isinstance(self.family, Translation))
+            guide = self._guide_step(guide, state.recursion.chain.params[0], shifts, batch)
+        to_learn = 2 + (self.moving_level is not None)
+        evaluations = batch.count * (2 * self.estimate + to_learn * self.learn)
+        if self.learn and isinstance(self.family, Translation):
+            evaluations += int(self.family.damps_by_loss)
         cost = state.cost.add(evaluations.astype(state.cost.value.dtype))
         return ImportanceRecursionState(recursion, guide, cost)
 
@@ -189,11 +195,14 @@ class ImportanceRecursion(eqx.Module):
         return Draws(without_weightless(losses, weights), weights.astype(losses.dtype))
 
     def _guide_step(
-        self, guide: RobbinsMonroState, shifts: Shifts, batch: Batch
+        self, guide: RobbinsMonroState, var: Array, shifts: Shifts, batch: Batch
     ) -> RobbinsMonroState:
-        var = guide.params[0]
-        plain = self._draws(batch, jax.tree.map(jnp.zeros_like, shifts.var)).losses
-        tail = 1 - jnp.asarray(self.moving_level(guide.steps), var.dtype)
+        var_field = jnp.zeros_like(var)
+        if self.moving_level is not None:
+            var = guide.params[0]
+            plain = self._draws(batch, jax.tree.map(jnp.zeros_like, shifts.var)).losses
+            tail = 1 - jnp.asarray(self.moving_level(guide.steps), var.dtype)
+            var_field = 1 - batch.mean((plain > var).astype(var.dtype)) / tail
 
         def field(theta: PyTree, size: Callable[[Array], Array]) -> PyTree:
             draws, factors = self.family.gradient_terms(batch.draws, theta)
@@ -207,11 +216,7 @@ class ImportanceRecursion(eqx.Module):
             damping = self.family.es_damping(lambda x: psi(self.model.loss(x)), shifts.es)
             return damping * (psi(losses) - psi(var)) ** 2
 
-        fields = (
-            1 - batch.mean((plain > var).astype(var.dtype)) / tail,
-            field(shifts.var, jnp.ones_like),
-            field(shifts.es, squared_excess),
-        )
+        fields = var_field, field(shifts.var, jnp.ones_like), field(shifts.es, squared_excess)
         moved = self.guide.move(guide, fields)
         if isinstance(self.family, Translation) or self.basis is not None:
             return moved

@@ -78,6 +78,7 @@ class Recursion(eqx.Module):
     chain: RobbinsMonro
     psi: Callable[[Array], Array] | None
     average: str = eqx.field(static=True)
+    es_at_new_var: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -88,6 +89,7 @@ class Recursion(eqx.Module):
         average: str = "both",
         burn_in: int = 0,
         psi: Callable[[Array], Array] | None = None,
+        es_at_new_var: bool = False,
     ) -> None:
         check_choice("average", average, _AVERAGES)
         self.level = Level.of(alpha)
@@ -101,6 +103,7 @@ class Recursion(eqx.Module):
         self.chain = RobbinsMonro(None, steps, burn_in=burn_in)
         self.psi = psi
         self.average = average
+        self.es_at_new_var = bool(es_at_new_var)
 
     def init(self, start: Any = (0.0, 0.0), dtype: DTypeLike = float) -> RecursionState:
         start = as_floats("start", start).astype(dtype)
@@ -150,6 +153,13 @@ class Recursion(eqx.Module):
         means = batch.mean(jnp.stack(terms, axis=1))
         mean = _Sums(*means)
         chain = self.chain.move(state.chain, (1 - mean.mass / tail, es - mean.target))
+        if self.es_at_new_var:
+            new = chain.params[0]
+            beyond = es_weights * (self._apply_psi(es_losses) - self._apply_psi(new))
+            target = (
+                self._apply_psi(new) + batch.mean(jnp.where(es_losses <= new, 0, beyond)) / tail
+            )
+            chain = self.chain.move(state.chain, (1 - mean.mass / tail, es - target))
 
         count = batch.count.astype(var.dtype)
         counts = chain.averaged_steps > 0
@@ -187,11 +197,7 @@ class Recursion(eqx.Module):
             es_stderr, es_gap = jnp.hypot(es_stderr, es_gap), sums.target / n - efficient[1]
         settled = (jnp.abs(var_gap) <= var_stderr) & (jnp.abs(es_gap) <= es_stderr)
         settled &= drift <= 3 * var_stderr
-        # A shift that has run past the tail gives a wrong ES with a tight error bar. Its draws
-        # then miss the tail's mass too.
-        es_mass_error = jnp.sqrt(sums.es_square_mass + sums.square_mass)
-        settled &= jnp.abs(sums.es_mass - sums.mass) <= 4 * es_mass_error
-        settled &= sums.es_mass**2 >= LEAST_TAIL_DRAWS * sums.es_square_mass
+        settled &= _es_draws_fill_the_tail(sums)
 
         status = first_fault(
             (jnp.isinf(state._largest), Status.INFINITE_LOSS),
@@ -224,16 +230,23 @@ class Recursion(eqx.Module):
         return jnp.stack([state.chain.average[0] + shift, sums.target / n - raised]), density
 
     def _gains(self, state: RecursionState) -> tuple[Array, Array, Array]:
-        """The effective draws beyond the VaR, and the factor by which each variance fell."""
+        """The effective draws beyond the VaR, and the factor by which each variance fell.
+
+        A shift that has run away leaves only tiny weights, whose variance says nothing: NaN.
+        """
         sums = _Sums(*state._sums.value)
 
         def gain(total: Array, plain_square: Array, square: Array) -> Array:
             return (plain_square - total**2 / sums.draws) / (square - total**2 / sums.draws)
 
+        effective = sums.mass**2 / sums.square_mass
+        due = sums.draws * self.level.tail(sums.draws.dtype)
+        holds = (effective >= LEAST_TAIL_DRAWS) & (sums.mass >= due / 2)
+        es_holds = holds & _es_draws_fill_the_tail(sums)
         return (
-            sums.mass**2 / sums.square_mass,
-            gain(sums.mass, sums.mass, sums.square_mass),
-            gain(sums.excess, sums.plain_square, sums.square),
+            effective,
+            jnp.where(holds, gain(sums.mass, sums.mass, sums.square_mass), jnp.nan),
+            jnp.where(es_holds, gain(sums.excess, sums.plain_square, sums.square), jnp.nan),
         )
 
     def _traced(self, dtype: jnp.dtype) -> Self:
@@ -248,3 +261,10 @@ class Recursion(eqx.Module):
         if self.psi is None:
             return losses
         return jax.vmap(self.psi)(losses.ravel()).reshape(losses.shape).astype(losses.dtype)
+
+
+def _es_draws_fill_the_tail(sums: _Sums) -> Array:
+    """A shift past the tail gives a wrong ES with a tight error bar, and misses the tail's mass."""
+    error = jnp.sqrt(sums.es_square_mass + sums.square_mass)
+    agrees = jnp.abs(sums.es_mass - sums.mass) <= 4 * error
+    return agrees & (sums.es_mass**2 >= LEAST_TAIL_DRAWS * sums.es_square_mass)

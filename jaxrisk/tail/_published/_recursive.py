@@ -47,6 +47,7 @@ def recursive_var_es(
     average: str = "both",
     burn_in: int = 0,
     psi: Callable[[Array], Array] | None = None,
+    es_at_new_var: bool = False,
     batch_size: int = 1,
     state: RecursionState | None = None,
     history: History | None = None,
@@ -67,6 +68,8 @@ def recursive_var_es(
             "none".
         burn_in: The number of first steps left out of the averages and the error bars.
         psi: Estimate E[psi(L) | L >= VaR] in place of the ES.
+        es_at_new_var: Step the ES with the VaR that this step gave, as the algorithms of Barrera
+            et al. (2018) do. That VaR has seen the draw, so the ES is low by the order of the step.
         batch_size: Draws a step.
         state: The `state` of an earlier result, to go on from.
         mesh: Its devices share the drawing of losses, and each takes every step.
@@ -80,7 +83,13 @@ def recursive_var_es(
     check_model(model)
     check_history(history)
     kernel = Recursion(
-        alpha, step_size, es_step_size=es_step_size, average=average, burn_in=burn_in, psi=psi
+        alpha,
+        step_size,
+        es_step_size=es_step_size,
+        average=average,
+        burn_in=burn_in,
+        psi=psi,
+        es_at_new_var=es_at_new_var,
     )
     check_state(state, kernel.level, RecursionState)
     budget = small_batch_budget(n, batch_size)

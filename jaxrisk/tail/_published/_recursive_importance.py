@@ -59,6 +59,8 @@ def recursive_importance_var_es(
     es_shift_step_size: optax.ScalarOrSchedule | None = None,
     moving_level: optax.Schedule | None = None,
     guide_start: float = 0.0,
+    guided: bool = True,
+    es_damping: str = "loss",
     convexity: tuple[float, float] | None = None,
     basis: Any = None,
     start: Any = (0.0, 0.0),
@@ -78,7 +80,9 @@ def recursive_importance_var_es(
 
     `n` counts draws. Each costs two evaluations of the loss to estimate and three to learn, and
     `cost` counts those. The result's `proposal` holds the shifts, `.var` and `.es`; its variance
-    ratios are per draw, as the paper's are. Other arguments are those of `recursive_var_es`.
+    ratios are per draw, as the paper's are, and NaN if a shift has run away.
+
+    Other arguments are those of `recursive_var_es`.
 
     Args:
         method: "translation" of the noise, or its "esscher" transform.
@@ -89,6 +93,10 @@ def recursive_importance_var_es(
         moving_level: The guide's level, as a function of the step. By default it is 0.5 for 5,000
             draws, then 0.8 for 5,000, then `alpha`.
         guide_start: The first iterate of the guide: a VaR on plain draws that leads the shifts.
+        guided: If false there is no guide, and the VaR's iterate leads the shifts: procedure (36).
+            A draw then costs two evaluations to learn.
+        es_damping: For translation, what divides the step of the ES's shift mu: 1 + the square of
+            the "loss" at -mu, as in section 5.1, or 1 + the norm of the "shift", as in 5.2.
         convexity: For translation, (rho, b) of assumption (B3). By default it is (0.5, 2) for
             normal noise and (1, 1) for any other.
         basis: For a path of `Normal` increments along the first axis: keep the Girsanov drift in
@@ -117,14 +125,16 @@ def recursive_importance_var_es(
     steps = [recursion.chain.step_size[0]]
     for given in (shift_step_size, es_shift_step_size):
         steps.append(steps[-1] if given is None else given)
+    if guided:
+        moving_level = moving_level or _rising_to(recursion.level.alpha, batch_size)
+    elif moving_level is not None:
+        raise ValueError("`moving_level` is the guide's level. Leave it out, or keep `guided`.")
     kernel = ImportanceRecursion(
         model,
-        _family(model.noise, method, convexity),
+        _family(model.noise, method, convexity, es_damping),
         recursion,
         RobbinsMonro(None, tuple(steps))._with_steps_traced("shift_step_size"),
-        traced_schedule(
-            "moving_level", moving_level or _rising_to(recursion.level.alpha, batch_size)
-        ),
+        None if moving_level is None else traced_schedule("moving_level", moving_level),
         as_floats("guide_start", guide_start),
         None if basis is None else _orthonormal(basis, model.noise),
     )
@@ -150,8 +160,10 @@ def _run(
     state = kernel.init(start, kernel.model._dtype, key)
     if pilot is not None:
         pilot_key, key = jax.random.split(key)
-        learner = dataclasses.replace(kernel, estimate=False)
+        learner = dataclasses.replace(kernel, estimate=kernel.moving_level is None)
         state = drive(learner, state, source, pilot_key, pilot.on(engine), ahead=ahead).state
+        reached = jnp.stack(state.recursion.chain.params)
+        state = dataclasses.replace(state, recursion=kernel.recursion.init(reached, reached.dtype))
         kernel = dataclasses.replace(kernel, learn=False)
     end = drive(kernel, state, source, key, budget.on(engine), history, ahead=ahead)
     draws, var_ratio, es_ratio = kernel.recursion._gains(end.state.recursion)
@@ -165,7 +177,8 @@ def _run(
     )
 
 
-def _family(noise: PyTree, method: str, convexity: Any) -> Translation | Esscher:
+def _family(noise: PyTree, method: str, convexity: Any, es_damping: str) -> Translation | Esscher:
+    check_choice("es_damping", es_damping, ("loss", "shift"))
     check_choice("method", method, ("translation", "esscher"))
     parts = parts_of(noise)[0]
     able, need = can_translate, "a `log_prob` on the whole real line"
@@ -182,7 +195,7 @@ def _family(noise: PyTree, method: str, convexity: Any) -> Translation | Esscher
         return Esscher(noise)
     normal = all(isinstance(part, Normal) for part in parts)
     rho, power = convexity or ((0.5, 2) if normal else (1, 1))
-    return Translation(noise, (float(rho), float(power)))
+    return Translation(noise, (float(rho), float(power)), es_damping == "loss")
 
 
 def _rising_to(alpha: Array, batch_size: int) -> Callable[[Array], Array]:

@@ -1,13 +1,14 @@
-"""Default fits in turn, each from the one before, under one bar and one checkpoint."""
+"""Fits in turn, each from the one before, under one bar and one checkpoint."""
 
 import contextlib
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from jaxrisk._core import Status
+from jaxrisk._core import Status, check_choice
 from jaxrisk._engine import Launch, no_mesh
 from jaxrisk.learn._fit import Fit
+from jaxrisk.learn._published._learner import PUBLISHED, PublishedLearner, check_published
 from jaxrisk.learn._training._ensemble import Ensemble, Options
 from jaxrisk.learn._training._journal import Journal, open_journal
 
@@ -16,10 +17,20 @@ class FitSequence(contextlib.ExitStack):
     """A context for `length` calls of `fit`, on rows of one shape whose laws are alike."""
 
     def __init__(
-        self, launch: Launch, levels: tuple[float, float], options: Options, length: int = 1
+        self,
+        launch: Launch,
+        levels: tuple[float, float],
+        options: Options,
+        length: int = 1,
+        learner: str = "default",
     ) -> None:
         super().__init__()
-        options.check()
+        check_choice("learner", learner, ("default", *PUBLISHED))
+        if learner == "default":
+            options.check()
+        else:
+            check_published(learner, levels, options)
+        self._learner = learner
         self._launch, self._levels, self._options, self._length = launch, levels, options, length
         self._journal: Journal | None = None
         self._last_good: Fit | None = None
@@ -39,12 +50,16 @@ class FitSequence(contextlib.ExitStack):
 
     def _attempt(self, x: Any, y: Any, key: PRNGKeyArray, options: Options, share: float) -> Fit:
         with no_mesh():
-            ensemble = Ensemble(x, y, self._levels, key, options, self._launch.mesh)
+            task = x, y, self._levels, key, options
+            if self._learner == "default":
+                learner = Ensemble(*task, self._launch.mesh)
+            else:
+                learner = PublishedLearner(self._learner, *task, self._launch)
             if self._journal is None:
                 # Only now, since rows that are split bring their own mesh.
-                sharding = ensemble.data.layout.sharding
+                sharding = learner.data.layout.sharding
                 self._journal = self.enter_context(open_journal(self._launch, sharding))
-            return ensemble.fit(self._journal, share)
+            return learner.fit(self._journal, share)
 
 
 def _failed(fit: Fit) -> bool:
