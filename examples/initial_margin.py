@@ -161,9 +161,7 @@ def main(
 
     # The quickest date is one that compiled nothing.
     whole = min(nested_seconds) / outer * paths * len(times)
-    print(
-        f"\nNested simulation on all {paths:,} paths at {len(times)} dates would take {whole:,.0f} s."
-    )
+    print(f"\nNested, all {paths:,} paths at {len(times)} dates would take {whole:,.0f} s.")
     draw(figure, margins, unseen, benchmarks)
     return margins, errors
 

@@ -133,7 +133,7 @@ fits, levels = {}, sorted({*LEVELS, *LADDER})
 for run in range(runs):
     x, y, key = rows_of(run)
     recipe, found = {"key": key, "epochs": epochs, "batch_size": batch_size}, {}
-    for name, (method, span) in list(MULTI.items())[: 1 if SIZE == "test" else None]:
+    for name, (method, span) in list(MULTI.items())[2 if SIZE == "test" else 0 :]:
         fit = learn.multi_alpha_var_es(x, y, span, method=method, **recipe)
         found[name] = dict.fromkeys(levels, fit)
     found["single alpha"] = {a: learn.two_step_var_es(x, y, a, **recipe) for a in levels}

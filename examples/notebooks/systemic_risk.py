@@ -132,7 +132,8 @@ LOSSES = {
 # ## Tables 1, 3 and 4: intervals for two members
 #
 # The paper's intervals are too narrow by the root of c: its window holds t k^γ / c iterates, and
-# its tables divide by t k^γ. The rows "as printed" do the same.
+# its tables divide by t k^γ. The rows "as printed" do the same, and like the paper they keep the
+# first steps in the covariance.
 
 # %%
 PAPER = {
@@ -149,8 +150,9 @@ for name, (loss, c) in LOSSES.items():
     for rho in CORRELATIONS:
         case = cases.GaussianPair(rho)
         exact, chains = np.array(case.exact(loss)[0]), published(case.model(), loss, c, 0.7)
+        whole = published(case.model(), loss, c, 0.7, burn_in=0)
         found = intervals[name, rho] = {
-            "as printed": np.array([chains.allocation, chains.allocation_stderr / c**0.5]),
+            "as printed": np.array([whole.allocation, whole.allocation_stderr / c**0.5]),
             "scheme": np.array([chains.allocation, chains.allocation_stderr]),
             "default": default(case.model(), loss),
         }

@@ -129,7 +129,7 @@ _MESSAGES = {
         "give finite numbers."
     ),
     Status.MISCALIBRATED: (
-        "Losses that training did not see pass the VaR too often or too seldom for its level, "
+        "Losses pass the VaR too often or too seldom for its level, "
         "or the ES is not above the VaR. Train for longer or on more rows, and check that old and "
         "new rows follow one law."
     ),

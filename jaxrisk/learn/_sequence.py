@@ -41,10 +41,10 @@ class FitSequence(contextlib.ExitStack):
             warm = self._options._replace(start=self._last_good, network=None)
             fit, share = self._attempt(x, y, key, warm, share), 0.0
         # The law may change so much from one fit to the next that a short training fails.
-        if fit is None or _failed(fit):
+        if fit is None or self._failed(fit):
             fit = self._attempt(x, y, key, self._options, share)
         # A sure loss, as after maturity, leaves a network with no spread to learn from.
-        if not _failed(fit) and float(fit._output.spread) > 0:
+        if not self._failed(fit) and float(fit._output.spread) > 0:
             self._last_good = fit
         return fit
 
@@ -61,6 +61,7 @@ class FitSequence(contextlib.ExitStack):
                 self._journal = self.enter_context(open_journal(self._launch, sharding))
             return learner.fit(self._journal, share)
 
-
-def _failed(fit: Fit) -> bool:
-    return int(fit.status) in (Status.DIVERGED, Status.MISCALIBRATED)
+    def _failed(self, fit: Fit) -> bool:
+        """The published methods go on from a fit that is only miscalibrated, as the paper does."""
+        is_off = self._learner == "default" and int(fit.status) == Status.MISCALIBRATED
+        return is_off or int(fit.status) == Status.DIVERGED

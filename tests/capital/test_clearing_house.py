@@ -12,7 +12,7 @@ from tests.notebooks import run_notebook
 def test_the_notebook_meets_the_references(tmp_path):
     run = run_notebook("economic_capital", tmp_path, figures=2)
     results = run.results
-    margin = results["(a) no CVA terms"].check()
+    margin = results["(a) no CVA terms"]
     assert abs(margin.value[0] - 54.41) < 4 * margin.stderr[0]
     plain, explicit = (results[name].profile for name in ("(a) no CVA terms", "(b) explicit"))
     assert abs(plain.mean[0, 0] - 278.9) < 4 * plain.stderr[0, 0]

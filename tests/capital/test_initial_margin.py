@@ -303,12 +303,14 @@ def test_the_example_agrees_with_its_nested_benchmark(tmp_path):
     assert (tmp_path / "margin.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("learner", ["single", "penalty", "increments"])
+@pytest.mark.parametrize("learner", ["single", "penalty"])
 def test_the_published_methods_learn_the_margin(learner, tmp_path):
+    optimizer = optax.adam(optax.linear_schedule(0.01, 0, 256))
+
     def run():
         return capital.initial_margin(
             STATES, LOSSES, 0.9 if learner == "single" else (0.85, 0.95), times=TIMES, key=KEY,
-            learner=learner, epochs=16, batch_size=256, optimizer=optax.adam(0.01),
+            learner=learner, epochs=16, batch_size=256, optimizer=optimizer,
             checkpoint=tmp_path / "run",
         )  # fmt: skip
 

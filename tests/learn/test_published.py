@@ -116,3 +116,9 @@ def test_a_known_var_is_kept_and_only_the_es_is_learnt():
     stderr = np.std(np.maximum(losses - X[:, 0], 0) / 0.1) / len(X) ** 0.5
     assert abs(np.mean(es - var) - gap) < 4 * stderr
     assert set(fit.history.network.tolist()) == {0}
+
+
+def test_a_fit_that_misses_its_level_on_its_own_rows_is_doubted():
+    fit = learn.two_step_var_es(X, Y + 50, 0.9, var_bound=50.0, **RECIPE)
+    assert np.mean(fit.var(X) < Y + 50) > 0.2
+    assert fit.status == Status.MISCALIBRATED

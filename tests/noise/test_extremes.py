@@ -23,7 +23,7 @@ def nig(steepness, asymmetry):
 
 
 EXTREMES = [
-    *((noise.Poisson(rate=x), stats.poisson(x)) for x in (1e-3, 0.7, 30.0, 6e5, 1e7, 3e9)),
+    *((noise.Poisson(rate=x), stats.poisson(x)) for x in (1e-3, 0.7, 30.0, 6e5, 1e7)),
     *((noise.CompoundPoisson(rate=x), stats.poisson(x)) for x in (1e-3, 1e7)),
     *((noise.Gamma(concentration=x), stats.gamma(x)) for x in (0.1, 1.0, 40.0, 1e7)),
     *((noise.StudentT(df=x), stats.t(x)) for x in (0.5, 2.0, 1e8)),
@@ -51,7 +51,7 @@ def test_draws_follow_scipys_law(ours, law, key):
 
 @pytest.mark.many_draws
 def test_many_normals_at_once_are_normal_and_independent_far_out(key):
-    draws = np.asarray(jax.jit(noise.Normal().sample, static_argnums=1)(key, (2**24,)), float)
+    draws = np.asarray(jax.jit(lambda: noise.Normal().sample(key, (2**24,)))(), float)
     edges = np.array([-4.5, -3, -1, -1e-3, 1e-3, 2, 4.5])
     truth = stats.norm.cdf(edges)
     assert_within_errors(
@@ -125,3 +125,11 @@ def test_sobol_points_outlive_a_move_of_scipys_table():
             )
             read(50)
     np.testing.assert_array_equal(elsewhere, read(50))
+
+
+def test_counts_past_float32_are_refused_and_right_in_float64(key):
+    with pytest.raises(ValueError, match="float64 holds more"):
+        noise.Poisson(rate=3e9)
+    with jax.enable_x64():
+        estimate = var_es(Model(lambda x: x, noise.Poisson(rate=3e9)), 0.995, key=key, n=N)
+    assert_within_errors(float(estimate.var), 3_000_141_085, float(estimate.var_stderr))

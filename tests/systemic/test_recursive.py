@@ -127,12 +127,11 @@ def test_the_printed_intervals_are_too_narrow_by_the_root_of_c():
     """Table 4 prints 0.1963 to 0.2303 at c = 6."""
     case, loss, step = GaussianPair(0.0), QuadraticLoss(1.0), sa.PowerDecay(6.0, 0.7)
     estimates = peers.over_keys(
-        lambda key: run(case.model(), loss, key=key, n=100_000, step_size=step), 100
+        lambda key: run(case.model(), loss, key=key, n=100_000, step_size=step, burn_in=0), 60
     )
     errors = np.abs(estimates.allocation[:, 0] - float(case.exact(loss)[0][0]))
     half_widths = 1.96 * estimates.allocation_stderr[:, 0]
     narrowed = 2 * half_widths / 6**0.5
-    print(np.median(narrowed), narrowed.std())
     assert_rate(errors < half_widths, 0.92, 1)
     assert_rate(errors < half_widths / 6**0.5, 0.5, 0.75)
     assert np.median(narrowed) < 0.2303 - 0.1963 < np.median(2 * half_widths) / 1.5

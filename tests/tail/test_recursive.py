@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxrisk import History, Model, Status, extend, noise, sa, tail
+from jaxrisk import History, Model, Status, noise, sa, tail
 from tests.truth import assert_rate, assert_within_errors, covered, normal_var_es
 
 NORMAL = Model(lambda x: x, noise.Normal())
@@ -105,7 +105,7 @@ def test_the_es_can_step_with_the_new_var():
         kernel = tail.Recursion(0.9, 0.05, es_at_new_var=True)
 
         def step(state, losses):
-            return kernel.step(state, extend.Batch(losses, jnp.int32(1), jnp.int32(0))), None
+            return kernel.step(state, sa.Batch(losses)), None
 
         end = jax.lax.scan(step, kernel.init(), draws[:, None])[0]
     np.testing.assert_allclose(end.chain.params, [var, es], rtol=1e-12)

@@ -1,6 +1,7 @@
 """What the published methods share: the paper's recipe, and ES by regression on a last layer."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -31,6 +32,7 @@ from jaxrisk.learn._networks import (
     weights_of,
 )
 from jaxrisk.learn._traced_network import traced_network, with_users_network
+from jaxrisk.learn._training._held_out import is_miscalibrated
 from jaxrisk.learn._training._journal import Journal, open_journal
 from jaxrisk.learn._training._rounds import Schedule, TrainedRound, Training
 from jaxrisk.learn._validation._backtest import FEWEST_EXCEEDANCES
@@ -153,7 +155,18 @@ class Recipe:
     ) -> Any:
         """`run`, as the `share` of a longer call."""
         self.journal, self.share, self.options = journal, share, options
-        return with_users_network(method(self, *options), self.network)
+        return with_users_network(self._with_calibration(method(self, *options)), self.network)
+
+    def _with_calibration(self, fit: Fit) -> Fit:
+        """The last iterate of a constant step can miss its level even on its own rows."""
+        if int(fit.status) != Status.OK or float(fit._output.spread) == 0:
+            return fit
+        levels, dtype = np.unique(np.linspace(*self.levels, 3)), self.data.dtype
+        x, y = (self.layout.sample(table) for table in (self.data.x, self.data.y))
+        var = dataclasses.replace(fit, history=None)._in_states(x, (1 - levels).astype(dtype))[0]
+        misses = (y[:, None] - np.asarray(var)) / float(fit._output.spread)
+        is_off = any(map(is_miscalibrated, misses.T, levels))
+        return dataclasses.replace(fit, status=first_fault((is_off, Status.MISCALIBRATED)))
 
     def targets(self, losses: Any, levels: Any) -> tuple[Scaling, Array, np.ndarray]:
         """The units of `losses`, and in those units, the losses and their quantiles."""
