@@ -190,10 +190,10 @@ def spread(values, digits=1):
 
 
 def cells(var, es, var_ratio, es_ratio, ok):
-    """A shift that has run away gives no ratio."""
-    ratios = [x[np.isfinite(x)] for x in (var_ratio, es_ratio)]
-    shown = [spread(x) if len(x) > runs / 2 else "none" for x in ratios]
-    return spread(var), spread(es), *shown, runs - len(ratios[1]), int(ok.sum())
+    """A shift that has run away gives no ratio, and if it overflows, no figures either."""
+    finite = [x[np.isfinite(x)] for x in (var, es, var_ratio, es_ratio)]
+    shown = [spread(x) if len(x) > runs / 2 else "none" for x in finite]
+    return *shown, runs - len(finite[-1]), int(ok.sum())
 
 
 def reference(case):
@@ -220,6 +220,6 @@ for title, case, schemes, printed in BOOKS[:books]:
             block = [(name, *paper[place], "", "") for name, paper in printed.items()]
             block += [(name, *cells(*x[:, i])) for name, x in figures.items()]
             rows += [(f"{count:,}", alpha, *block[0])] + [("", "", *row) for row in block[1:]]
-    headings = "Steps", "alpha", "By", "VaR", "ES", "VaR ratio", "ES ratio", "No ratio", "`ok`"
+    headings = "Steps", "alpha", "By", "VaR", "ES", "VaR ratio", "ES ratio", "Ran away", "`ok`"
     table(title, headings, rows)
     print("\nThe reference VaR / ES:", ", ".join(f"{v:.1f} / {e:.1f}" for v, e in truth))

@@ -1,6 +1,7 @@
 """Compile and cache a plain call."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast
@@ -94,14 +95,12 @@ def is_new(function: Any, example: PyTree) -> bool:
     """A guess at whether a function from `bound` has yet to compile, for arguments like these."""
     known = function.args[0]
     shapes = tuple((x.shape, x.dtype) for x in jax.tree.leaves(example))
-    marks = _seen(known.hash, shapes) if isinstance(known, _HashedOnce) else []
-    marks[1:] = [None]
-    return len(marks) == 1
+    return not isinstance(known, _HashedOnce) or next(_calls(known.hash, shapes)) == 0
 
 
 @functools.lru_cache(maxsize=256)
-def _seen(*traits: Any) -> list[None]:
-    return []
+def _calls(*traits: Any) -> Iterator[int]:
+    return itertools.count()
 
 
 class _HashedOnce:

@@ -67,11 +67,11 @@ def all_devices() -> Mesh:
     JAX sees a CPU as one device unless it is told otherwise before it starts. So call this first,
     before any array or key is made, and after `jax.distributed.initialize`.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = usable_cores()
     is_chosen = jax.config.values["jax_num_cpu_devices"] > 0 or (
         "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     )
-    if not is_chosen and cores and cores > 1:
+    if not is_chosen and cores > 1:
         try:
             jax.config.update("jax_num_cpu_devices", cores)
         except RuntimeError as error:
@@ -82,3 +82,8 @@ def all_devices() -> Mesh:
                     f"kernel first), or set JAX_NUM_CPU_DEVICES={cores} in the environment."
                 ) from error
     return Mesh(np.array(jax.devices()), ("devices",), axis_types=(AxisType.Auto,))
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1

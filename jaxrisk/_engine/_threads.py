@@ -8,7 +8,6 @@ compiles soon, while the driver's own programs serve every model.
 import collections
 import contextlib
 import functools
-import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import IN_ONE_THREAD, QUICKLY, bound, is_new, supported
+from jaxrisk._engine._devices import usable_cores
 from jaxrisk._engine._driver import Driver, Loop
 
 T = TypeVar("T")
@@ -63,9 +63,9 @@ def drive_in_threads(
     start = bound(_start, supported(QUICKLY), set_up, arguments)
     report = bound(_report, supported(QUICKLY), set_up, arguments)
     advance = bound(_advance, supported(IN_ONE_THREAD | _LIGHTLY), set_up, arguments)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = min(usable_cores(), _MOST_THREADS)
 
-    with contextlib.closing(_Workers(make, batch, key, min(cores or 1, _MOST_THREADS))) as workers:
+    with contextlib.closing(_Workers(make, batch, key, threads)) as workers:
         loop, is_watched = start()
         if is_new(advance, loop):
             # Idle calls, so that the programs compile side by side.
