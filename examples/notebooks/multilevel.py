@@ -136,7 +136,8 @@ plt.savefig("multilevel-levels.png", dpi=90)
 # ## Figure 1: the bias of plain nesting
 #
 # Inner noise spreads the loss, so both figures come out too high, by an amount in proportion to
-# h = 1 / inner draws. The default, `nested_var_es`, estimates its own bias from one run.
+# h = 1 / inner draws. The default, `nested_var_es`, estimates its own bias from one run. The
+# paper's step is so small that the VaR gets less than half way from its start to its limit.
 
 # %%
 counts, truth = np.array([10, 20, 50, 100, 200]), np.array(option.exact(alpha))
@@ -188,12 +189,12 @@ def plainly_nested(setup, focus, point):
 
 def multilevel(setup, focus, point):
     first, scale, offset = setup["multilevel"][focus][point]
+    # Theorem 3.9 has the step's scale as a factor, but the paper's slopes are those without it.
     counts = nested.published_counts(
         ACCURACIES[point],
         focus=focus,
         first_inner=first,
         constant=setup["constant"][focus],
-        step_scale=scale,
         moment=setup["moment"],
     )
     how = {"counts": counts, "step_size": over(scale, offset), "start": setup["start"]}
@@ -271,6 +272,8 @@ for name, setup in {"option": OPTION, "swap": SWAP}.items():
             rows.append((label, title, paper[0], *ours[:2], paper[1], *ours[2:], *last))
         axes[0, i].set(title=f"{label} of the {name}", xlabel="root mean square error")
         axes[1, i].set(xlabel="accuracy asked for")
+        axes[1, i].set_xticks(ACCURACIES, [f"1/{1 / x:.0f}" for x in ACCURACIES])
+        axes[1, i].set_xticks([], minor=True)
     if rows:
         axes[0, 0].legend(fontsize="small")
         plt.setp(axes[:, 0], ylabel="seconds")

@@ -201,6 +201,7 @@ for row, (name, c) in zip(axes, panels, strict=True):
         exact = float(case.exact(loss)[0][0])
         ax.axhline(exact, color="black", linestyle="--", linewidth=0.8)
         ax.set(title=f"{name}, c = {c:g}, ρ = {rho:g}", ylim=(exact - 0.3, exact + 0.3))
+        ax.set_xticks([0, n // 2, n])
 axes[0, 0].legend(fontsize="small")
 plt.setp(axes[-1], xlabel="steps")
 plt.savefig("systemic-paths.png", dpi=90)
