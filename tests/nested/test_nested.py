@@ -122,6 +122,20 @@ def test_published_counts_solve_their_optimisation(concentration, flips, power):
     np.testing.assert_allclose(variances / (outer / h), variances[0] / (outer / h)[0], rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("first_inner", "moment", "printed"),
+    [((16, 32, 32, 32, 32), 11, -3.05), ((8, 16, 16, 16, 16), 4, -2.93)],
+)
+def test_counts_without_the_scale_of_the_step_give_the_printed_slopes(first_inner, moment, printed):
+    accuracies = 1 / 2.0 ** np.arange(5, 10)
+    costs = [
+        np.prod(nested.published_counts(x, focus="var", first_inner=k, moment=moment), 1).sum()
+        for x, k in zip(accuracies, first_inner, strict=True)
+    ]
+    # The printed slopes are of seconds, so only their first decimal is compared.
+    assert np.polyfit(np.log(accuracies), np.log(costs), 1)[0] == pytest.approx(printed, abs=0.05)
+
+
 def test_the_published_schemes_refuse_derivatives_and_bad_counts():
     def es(p):
         return nested.recursive_nested_var_es(capital_model(p), 0.9, key=KEY, n=99, n_inner=2).es

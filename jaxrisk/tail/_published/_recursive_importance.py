@@ -198,10 +198,10 @@ def _family(noise: PyTree, method: str, convexity: Any, es_damping: str) -> Tran
     return Translation(noise, (float(rho), float(power)), es_damping == "loss")
 
 
-def _rising_to(alpha: Array, batch_size: int) -> Callable[[Array], Array]:
+def _rising_to(alpha: Array, batch_size: int) -> optax.Schedule:
     steps = max(1, _STEPS_A_LEVEL // batch_size)
 
-    def level(count: Array) -> Array:
+    def level(count: Any) -> Array:
         return jnp.minimum(
             alpha, jnp.where(count < steps, 0.5, jnp.where(count < 2 * steps, 0.8, 1))
         )
