@@ -17,6 +17,8 @@ default_role = "literal"
 html_theme = "sphinx_book_theme"
 html_title = project
 html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
 html_theme_options = {
     "footer_content_items": [],
     "navbar_persistent": [],

@@ -105,7 +105,7 @@ def draw(figure, margins, unseen, benchmarks):
     for row, (name, by_level) in zip(axes, margins.items(), strict=True):
         for ax, alpha in zip(row, DRAWN_LEVELS, strict=True):
             plot.margin(by_level[alpha], unseen, alpha, nested=benchmarks, ax=ax)
-            ax.set_title(f"{name}, {alpha:.1%}")
+            ax.set(title=f"{name}, {alpha:.1%}", xlabel="years", ylabel="margin")
             ax.get_legend().set_visible(ax is axes[0, 0])
     plt.savefig(figure, dpi=90)
 
