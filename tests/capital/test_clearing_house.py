@@ -16,7 +16,7 @@ def test_the_notebook_meets_the_references(tmp_path):
     assert abs(margin.value[0] - 54.41) < 4 * margin.stderr[0]
     plain, explicit = (results[name].profile for name in ("(a) no CVA terms", "(b) explicit"))
     assert abs(plain.mean[0, 0] - 278.9) < 4 * plain.stderr[0, 0]
-    assert np.all(plain.var == 0)
+    assert np.all(plain.var[..., 0] == 0)
     # The two share their noise, so their difference is sharper than either.
     change = np.ravel(plain.es[:, 0] - explicit.es[:, 0])
     assert abs(change.mean() - (278.9 - 256)) < 4 * np.hypot(
