@@ -18,7 +18,7 @@ def test_the_notebook_meets_the_references(tmp_path):
     assert abs(plain.mean[0, 0] - 278.9) < 4 * plain.stderr[0, 0]
     assert np.all(plain.var[..., 0] == 0)
     # The two share their noise, so their difference is sharper than either.
-    change = np.ravel(plain.es[:, 0] - explicit.es[:, 0])
+    change = np.asarray(plain.es[:, 0, 0] - explicit.es[:, 0, 0])
     assert abs(change.mean() - (278.9 - 256)) < 4 * np.hypot(
         change.std(ddof=1) / len(change) ** 0.5, 1.3
     )
