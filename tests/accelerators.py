@@ -4,6 +4,7 @@ import re
 from unittest import mock
 
 import jax
+import jax.export
 
 
 def lowered(function, *args):

@@ -11,6 +11,7 @@ import pytest
 
 import jaxrisk
 from jaxrisk import Model, NestedModel, Status, nested, noise, tail
+from jaxrisk._core import enable_x64
 from tests.accelerators import lowered
 from tests.compilations import compiles_nothing
 from tests.truth import assert_survives_saving, assert_within_errors, mesh_of, normal_var_es
@@ -112,7 +113,7 @@ def test_on_a_mesh_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(e
     def run(nan_above, alpha):
         return estimator(model_of(Linear(1.0, nan_above)), alpha, key, mesh=mesh_of(3))
 
-    with jax.enable_x64():
+    with enable_x64():
         result = run(np.array([np.inf, 3.0, np.inf, np.inf]), np.array([0.9, 0.9, 97.5, 0.0]))
         result = jax.device_get(result)
         assert_right(jax.tree.map(lambda x: x[0], result))
@@ -124,7 +125,7 @@ def test_on_a_mesh_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(e
 
 
 def test_it_lowers_for_accelerators_and_float32_stays_where_float64_is_on(estimator, key):
-    with jax.enable_x64():
+    with enable_x64():
         narrow = lowered(lambda key: estimator(model_of(dtype=jnp.float32), 0.9, key), key)
     assert narrow.var.dtype == narrow.es.dtype == narrow.es_stderr.dtype == jnp.float32
 

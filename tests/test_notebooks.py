@@ -19,13 +19,13 @@ def cells(notebook):
     return [(cell.cell_type, cell.source) for cell in notebook.cells]
 
 
-def setup_cells(name):
-    return [source for _, source in cells(jupytext.read(NOTEBOOKS / f"{name}.py"))[1:3]]
+def setup_cell(name):
+    return cells(jupytext.read(NOTEBOOKS / f"{name}.py"))[1][1]
 
 
 def set_up(source=""):
-    namespace = {"SOURCE": source}
-    exec(setup_cells("sensitivities")[1], namespace)
+    namespace = {}
+    exec(setup_cell("sensitivities").replace('SOURCE = ""', f"SOURCE = {source!r}"), namespace)
     return namespace
 
 
@@ -52,8 +52,8 @@ def test_a_notebook_is_its_script(name):
     fix = "Run: jupytext --to ipynb --update examples/notebooks/*.py"
     assert cells(notebook) == cells(jupytext.read(NOTEBOOKS / f"{name}.py")), fix
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
-    assert setup_cells(name) == setup_cells("sensitivities")
-    assert setup_cells(name)[0].endswith('SOURCE = ""')
+    assert setup_cell(name) == setup_cell("sensitivities")
+    assert 'SOURCE = ""' in setup_cell(name)
 
 
 @pytest.mark.parametrize(("backend", "size"), [("cpu", "cpu"), ("gpu", "large"), ("tpu", "large")])
@@ -76,3 +76,11 @@ def test_a_missing_project_is_installed_beside_the_jax_that_is_there(pip):
     pip.return_value = subprocess.CompletedProcess([], 1, stderr="no such file")
     with pytest.raises(RuntimeError, match="no such file"):
         set_up("a.whl")
+
+
+@pytest.mark.usefixtures("not_installed")
+def test_on_colab_it_asks_for_the_wheel(pip):
+    colab = mock.Mock(**{"files.upload.return_value": {"uploaded.whl": b""}})
+    with mock.patch.dict("sys.modules", {"google": mock.Mock(), "google.colab": colab}):
+        set_up()
+    assert "uploaded.whl" in pip.call_args.args[0]

@@ -22,6 +22,7 @@ from hypothesis import strategies as st
 
 import jaxrisk
 from jaxrisk import History, Model, Status, StorageError, cases, load, noise, sa, save
+from jaxrisk._core import enable_x64
 from jaxrisk._core._storage._names import name_of, our_classes
 
 FILES = pathlib.Path(__file__).parent / "files"
@@ -159,7 +160,7 @@ def test_misplaced_calls_are_refused(path):
 
 
 def test_float64_is_never_rounded_in_silence(path):
-    with jax.enable_x64():
+    with enable_x64():
         assert through(path, jnp.ones(2)).dtype == jnp.float64
     with pytest.raises(StorageError, match="jax_enable_x64"):
         load(path)

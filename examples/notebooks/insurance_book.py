@@ -14,38 +14,29 @@
 # finds for itself.
 
 # %%
-# Where to get jaxrisk if it is missing: the path of a checkout or a wheel, or "git+" and a git URL.
+# If jaxrisk is missing, it comes from SOURCE: a wheel, a checkout, or "git+" and a git URL.
+# On Colab, leave SOURCE empty to be asked for the wheel.
 SOURCE = ""
 
-# %%
-import builtins
-import importlib.metadata
-import importlib.util
-import os
-import subprocess
-import sys
-
-# A folder that is merely named jaxrisk, such as a checkout, has no origin.
-if getattr(importlib.util.find_spec("jaxrisk"), "origin", None) is None:
-    if not SOURCE:
-        raise RuntimeError("jaxrisk is not installed. Fill in SOURCE above, and run again.")
-    # The pins keep the JAX that is here, which on Colab is built for its accelerator.
-    present = filter(importlib.util.find_spec, ("jax", "jaxlib"))
-    pins = [f"{name}=={importlib.metadata.version(name)}" for name in present]
-    command = [sys.executable, "-m", "pip", "install", SOURCE, "matplotlib", *pins]
-    pip = subprocess.run(command, capture_output=True, text=True)
-    if pip.returncode:
-        raise RuntimeError(f"pip could not install {SOURCE}:\n{pip.stderr}")
-    importlib.invalidate_caches()
+import builtins, importlib.util, os, subprocess, sys  # fmt: skip
 
 import jax
 
-# A notebook has `display`, which shows a result as a table.
-show = getattr(builtins, "display", print)
+if getattr(importlib.util.find_spec("jaxrisk"), "origin", None) is None:
+    try:
+        sources = [SOURCE] if SOURCE else importlib.import_module("google.colab").files.upload()
+    except ImportError:
+        raise RuntimeError("jaxrisk is not installed. Fill in SOURCE, and run again.") from None
+    # The pin keeps the JAX that is here, which on Colab is built for its accelerator.
+    pip = [sys.executable, "-m", "pip", "install", *sources, f"jax=={jax.__version__}"]
+    if (done := subprocess.run([*pip, "matplotlib"], capture_output=True, text=True)).returncode:
+        raise RuntimeError(f"pip could not install jaxrisk:\n{done.stderr}")
+    importlib.invalidate_caches()
+
+show = getattr(builtins, "display", print)  # a notebook shows a result as a table
 SIZE = os.environ.get("JAXRISK_SIZE") or ("cpu" if jax.default_backend() == "cpu" else "large")
 if SIZE not in ("test", "cpu", "large", "paper"):
     raise ValueError(f"JAXRISK_SIZE must be test, cpu, large or paper, got {SIZE!r}.")
-print(f"Backend: {jax.default_backend()}. Size: {SIZE}.")
 
 # %%
 import matplotlib.pyplot as plt

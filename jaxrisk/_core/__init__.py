@@ -4,6 +4,7 @@ from jaxrisk._core._arrays import is_key, is_split, on_host
 from jaxrisk._core._autodiff import (
     SECOND_ORDER,
     gradient_of,
+    has_forward_mode,
     held,
     with_jacobian,
     without_derivative,
@@ -32,6 +33,7 @@ from jaxrisk._core._compile import (
     stored,
     supported,
 )
+from jaxrisk._core._jax import enable_x64
 from jaxrisk._core._namespace import AnyArray, namespace, to_device
 from jaxrisk._core._result import EstimateError, Result, Status, critical_value, first_fault
 from jaxrisk._core._storage._checkpoint import (
@@ -61,5 +63,5 @@ from jaxrisk._core._tables._trees import EntryLabels, TreeLabels, entry_column, 
 from jaxrisk._core._tracing._arguments import Extensible, is_users_subclass, split
 from jaxrisk._core._tracing._comparisons import may_hold, nan_if, with_reversible_comparisons
 from jaxrisk._core._tracing._fingerprint import asks_the_host, fingerprint, fingerprint_of_trace
-from jaxrisk._core._tracing._traced import Traced, in_order_of, trace, trace_afresh
+from jaxrisk._core._tracing._traced import Traced, full_precision, in_order_of, trace, trace_afresh
 from jaxrisk._core._types import LevelsLike, ScalarLike

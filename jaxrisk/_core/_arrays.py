@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxrisk._core._jax import is_tracer
+
 
 def is_key(value: Any) -> bool:
     """Whether it holds typed keys, or stands for an array that does."""
@@ -18,7 +20,7 @@ def is_split(value: Any) -> bool:
     """Whether no device holds the whole of `value`. Inside `jit`, only Explicit axes show that."""
     if not isinstance(value, jax.Array):
         return False
-    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if is_tracer(value):
         return any(axes is not None for axes in jax.typeof(value).sharding.spec)
     return isinstance(value.sharding, NamedSharding) and not value.is_fully_replicated
 

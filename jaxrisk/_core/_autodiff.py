@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxrisk._core._jax import holds_reverse_rule
+
 SECOND_ORDER = (
     "jaxrisk has no second derivatives of VaR or ES: those of the draws miss a term from the edge "
     "of the tail. Take finite differences of the gradient, with the same key."
@@ -58,6 +60,15 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     for row, d in zip(jax.tree.leaves(rows), jax.tree.leaves(tangents[0]), strict=True):
         change += jnp.tensordot(row, d, d.ndim, precision="highest").astype(value.dtype)
     return _linearised(*primals), change
+
+
+def has_forward_mode(function: Callable[[PyTree], PyTree], at: PyTree) -> bool:
+    """False if a tangent would meet a `custom_vjp`, such as Diffrax's default adjoint."""
+    try:
+        traced = jax.make_jaxpr(lambda at: jax.jvp(function, (at,), (at,)))(at)
+    except TypeError:
+        return False
+    return not holds_reverse_rule(traced.jaxpr)
 
 
 def gradient_of(function: Callable[[PyTree], Array], at: PyTree) -> PyTree:

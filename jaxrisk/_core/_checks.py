@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxrisk._core._arrays import is_key
+from jaxrisk._core._jax import is_tracer
 
 MAX_DRAWS = 2**40
 _THREEFRY = "threefry2x32"
 
 
 def is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))  # pyright: ignore[reportAttributeAccessIssue]
+    return any(map(is_tracer, jax.tree.leaves(value)))
 
 
 def as_count(name: str, value: Any, *, least: int = 1, most: int = MAX_DRAWS) -> int:

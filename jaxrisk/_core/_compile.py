@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
-import jax.extend.core as jax_core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxrisk._core._checks import is_traced
+from jaxrisk._core._jax import equations_of
 from jaxrisk._core._tracing._arguments import Skeleton, split
-from jaxrisk._core._tracing._caches import bypassing_caches
+from jaxrisk._core._tracing._caches import fresh_caches
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -70,7 +70,7 @@ def compiled(function: Callable[P, T], options: dict[str, Any] | None = None) ->
         skeleton, numbers = split((args, kwargs))
         if not skeleton.unknown:
             return jitted(skeleton, numbers)
-        with bypassing_caches():
+        with fresh_caches():
             return jax.jit(functools.partial(program, skeleton), compiler_options=options)(numbers)
 
     return call
@@ -177,21 +177,12 @@ def depends_on(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
 def bytes_per_item(function: Callable[[PyTree], PyTree], item: PyTree) -> int:
     """The size of the widest array that `function` makes per item when mapped over a batch."""
     batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((_PROBE_BATCH, *x.shape), x.dtype), item)
+    jaxpr = jax.make_jaxpr(jax.vmap(function))(batch).jaxpr
+    variables = [*jaxpr.invars, *(x for equation in equations_of(jaxpr) for x in equation.outvars)]
+    arrays: list[Any] = [variable.aval for variable in variables]
     sizes = (
         math.prod(array.shape) * array.dtype.itemsize // _PROBE_BATCH
-        for array in _arrays(jax.make_jaxpr(jax.vmap(function))(batch).jaxpr)
+        for array in arrays
         if _PROBE_BATCH in getattr(array, "shape", ())
     )
     return max(sizes, default=1)
-
-
-def _arrays(jaxpr: jax_core.Jaxpr) -> Iterator[Any]:
-    yield from (variable.aval for variable in jaxpr.invars)
-    for equation in jaxpr.eqns:
-        yield from (variable.aval for variable in equation.outvars)
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if isinstance(inner, jax_core.ClosedJaxpr):
-                    yield from _arrays(inner.jaxpr)
-                elif isinstance(inner, jax_core.Jaxpr):
-                    yield from _arrays(inner)

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import IN_ONE_THREAD, QUICKLY, bound, is_new, supported
+from jaxrisk._core import IN_ONE_THREAD, QUICKLY, bound, enable_x64, is_new, supported
 from jaxrisk._engine._devices import usable_cores
 from jaxrisk._engine._driver import Driver, Loop
 
@@ -28,7 +28,7 @@ _MOST_BLOCKS, _SECONDS_A_CHUNK = 8, 0.004
 _MOST_THREADS = 32
 _LIGHTLY = {"xla_backend_optimization_level": 1}
 _SETTINGS = (
-    (jax.enable_x64, "jax_enable_x64"),
+    (enable_x64, "jax_enable_x64"),
     (jax.numpy_dtype_promotion, "jax_numpy_dtype_promotion"),
     (jax.numpy_rank_promotion, "jax_numpy_rank_promotion"),
     (jax.default_matmul_precision, "jax_default_matmul_precision"),

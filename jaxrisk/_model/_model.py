@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Index, Traced, TreeLabels, path_of, trace, trace_afresh
+from jaxrisk._core import Index, Traced, TreeLabels, full_precision, path_of, trace, trace_afresh
 from jaxrisk._model._base import Form, LossModel, as_scalar
 from jaxrisk._model._hidden_nan import with_nan_shown
 from jaxrisk._model._host_model import HostModel, needs_tracing
@@ -86,8 +86,9 @@ class Model(LossModel):
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         """Losses, with `sample_shape` as their leading axes."""
-        draws = sample(self.noise, key, (math.prod(sample_shape),))
-        losses = self._labels().run(lambda loss: jax.vmap(loss)(draws), self.loss)
+        with full_precision():
+            draws = sample(self.noise, key, (math.prod(sample_shape),))
+            losses = self._labels().run(lambda loss: jax.vmap(loss)(draws), self.loss)
         return losses.reshape((*sample_shape, *losses.shape[1:]))
 
     def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:

@@ -14,8 +14,8 @@ from jaxrisk._core import Index, Labelled, as_floats, as_key, is_traced, without
 from jaxrisk.noise._continuous import Gamma, Normal, StudentT
 from jaxrisk.noise._multivariate import MultivariateNormal, square_table
 from jaxrisk.noise._normal_space import from_normals, normals_shape
-from jaxrisk.noise._protocol import is_noise, name_of, one_draw
-from jaxrisk.noise._scipy import Tabulated, is_scipy
+from jaxrisk.noise._protocol import is_noise, is_scipy, name_of, one_draw
+from jaxrisk.noise._scipy import Tabulated
 from jaxrisk.noise._score import uses_scores
 from jaxrisk.noise._surface import chebyshev_sum
 from jaxrisk.noise._traced import may_have_normals, traced_noise
@@ -138,7 +138,7 @@ def _normal_scores(t: Array, df: Array) -> Array:
 
 def _in_order(marginals: Any, table: Labelled) -> list[Any]:
     count = len(table.values)
-    if is_noise(marginals) or is_scipy(marginals):
+    if is_noise(marginals):
         return [marginals]
     if isinstance(marginals, Mapping) or hasattr(marginals, "to_dict"):
         laws = dict(marginals.items())  # pyright: ignore[reportAttributeAccessIssue]

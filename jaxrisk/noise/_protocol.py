@@ -8,6 +8,7 @@ import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxrisk._core import as_key
+from jaxrisk.noise._scipy import Tabulated
 from jaxrisk.noise._threefry import split_key
 
 _LIBRARIES = {"numpyro": "numpyro", "distrax": "distrax", "tensorflow_probability": "tfp"}
@@ -30,7 +31,11 @@ class Keys(eqx.Module):
 def is_noise(value: Any) -> bool:
     # The class is asked first, since a module takes long to bind a method.
     method = getattr(type(value), "sample", None) or getattr(value, "sample", None)
-    return callable(method) and not isinstance(value, type)
+    return (callable(method) or is_scipy(value)) and not isinstance(value, type)
+
+
+def is_scipy(law: Any) -> bool:
+    return any(str(cls.__module__).startswith("scipy.stats") for cls in type(law).__mro__)
 
 
 def parts_of(noise: PyTree) -> tuple[list[Any], Any]:
@@ -62,6 +67,8 @@ def sample(noise: PyTree, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ())
 
 
 def sample_part(part: Any, key: PRNGKeyArray, sample_shape: tuple[int, ...]) -> PyTree:
+    if is_scipy(part):
+        return Tabulated.of(part).sample(key, sample_shape)
     if library_of(part) in ("distrax", "tfp"):
         return part.sample(seed=key, sample_shape=sample_shape)
     return part.sample(key, sample_shape)

@@ -16,10 +16,8 @@ from jaxrisk.noise._continuous import Normal
 _REACH = 8.2
 _NODES = np.linspace(-_REACH, _REACH, 4097)
 _MOST_ATOMS = 2**16
-
-
-def is_scipy(law: Any) -> bool:
-    return any(str(cls.__module__).startswith("scipy.stats") for cls in type(law).__mro__)
+# The bases of SciPy's discrete laws, old and new. A transformed law's `pmf` recurses without end.
+_DISCRETE = ("rv_discrete", "DiscreteDistribution")
 
 
 class Tabulated(eqx.Module):
@@ -41,7 +39,7 @@ class Tabulated(eqx.Module):
         with np.errstate(all="ignore"):
             if np.ndim(lower(0.5)) != 0 or np.isnan(lower(0.5)):
                 raise ValueError(
-                    "A SciPy law in `marginals` must have one valid value for each parameter, got "
+                    "A SciPy law must have one valid value for each parameter, got "
                     f"one whose median is {lower(0.5)}."
                 )
             tails = special.ndtr(-np.abs(_NODES))
@@ -50,7 +48,7 @@ class Tabulated(eqx.Module):
         x = np.maximum.accumulate(np.interp(_NODES, _NODES[is_known], x[is_known]))
 
         family = getattr(law, "dist", law)
-        is_whole = hasattr(family, "pmf") and not (hasattr(family, "pdf") and law.pmf(x[2048]) == 0)
+        is_whole = any(cls.__name__ in _DISCRETE for cls in type(family).__mro__)
         if is_whole and (hasattr(family, "xk") or x[-1] - x[0] < _MOST_ATOMS):
             atoms = np.unique(x) if hasattr(family, "xk") else np.arange(x[0], x[-1] + 1)
             if hasattr(family, "xk"):
@@ -106,6 +104,6 @@ def _functions(law: Any) -> tuple[Any, Any]:
         ):
             return getattr(law, names[0]), getattr(law, names[1])
     raise TypeError(
-        f"A SciPy law in `marginals` must be frozen and have one variable, such as "
+        f"A SciPy law must be frozen and have one variable, such as "
         f"`scipy.stats.gamma(2.0)`, got {law!r}."
     )

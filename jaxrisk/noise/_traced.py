@@ -19,7 +19,8 @@ from jaxrisk.noise._foreign import (
     quantile_of,
 )
 from jaxrisk.noise._mapped import Mapped
-from jaxrisk.noise._protocol import is_noise, is_sobol, one_draw, one_of, sample_part
+from jaxrisk.noise._protocol import is_noise, is_scipy, is_sobol, one_draw, one_of, sample_part
+from jaxrisk.noise._scipy import Tabulated
 from jaxrisk.noise._threefry import fold_in, sibling
 from jaxrisk.noise._wide_quantile import WideQuantile
 
@@ -30,6 +31,8 @@ def traced_noise(noise: PyTree, key: PRNGKeyArray) -> PyTree:
     def traced(part: Any) -> Any:
         if not _is_users_code(part):
             return part
+        if is_scipy(part):
+            return Tabulated.of(part)
         if _is_model(part):
             model = part._traced(key, lambda _, value: value)
             return Mapped(model.loss, model.noise)
@@ -58,7 +61,7 @@ def draw_as_written(noise: PyTree, traced: PyTree, key: PRNGKeyArray) -> PyTree:
 def may_have_normals(part: Any) -> bool:
     """False if it is plain, without tracing, that a noise is no function of normals."""
     if _is_users_code(part):
-        return _is_model(part) or bool(closed_form_of(part) or quantile_of(part))
+        return is_scipy(part) or _is_model(part) or bool(closed_form_of(part) or quantile_of(part))
     return hasattr(part, "_from_normals")
 
 
@@ -225,4 +228,4 @@ def _is_users_code(part: Any) -> bool:
 
 def _is_model(part: Any) -> bool:
     """By its method's home, since models are built on this package."""
-    return getattr(part.sample, "__module__", "").startswith("jaxrisk._model")
+    return getattr(getattr(part, "sample", None), "__module__", "").startswith("jaxrisk._model")

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._core import trace_afresh
+from jaxrisk._core import enable_x64, trace_afresh
 from jaxrisk.noise._bits import normal_tail
 
 # The level of this normal is the last that float64 keeps apart from 1.
@@ -35,7 +35,7 @@ class WideQuantile(eqx.Module):
     @classmethod
     def of(cls, icdf: Callable[[Array], Array], draw: jax.ShapeDtypeStruct) -> Self:
         is_narrow = jnp.result_type(float) != jnp.float64
-        with jax.enable_x64(True):
+        with enable_x64(True):
             level = jax.ShapeDtypeStruct(draw.shape, jnp.float64)
             program = trace_afresh("noise", lambda u: icdf(u[None]).reshape(draw.shape), level)
             constants, structure = jax.tree.flatten(program)
@@ -44,7 +44,7 @@ class WideQuantile(eqx.Module):
         return cls([x for x, _ in pairs], [x for _, x in pairs], structure, dtypes, draw.dtype)
 
     def __call__(self, z: Array) -> Array:
-        with jax.enable_x64(True):
+        with enable_x64(True):
             constants = [
                 jnp.asarray(x, dtype)
                 if rest is None

@@ -37,12 +37,24 @@ def check_optimizer(optimizer: Any) -> None:
         )
 
 
+def initial_state(optimizer: optax.GradientTransformation, params: PyTree) -> optax.OptState:
+    """`optimizer.init(params)`, for an optimiser that steps the parameters as they are."""
+    state = optimizer.init(params)
+    parts = jax.tree.leaves(state, is_leaf=lambda x: isinstance(x, optax.LookaheadState))
+    if any(isinstance(x, optax.LookaheadState) for x in parts):
+        raise TypeError(
+            "`optimizer` is `optax.lookahead`, which needs a fast and a slow copy of the "
+            "parameters, and here there is one. Pass the optimiser that it wraps."
+        )
+    return state
+
+
 def traced_optimizer(optimizer: Any, params: PyTree, *, has_value: bool) -> TracedOptimizer:
     """`optimizer`, for the shapes of `params`. With `has_value`, each update is given a `value`."""
     check_optimizer(optimizer)
 
     def init(params: PyTree) -> optax.OptState:
-        return jax.tree.map(jnp.asarray, optimizer.init(params))
+        return jax.tree.map(jnp.asarray, initial_state(optimizer, params))
 
     def step(updates: PyTree, state: optax.OptState, params: PyTree, value: Array) -> Any:
         updates, after = update_with(

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrisk._core import RunningSum, as_count, as_floats, map_sums
 from jaxrisk._engine import Batch
-from jaxrisk.sa._optimizers import check_optimizer, traced_schedule, update_with
+from jaxrisk.sa._optimizers import check_optimizer, initial_state, traced_schedule, update_with
 
 
 class PowerDecay(eqx.Module):
@@ -107,7 +107,7 @@ class RobbinsMonro(eqx.Module):
             iterate=jax.tree.map(RunningSum.of, params),
             total=jax.tree.map(lambda x: RunningSum.of(jnp.zeros_like(x)), params),
             averaged_steps=jnp.int32(0),
-            optimizer=() if self.optimizer is None else self.optimizer.init(params),
+            optimizer=() if self.optimizer is None else initial_state(self.optimizer, params),
         )
 
     def step(self, state: RobbinsMonroState, batch: Batch) -> RobbinsMonroState:

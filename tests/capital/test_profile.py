@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk import Model, NestedModel, capital, noise
+from jaxrisk._core import enable_x64
 
 DATES = [0, 1]
 ES = stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1
@@ -41,7 +42,7 @@ def test_stored_scenarios_in_chunks_and_float64(key):
         return Model(lambda x: state["scale"] * x + t, noise.Normal())
 
     scales = np.random.default_rng(0).uniform(1, 2, (17, 2))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         profile = capital.economic_capital(
             scaled_at, {"scale": scales}, 0.9, times=DATES, key=key, n=400,
             estimator=by_sorting, chunk_size=4,

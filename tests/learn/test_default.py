@@ -12,6 +12,7 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk import Model, Status, learn, noise
+from jaxrisk._core import enable_x64
 from tests.learn.laws import (
     LEVELS,
     NEW,
@@ -132,7 +133,7 @@ def test_an_atom_at_the_var_and_a_rare_huge_loss():
 
 def test_one_dimensional_x_in_float64():
     x, y = X[:1000, 0].astype(float), Y[:1000].astype(float)
-    with jax.enable_x64():
+    with enable_x64():
         fit = fit_one(x.tolist(), y.tolist(), 0.9).check()
         var = fit.var(NEW[:, 0])
         assert (var.dtype, var.shape) == (jnp.float64, (512,))

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import jaxrisk
 from jaxrisk import Status, learn
+from jaxrisk._core import enable_x64
 from tests.learn.laws import COEFFICIENTS, LEVELS, NEW, RECIPE, X, Y, assert_learnt
 from tests.truth import normal_var_es
 
@@ -26,7 +27,7 @@ def test_each_score_is_least_at_the_truth():
             y, v, e, 0.9, transform=jnp.zeros_like, convex=lambda e: -jnp.log(e)
         ),
     }
-    with jax.enable_x64():
+    with enable_x64():
         means = jax.jit(lambda p: [score(*p).mean() for score in scores.values()])
         for i, name in enumerate(scores):
             least = optimize.minimize(lambda p, i=i: means(p)[i], [4.0, 5.0], method="Nelder-Mead")

@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 from jaxrisk import Model, contributions, noise, sensitivities, var_es
+from jaxrisk._core import enable_x64
 from jaxrisk.noise import _sobol_points
 from tests.truth import assert_within_errors, normal_var_es
 
@@ -130,6 +131,6 @@ def test_sobol_points_outlive_a_move_of_scipys_table():
 def test_counts_past_float32_are_refused_and_right_in_float64(key):
     with pytest.raises(ValueError, match="float64 holds more"):
         noise.Poisson(rate=3e9)
-    with jax.enable_x64():
+    with enable_x64():
         estimate = var_es(Model(lambda x: x, noise.Poisson(rate=3e9)), 0.995, key=key, n=N)
     assert_within_errors(float(estimate.var), 3_000_141_085, float(estimate.var_stderr))

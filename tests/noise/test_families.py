@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 from jaxrisk import noise
+from jaxrisk._core import enable_x64
 from jaxrisk.noise._bits import normal_from_words
 from jaxrisk.noise._threefry import fold_in, random_words
 
@@ -20,7 +21,7 @@ CONTINUOUS = [
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize(("make", "law"), CONTINUOUS)
 def test_continuous_noises_follow_their_laws(key, make, law, x64):
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         ours = make()
         draws = jax.jit(lambda key: ours.sample(key, (50_000,)))(key)
         assert draws.dtype == (jnp.float64 if x64 else jnp.float32)

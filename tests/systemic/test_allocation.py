@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk import Model, Status, noise
+from jaxrisk._core import enable_x64
 from jaxrisk.cases import GaussianPair
 from jaxrisk.systemic import ExponentialLoss, MixedLoss, QuadraticLoss, shortfall_allocation
 from tests.compilations import compilations
@@ -188,7 +189,7 @@ def test_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(key):
         model = Model(lambda x: x, noise.Normal(scale=scales))
         return shortfall_allocation(model, loss, key=key, n=2**13)
 
-    with jax.enable_x64():
+    with enable_x64():
         result = run(jnp.array([0.0, 0.5, 1.0, 1.5, 0.5]), jnp.array([1.0, 1, 1, 1, 0]))
         assert result.risk.dtype == result.covariance.dtype == jnp.float64
         faults = [Status.NOT_UNIQUE, Status.NAN_LOSS, Status.NOT_CONVERGED]
@@ -207,7 +208,7 @@ def test_the_dtype_follows_the_model(key):
         model = Model(lambda x: scale * x, noise.CompoundPoisson(rate=[1, 2], dtype=jnp.float32))
         return shortfall_allocation(model, QuadraticLoss(0.5), key=key, n=N).risk
 
-    with jax.enable_x64():
+    with enable_x64():
         value, slope = jax.eval_shape(jax.value_and_grad(risk), jnp.float32(1))
     assert value.dtype == slope.dtype == jnp.float32
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from jaxrisk import History, Model, Status, noise, sa, tail
+from jaxrisk._core import enable_x64
 from tests.truth import assert_rate, assert_within_errors, covered, normal_var_es
 
 NORMAL = Model(lambda x: x, noise.Normal())
@@ -23,7 +24,7 @@ def test_the_kernel_is_the_plain_loop(batch_size, two_scales):
         path.append((var, es))
         excesses.extend(excess)
 
-    with jax.enable_x64():
+    with enable_x64():
         kernel = tail.Recursion(
             alpha,
             sa.PowerDecay(0.7, 0.75, 10.0),
@@ -101,7 +102,7 @@ def test_the_es_can_step_with_the_new_var():
     for loss in draws:
         var -= 0.05 * (1 - (loss > var) / 0.1)
         es -= 0.05 * (es - var - max(loss - var, 0) / 0.1)
-    with jax.enable_x64():
+    with enable_x64():
         kernel = tail.Recursion(0.9, 0.05, es_at_new_var=True)
 
         def step(state, losses):

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from jaxrisk import Model, noise, sa
+from jaxrisk._core import enable_x64
 from jaxrisk.cases import NigCall, ShortPut
 from jaxrisk.tail import recursive_importance_var_es
 from tests.truth import assert_rate, assert_within_errors, covered, normal_var_es
@@ -16,7 +17,7 @@ def test_the_adaptive_scheme_is_the_plain_loop():
     def loss(x):
         return 1 + x
 
-    with jax.enable_x64():
+    with enable_x64():
         draws = np.asarray(noise.draw_block(noise.Normal(), KEY, jnp.int32(0), 4096))
     guide = var = es = theta = mu = 0.0
     path = []
@@ -32,7 +33,7 @@ def test_the_adaptive_scheme_is_the_plain_loop():
         ])  # fmt: skip
         path.append((var, es))
 
-    with jax.enable_x64():
+    with enable_x64():
         estimate = recursive_importance_var_es(
             Model(loss, noise.Normal()), 0.9, key=KEY, n=2000,
             moving_level=lambda count: jnp.where(count < 1000, 0.5, 0.9),
@@ -120,7 +121,7 @@ def test_what_cannot_be_done_is_named(source, options, message):
 
 
 def test_procedure_36_with_the_damping_of_section_5_2_is_the_plain_loop():
-    with jax.enable_x64():
+    with enable_x64():
         draws = np.asarray(noise.draw_block(noise.Normal(), KEY, jnp.int32(0), 4096))
     var = es = theta = mu = 0.0
     path = []
@@ -134,7 +135,7 @@ def test_procedure_36_with_the_damping_of_section_5_2_is_the_plain_loop():
         ])  # fmt: skip
         path.append((var, es))
 
-    with jax.enable_x64():
+    with enable_x64():
         estimate = recursive_importance_var_es(
             Model(lambda x: x, noise.Normal()), 0.9, key=KEY, n=2000, guided=False,
             es_damping="shift",

@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk import History, Model, Status, noise, plot, var_es
+from jaxrisk._core import enable_x64
 from jaxrisk.sa import Batch, RunningSum
 from jaxrisk.tail._summary._kernel import TailKernel
 from jaxrisk.tail._summary._level import Level
@@ -90,7 +91,7 @@ def test_a_state_that_does_not_fit_is_refused_or_flagged():
         var_es(normal(), 0.99, key=KEY, state=state)
     with pytest.raises(TypeError, match="`state` must come from"):
         var_es(normal(), 0.975, key=KEY, state=3)
-    with jax.enable_x64(), pytest.raises(ValueError, match="`state`"):
+    with enable_x64(), pytest.raises(ValueError, match="`state`"):
         var_es(normal(), 0.975, key=KEY, state=state)
     for shift in (-1.0, 1.0):
         other = var_es(normal(shift), 0.975, key=KEY, n=2**15, state=state)

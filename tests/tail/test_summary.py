@@ -10,6 +10,7 @@ from scipy import stats
 
 from examples.benchmarks import stored
 from jaxrisk import Status, Summary, empirical_var_es
+from jaxrisk._core import enable_x64
 from tests.compilations import compilations
 from tests.tail.test_empirical import SAMPLES
 from tests.truth import (
@@ -87,7 +88,7 @@ def test_any_order_and_any_grouping(lognormal, order):
 @pytest.mark.parametrize(("origin", "unit"), [(1e9, 1), (0, 1e-200), (0, 1e200), (-5, 1e-9)])
 def test_any_origin_and_unit_at_low_levels_too(origin, unit):
     draws, alpha = np.random.default_rng(0).standard_normal(2**18), [0.001, 0.5, 0.99]
-    with jax.enable_x64():
+    with enable_x64():
         estimate = streamed(origin + unit * draws, alpha, 2**15).estimate()
     figures = (np.array([estimate.var, estimate.es]) - origin) / unit
     np.testing.assert_allclose(figures, exact(draws, alpha), atol=2e-3)
@@ -119,7 +120,7 @@ def test_atoms_and_gaps_stay_exact(size):
     counts = 0.1 * rng.poisson(30, 2**18)
     capped = np.minimum(rng.lognormal(size=2**18), 13.3)
     apart = rng.random(2**18) + 1000 * (rng.random(2**18) < 0.01)
-    with jax.enable_x64():
+    with enable_x64():
         for losses, alpha in ((counts, 0.975), (capped, 0.999)):
             for ordered in (losses, np.sort(losses)):
                 estimate = streamed(ordered, alpha, size).estimate()

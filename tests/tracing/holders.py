@@ -298,4 +298,6 @@ BEHIND_JAX = {
     "fori_loop": global_(lambda: jax.lax.fori_loop(0, jnp.int32(1), reads_size, ONE)),
     "checkpoint": global_(jax.checkpoint(reads_size)),
     "custom_jvp": global_(lambda: with_a_rule(ONE)),
+    "piecewise": global_(lambda: jnp.piecewise(ONE, [True], [reads_size])),
+    "map": global_(lambda: jax.lax.map(reads_size, np.ones(1))[0]),
 }

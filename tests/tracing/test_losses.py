@@ -58,6 +58,14 @@ def test_a_changed_parameter_is_seen_and_compiles_nothing(holder):
     assert float(second.var) == pytest.approx(5 * unit, rel=1e-3)
 
 
+@pytest.mark.parametrize("holder", holders.BEHIND_JAX.values(), ids=holders.BEHIND_JAX)
+def test_a_helper_alone_is_run_again(holder):
+    get, put = holder()
+    for size in (2.0, 5.0):
+        put(size)
+        assert jax.jit(trace_afresh("loss", get).__call__)() == size
+
+
 def test_helpers_that_jax_has_traced_before_are_run_again():
     """One loss holds them all, each as a digit of its own, since each program takes a compile."""
     readers = [holder()[0] for holder in holders.BEHIND_JAX.values()]
@@ -135,7 +143,7 @@ def test_generated_losses_agree_with_their_plain_calls_as_parameters_change(seed
 
 
 def test_tracing_again_and_again_keeps_no_more_and_more_traces(monkeypatch):
-    monkeypatch.setattr(_caches, "VALUES_BETWEEN_EVICTIONS", 8)
+    monkeypatch.setattr(_caches, "RENEWALS_BETWEEN_EVICTIONS", 8)
 
     def loss(x):
         return jnp.where(x > 0, jnp.linalg.norm(x * holders.JITTED()), jax.nn.softplus(x))

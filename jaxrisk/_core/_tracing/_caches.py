@@ -1,10 +1,12 @@
-"""Keep JAX's caches from answering for a user's function.
+"""Keep JAX's caches from answering for a user's helper functions.
 
 JAX knows a function that it has traced for `jit`, `scan` or `cond` by its identity, and does not
 run it again when a value that it reads has changed. Under a new value of a user context it does.
-But then it also traces all of `jax.numpy` again, and never frees those traces. So a value is kept
-for as long as JAX holds no trace of a user's code under it, which for most losses is for ever, and
-now and then the traces under old values are evicted.
+So losses are traced under a context whose value is renewed once a user's helper has been seen
+under it. A loss with no such helper renews nothing, and finds `jax.numpy` already traced.
+
+JAX never frees the traces under an old value. Those are evicted now and then, by a search of the
+garbage collector's objects, which only losses with helpers bring about.
 """
 
 import contextlib
@@ -15,81 +17,78 @@ import itertools
 import threading
 import types
 import weakref
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import jax
 from jax.extend.core import Jaxpr
 
-from jaxrisk._core._tracing._origin import is_by_user
+from jaxrisk._core._jax import is_jax_file
 
 _CONTEXT = jax.make_user_context()
 _UNUSED_VALUES = itertools.count()
-# An eviction searches the whole heap, and so waits until this many values have been used.
-VALUES_BETWEEN_EVICTIONS = 128
+# A search takes about a tenth of a second, which this many calls share.
+RENEWALS_BETWEEN_EVICTIONS = 128
 
 
-class _Generation(threading.local):
-    """A value of the context, and the traces of users' code that were made under it.
-
-    `sources` holds the file and line of each function traced since the last eviction.
-    """
+class _Context(threading.local):
+    """This thread's value of the context, and where the helpers since the last eviction begin."""
 
     def __init__(self) -> None:
-        self.depth, self.age = 0, 0
-        self.sources: set[tuple[str | None, int | None]] = set()
-        self.renew()
+        self.value, self.renewals, self.depth = next(_UNUSED_VALUES), 0, 0
+        self.helpers: set[tuple[str | None, int | None]] = set()
 
     def renew(self) -> None:
-        self.value, self.age = next(_UNUSED_VALUES), self.age + 1
-        self.traces: weakref.WeakSet[Jaxpr] = weakref.WeakSet()
+        self.value, self.renewals = next(_UNUSED_VALUES), self.renewals + 1
 
 
-_GENERATION = _Generation()
+_STATE = _Context()
 
 
 @contextlib.contextmanager
 def bypassing_caches() -> Iterator[None]:
-    """Inside, JAX runs each of a user's functions again the first time that it meets it."""
-    generation = _GENERATION
-    if not generation.depth:
-        if generation.age >= VALUES_BETWEEN_EVICTIONS:
-            _evict(generation.sources)
-            generation.age, generation.sources = 0, set()
-        gc.collect(0)
-    if generation.traces:
-        generation.renew()
-    # While the collector rests, all that is made here stays in its youngest generation. That is
-    # the one place where every trace shows, even one that JAX inlines or takes only a shape from.
-    was_collecting, collections = gc.isenabled(), gc.get_stats()
-    gc.disable()
-    generation.depth += 1
+    """Inside, JAX holds no trace of a user's function. Tell `saw_helpers` what it then traced."""
+    if not _STATE.depth and _STATE.renewals >= RENEWALS_BETWEEN_EVICTIONS:
+        _evict(_STATE.helpers)
+        _STATE.renewals, _STATE.helpers = 0, set()
+    _STATE.depth += 1
     try:
-        with _CONTEXT(generation.value):
+        with _CONTEXT(_STATE.value):
             yield
+    except BaseException:
+        # No jaxpr is left to show what was traced.
+        _STATE.renew()
+        raise
     finally:
-        generation.depth -= 1
-        made = [x for x in gc.get_objects(0) if type(x) is Jaxpr]
-        generation.traces.update(filter(is_by_user, made))
-        generation.sources.update(
-            (x.debug_info.func_filename, x.debug_info.func_lineno) for x in made
-        )
-        if gc.get_stats() != collections:
-            generation.renew()
-        if was_collecting:
-            gc.enable()
+        _STATE.depth -= 1
 
 
-def _evict(sources: set[tuple[str | None, int | None]]) -> None:
+@contextlib.contextmanager
+def fresh_caches() -> Iterator[None]:
+    """`bypassing_caches`, for a caller that does not see what is traced."""
+    with bypassing_caches():
+        yield
+    _STATE.renew()
+
+
+def saw_helpers(helpers: Iterable[Jaxpr]) -> None:
+    """Note jaxprs of a user's code that JAX may now hold."""
+    if sources := {(x.debug_info.func_filename, x.debug_info.func_lineno) for x in helpers}:
+        _STATE.helpers |= sources
+        _STATE.renew()
+
+
+def _evict(helpers: set[tuple[str | None, int | None]]) -> None:
+    """Drop the traces of these helpers, and of JAX's own functions."""
     kinds = (types.FunctionType, functools.partial)
     for function in [x for x in gc.get_objects() if type(x) in kinds]:
-        if weakref.getweakrefcount(function) and _source_of(function) in sources:
+        source = _source_of(function) if weakref.getweakrefcount(function) else None
+        if source and (source in helpers or is_jax_file(source[0])):
             # With an option of its own, this shares no compiled program that the call would drop.
             jax.jit(function, compiler_options={"unused": True}).clear_cache()  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _source_of(function: Any) -> tuple[str, int] | None:
+def _source_of(function: object) -> tuple[str, int] | None:
     while isinstance(function, functools.partial):
         function = function.func
-    code = getattr(inspect.unwrap(function), "__code__", None)
+    code = getattr(inspect.unwrap(function) if callable(function) else None, "__code__", None)
     return code and (code.co_filename, code.co_firstlineno)

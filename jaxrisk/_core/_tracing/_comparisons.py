@@ -36,7 +36,7 @@ from jaxrisk._core._tracing._traced import Traced
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 # JAX's other functions compare NaN on purpose.
-_COMPARING_FUNCTIONS = ("searchsorted", "digitize", "heaviside", "bernoulli")
+_COMPARING_FUNCTIONS = ("digitize", "heaviside", "bernoulli")
 # These make no NaN from finite numbers.
 _TOTAL = {
     *("add", "add_any", "sub", "mul", "neg", "abs", "sign", "max", "min", "clamp", "square"),
@@ -64,6 +64,19 @@ class _Reversible(Operation):
         left, right, reverses = args
         (answer,) = self.compare(constants, left, right)
         return [answer ^ (reverses & (jnp.isnan(left) | jnp.isnan(right)))]
+
+
+@dataclasses.dataclass(frozen=True)
+class _ReversibleSearch(Operation):
+    """`searchsorted`, which puts a NaN last. Its last operand asks it to put one first."""
+
+    search: Call
+
+    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+        *operands, reverses = args
+        (places,), is_nan = self.search(constants, *operands), jnp.isnan(operands[1])
+        is_nan = is_nan if is_nan.shape == places.shape else is_nan.any()
+        return [jnp.where(reverses & is_nan, 0, places)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,6 +164,10 @@ def _rewrite(
                     operation, operands = _Reversible(operation), (*operands, switch)
             case Bind(primitive) if primitive.name in _TOTAL:
                 results = [joint] * n_results
+            case Call(_, "searchsorted"):
+                results = [joint & _Mark.VARIES]
+                if joint == _Mark.VARIES | _Mark.MAY_BE_NAN:
+                    operation, operands = _ReversibleSearch(operation), (*operands, switch)
             case Call(body, name) if name and not name.lstrip("_").startswith(_COMPARING_FUNCTIONS):
                 results = inside(body, given)[1]
             case Call(body) | Remat(body) | CustomDerivative(body):

@@ -1,5 +1,6 @@
 """From a jaxpr to a `Program` and the constants that were taken out of it."""
 
+import warnings
 import weakref
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -11,7 +12,14 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxrisk._core._arrays import is_key
 from jaxrisk._core._checks import is_traced
-from jaxrisk._core._tracing._origin import is_by_jax, is_jax_file
+from jaxrisk._core._jax import (
+    as_plain,
+    is_by_jax,
+    is_jax_file,
+    scan_counts,
+    users_helpers,
+)
+from jaxrisk._core._tracing._caches import saw_helpers
 from jaxrisk._core._tracing._program import (
     Bind,
     Call,
@@ -33,10 +41,18 @@ from jaxrisk._core._tracing._program import (
 _HIGHEST_DERIVATIVE = 2
 # XLA turns these powers into products and roots, which are many times faster.
 _CHEAP_EXPONENTS = (-1.0, -0.5, 0.5, 1.0, 2.0, 3.0)
+# These hold jaxprs, which stay as they are and are compared by value. Most only combine numbers.
+_KEPT_WHOLE = frozenset(
+    {
+        *("cond", "custom_linear_solve", "custom_vmap_call", "linear_call", "shard_map"),
+        *("reduce", "reduce_window", "select_and_scatter", "pallas_call", "composite"),
+        *("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"),
+    }
+)
 _PROGRAMS_OF_JAX: weakref.WeakKeyDictionary[Jaxpr, Program] = weakref.WeakKeyDictionary()
 
 
-def convert(closed: ClosedJaxpr) -> tuple[Program, list[Any]]:
+def convert(closed: ClosedJaxpr | Jaxpr) -> tuple[Program, list[Any]]:
     constants = _Constants()
     return _Converter(constants).program(closed), constants.arrays()
 
@@ -82,33 +98,34 @@ class _Converter:
         return self.seen[source]
 
     def _program(self, jaxpr: Any, consts: Sequence[Any]) -> Program:
-        places: dict[Any, Operand] = {x: i for i, x in enumerate(jaxpr.invars)}
-        for variable, value in zip(jaxpr.constvars, consts, strict=True):
+        # A jaxpr that comes with no values for its constants takes them as inputs.
+        variables = [*jaxpr.constvars[len(consts) :], *jaxpr.invars]
+        places: dict[Any, Operand] = {x: i for i, x in enumerate(variables)}
+        for variable, value in zip(jaxpr.constvars, consts, strict=False):
             places[variable] = self._number(value, variable.aval, True)
-
         exponents = _exponents(jaxpr)
 
         def operand(x: Any, equation: JaxprEqn | None = None, position: int = 0) -> Operand:
             if not isinstance(x, jax_core.Literal):
                 return places[x]
-            is_cheap = id(x) in exponents and not np.ndim(x.val) and x.val in _CHEAP_EXPONENTS
-            return self._number(
-                x.val, x.aval, not is_cheap and _is_parameter(x, equation, position)
-            )
+            is_exponent = id(x) in exponents and not np.ndim(x.val)
+            is_cheap = is_exponent and np.asarray(x.val) in _CHEAP_EXPONENTS
+            is_parameter = not is_cheap and _is_parameter(x, equation, position)
+            return self._number(x.val, x.aval, is_parameter)
 
-        equations, count = [], len(jaxpr.invars)
+        equations, count = [], len(variables)
         for equation in jaxpr.eqns:
             operands = tuple(operand(x, equation, i) for i, x in enumerate(equation.invars))
             equations.append(Equation(self._operation(equation), operands, len(equation.outvars)))
             for variable in equation.outvars:
                 places[variable], count = count, count + 1
-        inputs = tuple(_type_of(x.aval) for x in jaxpr.invars)
+        inputs = tuple(_type_of(x.aval) for x in variables)
         return Program.of(inputs, tuple(equations), tuple(map(operand, jaxpr.outvars)))
 
     def _number(self, value: Any, aval: Any, is_parameter: bool) -> Operand:
         if self.constants is None or not is_parameter or aval.dtype == jax.dtypes.float0:
             return Literal((aval.dtype, self._key(value)), value)
-        return self.constants.add(value, aval.dtype)
+        return self.constants.add(as_plain(value), aval.dtype)
 
     def _operation(self, equation: JaxprEqn) -> Operation:
         p = equation.params
@@ -121,9 +138,9 @@ class _Converter:
                 return Call(self.program(p["call_jaxpr"]), None)
             case "remat2" | "checkpoint":
                 return Remat(self.program(p["jaxpr"]), bool(p["prevent_cse"]), p["policy"])
-            case "scan" if "num_consts" in p:
-                options = (p[x] for x in ("num_consts", "num_carry", "length", "reverse", "unroll"))
-                return Scan(self.program(p["jaxpr"]), *options)
+            case "scan":
+                options = p["length"], p["reverse"], p["unroll"]
+                return Scan(self.program(p["jaxpr"]), *scan_counts(equation), *options)
             case "while":
                 test, body = self.program(p["cond_jaxpr"]), self.program(p["body_jaxpr"])
                 return While(test, body, p["cond_nconsts"], p["body_nconsts"])
@@ -131,6 +148,13 @@ class _Converter:
                 return Switch(tuple(map(self.program, p["branches"])))
             case "custom_jvp_call" | "custom_vjp_call":
                 return self._custom_derivative(equation)
+            case name if name not in _KEPT_WHOLE and any(map(_is_body, p.values())):
+                warnings.warn(
+                    f"jaxrisk does not know the primitive `{name}` of JAX {jax.__version__}. It "
+                    "runs as it is, but a new number inside it compiles again, and a NaN that a "
+                    "comparison hides there is not found. Try a newer jaxrisk.",
+                    stacklevel=1,
+                )
         return Bind(equation.primitive, tuple((x, self._key(p[x])) for x in sorted(p)), p)
 
     def _custom_derivative(self, equation: JaxprEqn) -> Operation:
@@ -168,7 +192,7 @@ class _Converter:
                 with jax.ensure_compile_time_eval():
                     return value.dtype, self._key(jax.random.key_data(value))
             value = np.asarray(value)
-        if isinstance(value, bool | float | complex | np.ndarray | np.generic):
+        if isinstance(as_plain(value), bool | float | complex | np.ndarray):
             array = np.asarray(value)
             return array.dtype, array.shape, array.tobytes()
         try:
@@ -187,6 +211,12 @@ class _Identity:
 
     def __eq__(self, other: Any) -> bool:
         return isinstance(other, _Identity) and self.value is other.value
+
+
+def _is_body(parameter: object) -> bool:
+    if isinstance(parameter, tuple):
+        return bool(parameter) and all(map(_is_body, parameter))
+    return isinstance(parameter, Jaxpr | ClosedJaxpr)
 
 
 def _type_of(aval: Any) -> tuple[tuple[int, ...], Any]:
@@ -262,4 +292,5 @@ def _traced_rule(equation: JaxprEqn, moving: tuple[int, ...], reverse: bool) -> 
         closed = jax.make_jaxpr(rule)(shapes(equation.invars), changes)
     except Exception:  # The rule is the user's. It raises again if a derivative is ever asked for.
         return None
+    saw_helpers(users_helpers(closed.jaxpr))
     return None if is_traced(closed.consts) else closed

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Primitive
+from jax.extend.core import Primitive
 from jaxtyping import PyTree
 
 from jaxrisk._core._arrays import is_key, on_host
@@ -114,8 +114,7 @@ def _parts(value: Any) -> list[Any] | None:
     if isinstance(value, jax.tree_util.PyTreeDef):
         return [value.node_data(), *value.children()]
     if isinstance(value, Recorded):
-        blanks = [np.zeros(x.aval.shape) for x in value.jaxpr.constvars]  # pyright: ignore[reportAttributeAccessIssue]
-        return list(convert(ClosedJaxpr(value.jaxpr, blanks)))
+        return list(convert(value.jaxpr))
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if dataclasses.is_dataclass(value) and not isinstance(value, (type, *_PLACES)):

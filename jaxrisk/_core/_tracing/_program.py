@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 
+from jaxrisk._core._jax import bind
+
 Constants = Mapping[int, Any]
 
 
@@ -110,11 +112,7 @@ class Bind(Operation):
     params: dict[str, Any] = dataclasses.field(compare=False)
 
     def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
-        params: Any = self.primitive.get_bind_params(self.params)
-        # Before JAX 0.9.2 the functions inside a primitive came apart from its other parameters.
-        functions, params = params if isinstance(params, tuple) else ((), params)
-        result = self.primitive.bind(*functions, *args, **params)
-        return result if self.primitive.multiple_results else [result]
+        return bind(self.primitive, self.params, args)
 
     def programs(self) -> Iterator[Program]:
         return iter(())

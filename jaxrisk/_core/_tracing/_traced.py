@@ -1,5 +1,6 @@
 """A function as a pytree, whose leaves are all the numbers that it read."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxrisk._core._tracing._caches import bypassing_caches
+from jaxrisk._core._jax import users_helpers
+from jaxrisk._core._tracing._caches import bypassing_caches, saw_helpers
 from jaxrisk._core._tracing._conversion import convert
 from jaxrisk._core._tracing._program import Constants, Program
 
@@ -89,11 +91,20 @@ def trace_afresh(name: str, function: Callable[..., PyTree], *args: PyTree) -> T
     match function:
         case Traced(program=Program()) if function.signature.inputs == _inputs_of(args):
             return function
-    with bypassing_caches():
+    with bypassing_caches(), full_precision():
         closed, signature = _record(name, function, args)
+        saw_helpers(users_helpers(closed.jaxpr))
         program, constants = convert(closed)
-        del closed
     return Traced(constants, program, signature)
+
+
+def full_precision() -> contextlib.AbstractContextManager[object]:
+    """Products in all the digits of their dtype, unless the user has chosen a precision.
+
+    By default an accelerator rounds their factors to TF32 or bfloat16, which ruins a hedged book.
+    """
+    chosen = jax.config.values["jax_default_matmul_precision"]
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 def trace(name: str, function: Callable[..., PyTree], *args: PyTree) -> Traced:

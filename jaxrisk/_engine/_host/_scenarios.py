@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrisk._core import on_host
+from jaxrisk._core import enable_x64, on_host
 from jaxrisk._engine._host._blocks import Blocks
 from jaxrisk._engine._host._farm import Farm, Recognised, Witnesses, working_on
 from jaxrisk._engine._watch import Glance
@@ -35,7 +35,7 @@ def map_on_host(
     def run(number: int, known: Witnesses | None = None) -> Any:
         own = Farm(farm.executor, None, farm.file, window, known, ended=farm.ended)
         # A new thread does not inherit this setting.
-        with jax.enable_x64(is_wide), working_on(own):
+        with enable_x64(is_wide), working_on(own):
             result = function(jax.tree.map(lambda x: x[number], rows))
         return (result, own.witnesses), None
 

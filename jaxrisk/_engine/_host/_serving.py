@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk._core import without_derivative
+from jaxrisk._core import enable_x64, without_derivative
 from jaxrisk._model import CANNOT_TRACE
 
 T = TypeVar("T")
@@ -42,7 +42,7 @@ def serve(program: Callable[[Array], T], answer: Callable[[np.ndarray], np.ndarr
 
     def work() -> None:
         try:
-            with jax.enable_x64(is_wide):
+            with enable_x64(is_wide):
                 result.set_result(jax.block_until_ready(program(jnp.int32(ticket))))
         except BaseException as error:
             result.set_exception(error)

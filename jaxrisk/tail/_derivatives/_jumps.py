@@ -4,6 +4,7 @@ Over a small step in the parameters, the change in a draw's excess over the VaR 
 its derivative, unless the loss jumps on the way. The test compares the two, draw by draw.
 """
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import stored
+from jaxrisk._core import Traced, has_forward_mode, stored
 from jaxrisk._engine import Batch, Budget, Engine, drive
 from jaxrisk.noise import LANES
 from jaxrisk.tail._source import Source
@@ -83,18 +84,29 @@ class _Comparison(eqx.Module):
     def step(self, state: tuple[Array, Array], batch: Batch) -> tuple[Array, Array]:
         step, sums = state
 
-        def excess(step: Array) -> Array:
-            source = self.moved(step)
+        def draw(step: Array) -> tuple[PyTree, PyTree]:
             lanes = jnp.arange(LANES, dtype=jnp.int32)
             # Fused with the loss and its slope, the generator can take LLVM minutes to compile.
-            draws, weights = stored(
-                batch.index < 0, lambda: source._draw_lanes(self.key, batch.index, lanes)
+            drawn = stored(
+                batch.index < 0, lambda: self.moved(step)._draw_lanes(self.key, batch.index, lanes)
             )
-            over = jax.vmap(source.loss)(draws)[None] - self.var[:, None]
-            return jnp.where(over > 0, over if weights is None else over * weights[None], 0)
+            return eqx.partition(drawn, eqx.is_inexact_array)
 
-        nodes = step * _NODES.astype(step.dtype)
-        values, slopes = jax.vmap(lambda at: jax.jvp(excess, (at,), (jnp.ones_like(at),)))(nodes)
+        def excess_and_slope(step: Array) -> tuple[Array, Array]:
+            one = jnp.ones_like(step)
+            smooth, (d_draws, d_weights), rigid = jax.jvp(draw, (step,), (one,), has_aux=True)
+            draws, weights = eqx.combine(smooth, rigid)
+            loss, d_loss = eqx.filter_jvp(lambda step: self.moved(step).loss, (step,), (one,))
+            losses, slopes = jax.vmap(functools.partial(_loss_and_slope, loss, d_loss))(
+                draws, d_draws
+            )
+            over, slopes = losses[None] - self.var[:, None], slopes[None]
+            if weights is None:
+                return jnp.where(over > 0, over, 0), jnp.where(over > 0, slopes, 0)
+            slopes = slopes * weights[None] + over * d_weights[None]
+            return jnp.where(over > 0, over * weights[None], 0), jnp.where(over > 0, slopes, 0)
+
+        values, slopes = jax.vmap(excess_and_slope)(step * _NODES.astype(step.dtype))
         unit = jnp.where(self.depth > 0, self.depth, 1)[:, None]
         integral = step * (slopes[2] + slopes[3]) / unit
         gap = (values[1] - values[0]) / unit - integral
@@ -112,3 +124,19 @@ class _Comparison(eqx.Module):
 
     def record(self, state: tuple[Array, Array]) -> PyTree:
         return state
+
+
+def _loss_and_slope(loss: Traced, d_loss: Traced, x: PyTree, dx: PyTree) -> tuple[Array, Array]:
+    """The loss of one draw, and its derivative as the loss's constants and the draw move."""
+    moves = jax.tree.map(lambda _, d: d is not None, (loss, x), (d_loss, dx))
+    moving, fixed = eqx.partition((loss, x), moves)
+
+    def value(moving: PyTree) -> Array:
+        loss, x = eqx.combine(moving, fixed)
+        return loss(x)
+
+    if has_forward_mode(value, moving):
+        return jax.jvp(value, (moving,), ((d_loss, dx),))
+    at, gradient = jax.value_and_grad(value)(moving)
+    terms = jax.tree.map(lambda g, d: jnp.sum(g * d).astype(at.dtype), gradient, (d_loss, dx))
+    return at, sum(jax.tree.leaves(terms), jnp.zeros_like(at))

@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import compiled_quickly, gradient_of, held, to_device, with_jacobian
+from jaxrisk._core import (
+    compiled_quickly,
+    enable_x64,
+    gradient_of,
+    has_forward_mode,
+    held,
+    to_device,
+    with_jacobian,
+)
 from jaxrisk._engine import Budget, Engine, Launch, launched, total
 from jaxrisk._model import HostModel, LossModel
 from jaxrisk.noise import LANES
@@ -43,7 +51,7 @@ def answer_for_model(
         return _simulated(launch, model, task, ask(model._dtype, cells), aim.tails, key)
 
     grid, histogram, pilot, is_weighted = _on_host(launch, model, task, aim, key)
-    with jax.enable_x64():
+    with enable_x64():
         question = ask(np.dtype(float), len(grid.edges) + 1)
         answer = _read(question, grid, histogram, is_weighted)
         answer = jax.device_get(_after_pilot(answer, jax.device_get(pilot)))
@@ -149,7 +157,8 @@ def _jacobian(
 
     def terms(*place: Array) -> PyTree:
         of_block = functools.partial(change, *place)
-        if sum(x.size for x in jax.tree.leaves(moving)) < len(tables[0]):
+        has_few_inputs = sum(x.size for x in jax.tree.leaves(moving)) < len(tables[0])
+        if has_few_inputs and has_forward_mode(of_block, moving):
             return jax.jacfwd(of_block)(moving)
         return gradient_of(of_block, moving)
 

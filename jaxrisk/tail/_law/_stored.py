@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxrisk._core import (
     Index,
     compiled_quickly,
+    enable_x64,
     held,
     is_being_traced,
     namespace,
@@ -55,7 +56,7 @@ class Stored(NamedTuple):
     def answer(self, ask: Asking, marks: Any, parameters: Any) -> Answer:
         """With no `marks` each loss is a cell of its own. `parameters` are the question's."""
         if namespace(self.losses) is np and not is_being_traced(parameters):
-            with jax.enable_x64(), np.errstate(all="ignore"):
+            with enable_x64(), np.errstate(all="ignore"):
                 pairs = zip(self.losses, self.weights, strict=True)
                 answers = [_of_host_data(ask, marks, *pair) for pair in pairs]
             answer = to_device(jax.tree.map(lambda *x: np.stack(x), *answers))
