@@ -20,6 +20,7 @@ QUICK_FLAGS = (
     " --xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes=cpu-parallel-task-assigner"
 )
 MOST_PROGRAMS = 600
+ALL_SLOW = re.compile(r"^pytestmark = \[?\s*pytest.mark.slow\b", re.MULTILINE)
 USER_XLA_FLAGS = os.environ.get("XLA_FLAGS", "").replace(QUICK_FLAGS, "")
 if QUICK and jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = USER_XLA_FLAGS + QUICK_FLAGS
@@ -34,6 +35,13 @@ jax.config.update("jax_num_cpu_devices", 8)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A file of slow tests may import packages that only the `dev` extra has."""
+    if config.option.markexpr == "not slow" and collection_path.suffix == ".py":
+        return bool(ALL_SLOW.search(collection_path.read_text())) or None
+    return None
 
 
 def pytest_collection_modifyitems(items):

@@ -1,13 +1,17 @@
 """The public estimators that the contract suite leaves out lower for CUDA and TPU too."""
 
+import re
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxrisk
-from jaxrisk import Model, capital, noise, sa, systemic
-from jaxrisk._engine._blocks import block_budget, fit_to_memory
-from tests.accelerators import lowered
+from jaxrisk import Model, NestedModel, capital, measures, nested, noise, sa, systemic
+from jaxrisk._core import enable_x64
+from tests.accelerators import lowered, waits
 
 PAIR = Model(lambda x: x, noise.Sobol(noise.Normal(2), ordering="pca"))
 LOSS = systemic.QuadraticLoss()
@@ -68,12 +72,79 @@ def test_the_check_sees_a_callback_and_a_rough_product(key):
         lowered(in_a_loop(lambda x: jax.pure_callback(abs, x, x)), jnp.eye(3))
 
 
-def test_blocks_follow_the_backend_and_the_draw_and_can_be_set(key, monkeypatch):
-    def size(width, block_size=None):
-        model = Model(jnp.sum, noise.Normal(width))
-        return fit_to_memory(block_budget(2**30, block_size), model, key).batch_size
+def on_a_gpu():
+    """The sizes of an accelerator, on this backend. Programs traced with others must go."""
+    jax.clear_caches()
+    return mock.patch("jax.default_backend", return_value="gpu")
 
-    on_cpu = size(1), size(1000)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert on_cpu[1] < on_cpu[0] < size(1) and on_cpu[1] < size(1000) < size(1)
-    assert size(1, 64) == 64
+
+WIDE = np.linspace(0.5, 1.5, 3000, dtype=np.float32)
+NESTED = NestedModel(lambda y, z: y + z, noise.Normal(), noise.Normal())
+SAME_DRAWS = {
+    "var_es": lambda key: jaxrisk.var_es(model_at(1.0), 0.9, key=key, n=300_000).es,
+    "risk": lambda key: (
+        jaxrisk.risk(model_at(1.0), measures.Entropic(0.5), key=key, n=70_000).value
+    ),
+    "multilevel": lambda key: (
+        jaxrisk.multilevel_var_es(NESTED, 0.9, key=key, plan=nested.Plan(70_000, [1, 0.5, 0.25])).es
+    ),
+    "allocation": lambda key: systemic.shortfall_allocation(PAIR, LOSS, key=key, n=20_000).risk,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", SAME_DRAWS.values(), ids=SAME_DRAWS)
+def test_the_draws_are_the_same_on_any_backend(call, key):
+    here = call(key)
+    with on_a_gpu():
+        there = call(key)
+    jax.clear_caches()
+    # Other draws would move each figure by about 2e-3 of itself.
+    assert float(there) == pytest.approx(float(here), rel=1e-4)
+
+
+def test_the_draws_are_the_same_for_a_wide_loss_and_its_memory_is_bounded(key):
+    def run(loss):
+        return jax.jit(
+            lambda key: jaxrisk.var_es(Model(loss, noise.Normal()), 0.9, key=key, n=2**18)
+        )
+
+    wide = run(lambda x: jnp.max(WIDE * jnp.abs(x)) / 1.5).lower(key).compile()
+    assert wide.memory_analysis().temp_size_in_bytes < 2**23
+    assert float(wide(key).es) == pytest.approx(float(run(jnp.abs)(key).es), rel=1e-5)
+
+
+@pytest.mark.parametrize(("n", "most"), [(1e6, 40), (1e8, 200)])
+def test_var_es_seldom_waits_for_the_host(n, most, key):
+    with on_a_gpu():
+        program = jax.make_jaxpr(lambda: jaxrisk.var_es(model_at(1.0), 0.975, key=key, n=n))()
+    jax.clear_caches()
+    # A step's loop makes one turn, and that of the first one more for each doubling of its rows.
+    rows = min(n, 2**21) / 2048
+    assert waits(program.jaxpr, turns=1) + 2 * np.ceil(np.log2(rows)) <= most
+
+
+def test_a_recursion_never_waits_for_the_host(key):
+    def run():
+        return jaxrisk.tail.recursive_var_es(model_at(1.0), 0.975, key=key, n=2**15)
+
+    with on_a_gpu():
+        program = jax.make_jaxpr(run)()
+    jax.clear_caches()
+    assert waits(program.jaxpr, turns=2**15) == 0
+
+
+def test_the_count_sees_each_kind_of_wait():
+    def step(x, _):
+        x = jax.lax.while_loop(lambda x: x < 9, lambda x: jax.lax.cond(x > 0, abs, abs, x + 1), x)
+        return x, None
+
+    program = jax.make_jaxpr(lambda: jax.lax.scan(step, 0, length=5))()
+    assert waits(program.jaxpr, turns=3) == 5 * (4 + 3)
+
+
+def test_no_float64_has_its_bits_cast(key):
+    with enable_x64():
+        losses = np.linspace(-1, 1, 100)
+        text = jax.jit(lambda x: jaxrisk.empirical_var_es(x, 0.9)).lower(losses).as_text()
+    assert not re.search(r"bitcast_convert.*f64", text)

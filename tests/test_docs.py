@@ -45,6 +45,7 @@ def assert_same_but_for_rounding(printed, shown):
         assert float(ours.replace(",", "")) == close, printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run_and_print_what_they_show(page, capsys):
     NAMESPACE.clear()
@@ -60,6 +61,7 @@ def test_the_readme_has_ten_lines_of_code_and_their_output():
     assert shown and len([line for line in code.splitlines() if line]) <= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name.split(".")[-1])
 def test_docstring_examples_print_what_they_show(example):
     example.globs = vars(jaxrisk) | {"jax": jax, "jnp": jnp, "optax": optax, "cases": cases}
@@ -99,6 +101,7 @@ def public_names():
             yield from (f"{path}.{field}" for field in fields if not field.startswith("_"))
 
 
+@pytest.mark.slow
 def test_the_api_pages_have_every_public_name_and_field(tmp_path):
     # Other pages and the theme take time, and `.ci/run` builds them.
     only_api = [

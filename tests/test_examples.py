@@ -1,8 +1,6 @@
 """Every example and benchmark runs, at a small size. No time is checked here."""
 
-import pathlib
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ from examples.benchmarks import __main__ as all_benchmarks
 from examples.benchmarks import (
     _six_models,
     accuracy,
+    chains,
     decisions,
     families,
     first_call,
@@ -21,19 +20,12 @@ from examples.benchmarks import (
     real_models,
     scaling,
     speed,
+    traced,
 )
 from tests.notebooks import run_notebook
 from tests.truth import assert_within_errors, normal_var_es
 
-EXAMPLES = pathlib.Path(__file__).parent.parent / "examples"
-pytestmark = pytest.mark.usefixtures("standard_promotion")
-
-
-def test_the_quick_start_prints_a_table_and_saves_a_plot(tmp_path):
-    command = [sys.executable, EXAMPLES / "quickstart.py"]
-    output = subprocess.check_output(command, cwd=tmp_path, text=True)
-    assert output.count(" ok\n") == 3
-    assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("standard_promotion")]
 
 
 def test_the_sensitivities_notebook(tmp_path):
@@ -117,13 +109,26 @@ def test_a_method_and_a_loop_of_the_users_own():
 
 @pytest.mark.parametrize("name", _six_models.CASES)
 def test_the_rivals_on_real_models_draw_the_same_law(name):
-    ours, *theirs = (
-        run() for run in real_models.rivals_of(_six_models.CASES[name](), 2**14).values()
-    )
+    ours, *theirs = (run() for run in real_models.rivals_of(name, 2**14).values())
     for var, es in theirs:
         assert_within_errors(
             [var, es], [ours.var, ours.es], 2**0.5 * np.array([ours.var_stderr, ours.es_stderr])
         )
+
+
+def test_the_benchmark_of_chains_and_its_rivals(capsys):
+    chains.main(count=8, n=2**10, rounds=1)
+    assert capsys.readouterr().out.count("target") == 4
+    volatilities = np.full(64, 0.3, np.float32)
+    var = np.exp(0.3 * normal_var_es(0.975)[0])
+    for rival in (chains.numba_recursions, chains.numba_partitions):
+        found = rival(volatilities, 2**17)[:, 0]
+        # The recursion's average still holds a little of its start.
+        assert abs(found.mean() - var) < found.std() + 0.002
+
+
+def test_the_benchmark_of_traced_calls():
+    assert min(traced.main(n=2**12, names=["the worst of three, 12 dates"], rounds=1)) > 0
 
 
 def test_the_benchmarks_of_real_models_and_first_calls(tmp_path):

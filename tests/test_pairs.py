@@ -23,7 +23,7 @@ NESTED = {
 }
 METHODS = DRAWN | NESTED
 
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("standard_promotion")]
 
 
 def model_for(method, loss, entries=()):

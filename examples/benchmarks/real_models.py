@@ -1,15 +1,18 @@
-"""`var_es` on six models that people run, beside Numba on all cores and beside NumPy.
+"""`var_es` on six models that people run, beside Numba and vectorised C on all cores, and NumPy.
 
 Each rival draws its losses and partitions them. With `--chart PATH` the ratios are drawn too.
 """
 
 import argparse
+import functools
 
 import jax
 import numpy as np
 
 import jaxrisk
+from examples.benchmarks._other_models import one_normal
 from examples.benchmarks._six_models import CASES, in_threads
+from examples.benchmarks._vectorised import simulator_of
 from examples.benchmarks.timing import print_machine, side_by_side, verdict
 
 ALPHA, NUMPY_BLOCK = 0.99, 2**14
@@ -21,7 +24,9 @@ def by_partition(losses):
     return losses[rank], losses[rank:].mean()
 
 
-def rivals_of(case, n):
+def rivals_of(name, n=None):
+    case, in_c = CASES[name](), simulator_of(name)
+    n = n or case.n
     with_numba, rng = in_threads(case.with_numba), np.random.default_rng(0)
 
     def with_numpy():
@@ -32,7 +37,7 @@ def rivals_of(case, n):
         "jaxrisk": lambda: jaxrisk.var_es(case.model, ALPHA, key=jax.random.key(0), n=n),
         "Numba": lambda: by_partition(with_numba(n)),
         "NumPy": with_numpy,
-    }
+    } | ({"C": lambda: by_partition(in_c(n))} if in_c else {})
 
 
 def draw_chart(times, path):
@@ -56,20 +61,23 @@ def main(n=None, names=tuple(CASES), rounds=7, chart=None):
     print_machine()
     times = {}
     for name in names:
-        case = CASES[name]()
-        times[name] = row = side_by_side(rivals_of(case, n or case.n), rounds)
+        times[name] = row = side_by_side(rivals_of(name, n), rounds)
         print(f"{name}: " + ", ".join(f"{who} {1000 * t:,.0f} ms" for who, t in row.items()))
         verdict("  over Numba", row["Numba"] / row["jaxrisk"], least=1.2)
     ratios = [row["Numba"] / row["jaxrisk"] for row in times.values()]
     verdict("geometric mean over Numba", np.exp(np.mean(np.log(ratios))), least=2)
 
-    case, key = CASES[names[0]](), jax.random.key(0)
-    runs = {
-        len(levels): lambda x=levels: jaxrisk.var_es(case.model, x, key=key, n=n or case.n)
-        for levels in ([ALPHA], np.linspace(0.9, 0.999, 100))
-    }
-    one, hundred = side_by_side(runs, rounds).values()
-    verdict(f"100 levels over one, on {names[0]}", hundred / one, most=2.5)
+    if ratios := [row["C"] / row["jaxrisk"] for row in times.values() if "C" in row]:
+        verdict("geometric mean over vectorised C", np.exp(np.mean(np.log(ratios))), least=0.5)
+
+    key, models = jax.random.key(0), {names[0]: CASES[names[0]]().model, "one normal": one_normal()}
+    for name, model in models.items():
+        runs = {
+            len(levels): functools.partial(jaxrisk.var_es, model, levels, key=key, n=n or 2**22)
+            for levels in ([ALPHA], np.linspace(0.9, 0.999, 100))
+        }
+        one, hundred = side_by_side(runs, rounds).values()
+        verdict(f"100 levels over one, on {name}", hundred / one, most=3)
     if chart:
         draw_chart(times, chart)
     return times

@@ -6,6 +6,7 @@ from jaxrisk._core._autodiff import (
     gradient_of,
     has_forward_mode,
     held,
+    rematerialised,
     with_jacobian,
     without_derivative,
 )
@@ -19,21 +20,15 @@ from jaxrisk._core._checks import (
     is_traced,
 )
 from jaxrisk._core._compile import (
-    IN_ONE_THREAD,
-    QUICKLY,
-    WIDELY,
-    bound,
     bytes_per_item,
     compiled,
     compiled_quickly,
     depends_on,
     is_being_traced,
-    is_new,
     on_cpu,
     stored,
-    supported,
 )
-from jaxrisk._core._jax import enable_x64
+from jaxrisk._core._jax import enable_x64, is_staging, with_callers_settings
 from jaxrisk._core._namespace import AnyArray, namespace, to_device
 from jaxrisk._core._result import EstimateError, Result, Status, critical_value, first_fault
 from jaxrisk._core._storage._checkpoint import (

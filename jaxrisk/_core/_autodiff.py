@@ -1,7 +1,7 @@
 """Ways to keep a derivative out, or to put in one that was summed in a stream."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxrisk._core._jax import holds_reverse_rule
+
+T = TypeVar("T")
 
 SECOND_ORDER = (
     "jaxrisk has no second derivatives of VaR or ES: those of the draws miss a term from the edge "
@@ -60,6 +62,11 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     for row, d in zip(jax.tree.leaves(rows), jax.tree.leaves(tangents[0]), strict=True):
         change += jnp.tensordot(row, d, d.ndim, precision="highest").astype(value.dtype)
     return _linearised(*primals), change
+
+
+def rematerialised(function: Callable[..., T]) -> Callable[..., T]:
+    """For the body of a loop: reverse mode keeps its arguments alone, and runs it again."""
+    return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def has_forward_mode(function: Callable[[PyTree], PyTree], at: PyTree) -> bool:

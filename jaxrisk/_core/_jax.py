@@ -8,8 +8,8 @@ import contextlib
 import functools
 import os
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.core
@@ -20,9 +20,56 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 # It left `jax.experimental` in JAX 0.8.
 enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_SETTINGS = {
+    "jax_enable_x64": enable_x64,
+    "jax_numpy_dtype_promotion": jax.numpy_dtype_promotion,
+    "jax_numpy_rank_promotion": jax.numpy_rank_promotion,
+    "jax_default_matmul_precision": jax.default_matmul_precision,
+    "jax_default_device": jax.default_device,
+}
+_FIRST_NOT_MEASURED = (0, 13)
+_CONSTANT = np.zeros((), np.int32)
 _JAX_FILES = (os.path.dirname(jax.__file__) + os.sep, contextlib.__file__, functools.__file__)
 _OUR_FILES = (*_JAX_FILES, os.path.dirname(os.path.dirname(__file__)) + os.sep)
 _IS_BY_JAX: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
+
+
+def cpu_options(quickly: bool, one_thread: bool) -> dict[str, Any]:
+    """XLA's options for a program on a CPU. A version that was not measured may not know them."""
+    if jax.__version_info__ >= _FIRST_NOT_MEASURED:
+        return {}
+    # By default XLA uses half of each vector register, where a CPU has those of 512 bits.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if quickly:
+        options["xla_backend_optimization_level"] = 1
+        if jax.__version_info__ < (0, 11):
+            # The older code generator takes under half the time for each kernel.
+            options["xla_cpu_use_fusion_emitters"] = False
+    if one_thread:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_cpu_multi_thread_eigen"] = False
+    return options
+
+
+def with_callers_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """For another thread, which does not inherit what the caller has set in a `with` block."""
+    settings = [(setting, getattr(jax.config, name)) for name, setting in _SETTINGS.items()]
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            return function(*args, **kwargs)
+
+    return call
+
+
+def is_staging() -> bool:
+    """Whether JAX is recording a program, as in `jit`. There even a constant comes out traced."""
+    return is_tracer(jax.numpy.add(_CONSTANT, _CONSTANT))
 
 
 def is_tracer(value: object) -> bool:

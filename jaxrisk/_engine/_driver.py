@@ -1,36 +1,63 @@
-"""The one loop that runs every method: it draws, steps, records, shares out, reports and stops."""
+"""The one traced loop, which runs every method: it draws, steps, records, reports and stops.
+
+A run goes a segment at a time. A segment is one step of a kernel that summarises whole blocks, or
+up to a block's worth of the small steps of a recursion. All bookkeeping falls between segments, so
+the inner `scan` holds the kernel's step alone. The outer loop is a `scan` too, unless the run may
+stop early or its length is known only while running.
+"""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxrisk._core import as_count
+from jaxrisk._core import as_count, rematerialised
 from jaxrisk._engine._budget import Budget
 from jaxrisk._engine._history import History, Recorder, Trace
-from jaxrisk._engine._kernel import Batch, Kernel, Summing
+from jaxrisk._engine._kernel import Batch, Kernel, Summing, step_block
 from jaxrisk._engine._watch import WatchedLoop
 from jaxrisk.noise import draw_block, one_draw
 
-# Small batches are drawn ahead, up to this many draws or bytes at once.
-_DRAWS_AHEAD = 4096
-_BYTES_AHEAD = 2**22
+T = TypeVar("T")
+
+# A block of small batches holds at most this many steps, draws and bytes. With more steps, a few
+# thousand chains leave the cache; with fewer, one chain spends its time between blocks.
+_STEPS_AHEAD, _DRAWS_AHEAD, _BYTES_AHEAD = 256, 4096, 2**22
+# A run has this many blocks at least, since the steps that pad its last one are wasted.
+_LEAST_BLOCKS = 8
+# A segment is cut short where `until` is asked, and its other steps are wasted.
+_STEPS_IF_IT_MAY_STOP = 32
+# Reverse mode keeps a state for each segment up to this many, and then for about their root.
+_MOST_KEPT_STATES = 1024
 
 
 def small_batch_budget(n: Any, batch_size: Any) -> Budget:
+    """`n` draws for a recursion, whose length is fixed so that reverse mode can go through it."""
     batch_size = as_count("batch_size", batch_size, most=2**24)
-    return Budget.of(as_count("n", n), batch_size, max(1, _DRAWS_AHEAD // batch_size))
+    most_ahead = max(1, _DRAWS_AHEAD // batch_size)
+    return Budget.of(as_count("n", n), batch_size, most_ahead, has_fixed_length=True)
 
 
-def steps_ahead(noise: PyTree, key: PRNGKeyArray, batch_size: int) -> int:
-    """How many batches to draw at once. The generator is slow on few draws."""
+def steps_ahead(noise: PyTree, key: PRNGKeyArray, budget: Budget) -> int:
+    """How many batches a block holds: a power of two. The generator is slow on few draws."""
     draw = one_draw(getattr(noise, "noise", noise), key)
     width = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(draw))
-    return max(1, min(_DRAWS_AHEAD, _BYTES_AHEAD // max(width, 1)) // batch_size)
+    fits = min(_DRAWS_AHEAD, _BYTES_AHEAD // max(width, 1)) // budget.batch_size
+    return _power_of_two_within(min(fits, _STEPS_AHEAD, (budget.length or 0) // _LEAST_BLOCKS))
+
+
+def steps_a_segment(ahead: int, budget: Budget, history: History | None, may_stop: bool) -> int:
+    """The most steps between two turns of bookkeeping. It divides `ahead`."""
+    span = min(ahead, _STEPS_IF_IT_MAY_STOP) if may_stop else ahead
+    if history is not None:
+        # The segments that its rows cut short then waste a quarter of the run at most.
+        span = min(span, (budget.length or 0) // (4 * history.points))
+    return _power_of_two_within(span)
 
 
 class Driven(NamedTuple):
@@ -56,29 +83,30 @@ def drive(
     budget: Budget,
     history: History | None = None,
     until: Callable[[Any], Array] | None = None,
-    ahead: int = 1,
+    ahead: int | None = None,
     context: PyTree = (),
 ) -> Driven:
     """`run`, for callers that have checked their arguments and are compiled already.
 
-    Devices take the blocks in turn. A `Summing` kernel steps on its own device's blocks, and any
-    other on those of all. With no `noise` the kernel draws for itself, and a batch holds the number
-    of its block. A bar shows `kernel.glance(state)`, if there is one. `context` tells this loop
-    from others of the call that have the same key and budget, for a checkpoint.
+    For a recursion, a block of draws serves `ahead` steps. Devices take the blocks in turn. A
+    `Summing` kernel steps on its own device's blocks, and any other on those of all. With no
+    `noise` the kernel draws for itself, and a batch holds the number of its block. A bar shows
+    `kernel.glance(state)`, if there is one. `context` tells this loop from others of the call that
+    have the same key and budget, for a checkpoint.
     """
-    driver = Driver(kernel, key, budget, history, until, context)
+    driver = Driver(kernel, key, budget, history, until, context, ahead)
     loop, watched = driver.start(state)
     if watched is None:
-        return driver.finish(driver.advance(loop, noise, ahead))
+        return driver.finish(driver.advance(loop, noise))
 
-    def segment(carry: tuple[Loop, Array]) -> tuple[Loop, Array]:
-        loop = driver.advance(carry[0], noise, ahead, pause=carry[0].steps + carry[1])
+    def stretch(carry: tuple[Loop, Array]) -> tuple[Loop, Array]:
+        loop = driver.advance(carry[0], noise, pause=carry[0].steps + carry[1])
         return loop, driver.report(watched, loop)
 
-    # The first segment, of -1 steps, only reports.
+    # The first stretch, of -1 steps, only reports.
     loop, _ = jax.lax.while_loop(
         lambda carry: (carry[1] < 0) | ((carry[1] > 0) & _is_unfinished(carry[0])),
-        segment,
+        stretch,
         (loop, jnp.int32(-1)),
     )
     return driver.finish(loop)
@@ -93,6 +121,7 @@ class Driver(NamedTuple):
     history: History | None = None
     until: Callable[[Any], Array] | None = None
     context: PyTree = ()
+    ahead: int | None = None
 
     def start(self, state: Any) -> tuple[Loop, WatchedLoop | None]:
         """From `state`, or from where a checkpoint has got to."""
@@ -113,33 +142,39 @@ class Driver(NamedTuple):
             None if budget.engine.watch is None else WatchedLoop(budget.engine, name, loop, "draws")
         )
 
-    def advance(
-        self, loop: Loop, noise: PyTree, ahead: int = 1, pause: Array | None = None
-    ) -> Loop:
-        """To the end of the run, or to the first block that ends at `pause` steps or later."""
-        size, devices = self.budget.batch_size, self.budget.engine.devices
-        gathers = devices.count > 1 and self._summing is None and noise is not None
-        at_once = ahead * devices.count if gathers else ahead
+    def advance(self, loop: Loop, noise: PyTree, pause: Array | None = None) -> Loop:
+        """To the end of the run, or to the first segment that ends at `pause` steps or later."""
+        span, block_steps = self._span, (self.ahead or 1) * self._gathered(noise)
+        # A block that serves several segments is carried from one to the next.
+        is_carried = block_steps > span or (span > 1 and self._cuts_segments)
 
-        def block(loop: Loop) -> Loop:
-            first = loop.steps
-            number = first // ahead + (devices.index if gathers or self._summing is not None else 0)
-            draws = number if noise is None else draw_block(noise, self.key, number, ahead * size)
-            if at_once == 1:
-                return self._step(loop, draws)
-            draws = devices.gather(draws)
-            batches = jax.tree.map(lambda x: x.reshape(at_once, size, *x.shape[1:]), draws)
-            return jax.lax.while_loop(
-                lambda loop: _is_unfinished(loop) & (loop.steps < first + at_once),
-                lambda loop: self._step(
-                    loop, jax.tree.map(lambda x: x[loop.steps - first], batches)
-                ),
-                loop,
-            )
+        def draw(steps: Array) -> PyTree:
+            return self._draw(noise, steps // block_steps)
 
-        if pause is None:
-            return jax.lax.while_loop(_is_unfinished, block, loop)
-        return jax.lax.while_loop(lambda x: _is_unfinished(x) & (x.steps < pause), block, loop)
+        def segment(carry: tuple[Loop, Any]) -> tuple[Loop, Any]:
+            loop, kept = carry
+            if is_carried:
+                number = loop.steps // block_steps
+                block = jax.lax.cond(number == kept[0], lambda: kept[1], lambda: draw(loop.steps))
+                kept, first = (number, block), loop.steps % block_steps // span * span
+                draws = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, span), block)
+            else:
+                draws = draw(loop.steps)
+            return self._segment(loop, draws), kept
+
+        kept = None
+        if is_carried:
+            kept = jnp.int32(-1), jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, loop.steps))
+        if pause is None and self.until is None and self.budget.length is not None:
+            segments = math.ceil(self.budget.length / (span * self._stride))
+            # Each row of a history may cut a segment in two.
+            segments += self.history.points if self.history and span > 1 else 0
+            return _repeat(segment, (loop, kept), segments, in_groups=self.ahead is not None)[0]
+
+        def goes_on(carry: tuple[Loop, Any]) -> Array:
+            return _is_unfinished(carry[0]) & (pause is None or carry[0].steps < pause)
+
+        return jax.lax.while_loop(goes_on, segment, (loop, kept))[0]
 
     def report(self, watched: WatchedLoop, loop: Loop) -> Array:
         """The steps to take before the next report; 0 to stop."""
@@ -165,27 +200,85 @@ class Driver(NamedTuple):
         summing = self._summing
         return state if summing is None else summing.pool(state, self.budget.engine.devices)
 
-    def _step(self, loop: Loop, draws: PyTree) -> Loop:
-        kernel, budget, devices = self.kernel, self.budget, self.budget.engine.devices
-        stride, size = 1 if self._summing is None else devices.count, budget.batch_size
-        steps = loop.steps + stride
-        own = steps if self._summing is None else loop.steps + devices.index + 1
+    @property
+    def _stride(self) -> int:
+        """How many of the run's steps the devices take between them, when each takes one."""
+        return 1 if self._summing is None else self.budget.engine.devices.count
+
+    @property
+    def _cuts_segments(self) -> bool:
+        return self.history is not None or self.until is not None
+
+    @property
+    def _span(self) -> int:
+        return steps_a_segment(self.ahead or 1, self.budget, self.history, self.until is not None)
+
+    def _gathered(self, noise: PyTree) -> int:
+        """How many devices' blocks the kernel steps on."""
+        is_shared = self._summing is None and noise is not None
+        return self.budget.engine.devices.count if is_shared else 1
+
+    def _draw(self, noise: PyTree, turn: Array) -> PyTree:
+        """The batches of the next blocks, with the axes (step, draw)."""
+        ahead, size = self.ahead or 1, self.budget.batch_size
+        devices, count = self.budget.engine.devices, self._gathered(noise)
+        number = turn * count + (devices.index if count > 1 or self._summing is not None else 0)
+        if noise is None:
+            return number[None]
+        draws = draw_block(noise, self.key, number, ahead * size)
+        draws = devices.gather(draws) if count > 1 else draws
+        return jax.tree.map(lambda x: x.reshape(ahead * count, -1, *x.shape[1:]), draws)
+
+    def _segment(self, loop: Loop, draws: PyTree) -> Loop:
+        """Step on `draws`, which hold `_span` batches, as far as the next row or question."""
+        kernel, budget, span, stride = self.kernel, self.budget, self._span, self._stride
+        first = loop.steps // span * span
+        steps = first + span * stride
+        if span > 1 and loop.recorder is not None:
+            steps = jnp.minimum(steps, loop.recorder.next_after(loop.steps))
+        if span > 1 and self.until is not None:
+            steps = jnp.minimum(steps, _next_milestone(loop.steps))
+
+        numbers = first + jnp.arange(span, dtype=jnp.int32)
+        own = numbers + (0 if self._summing is None else budget.engine.devices.index)
         # A device past the end gets empty batches. So does a scenario with a shorter budget.
-        count = jnp.where(own < budget.steps, size, jnp.where(own == budget.steps, budget.last, 0))
-        index = loop.steps if self._summing is None else loop.steps // stride
-        state, stopped_at = kernel.step(loop.state, Batch(draws, count, index)), loop.stopped_at
+        is_due = (own >= loop.steps) & (own < jnp.minimum(steps, budget.steps))
+        counts = jnp.where(own + 1 == budget.steps, budget.last, budget.batch_size)
+        batches = Batch(draws, jnp.where(is_due, counts, 0), numbers // stride)
+        if self.ahead is None:
+            state = kernel.step(loop.state, jax.tree.map(lambda x: x[0], batches))
+        else:
+            state = step_block(kernel, loop.state, batches)
+
+        stopped_at = loop.stopped_at
         if (is_done := self.until) is not None:
             # Under `vmap` the loop runs on for other scenarios, so a stopped one is held still.
             running = loop.steps < stopped_at
             state = jax.tree.map(functools.partial(jnp.where, running), state, loop.state)
-            done = jax.lax.cond(
-                _is_milestone(index + 1), lambda: is_done(self._pooled(state)), lambda: False
-            )
+            asks = steps // stride == _next_milestone(loop.steps // stride)
+            done = jax.lax.cond(asks, lambda: is_done(self._pooled(state)), lambda: False)
             stopped_at = jnp.where(running & done, steps, stopped_at)
         recorder = loop.recorder and loop.recorder.after(
-            steps, lambda: kernel.record(self._pooled(state))
+            steps, stride, lambda: kernel.record(self._pooled(state))
         )
         return Loop(steps, state, stopped_at, recorder)
+
+
+def _repeat(body: Callable[[T], T], start: T, times: int, *, in_groups: bool) -> T:
+    """A `scan` that keeps few states for reverse mode. `in_groups` it may go a little too far."""
+
+    def repeated(body: Callable[[T], T], length: int) -> Callable[[T], T]:
+        step = rematerialised(lambda carry, _: (body(carry), None))
+        return lambda start: jax.lax.scan(step, start, length=length)[0]
+
+    if in_groups and times > _MOST_KEPT_STATES:
+        groups = math.isqrt(times)
+        return repeated(repeated(body, math.ceil(times / groups)), groups)(start)
+    return repeated(body, times)(start)
+
+
+def _power_of_two_within(count: int) -> int:
+    return 1 << max(count.bit_length() - 1, 0)
 
 
 def _is_unfinished(loop: Loop) -> Array:
@@ -199,10 +292,10 @@ def resumed_key(key: PRNGKeyArray, steps: ArrayLike) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.fold_in(key, np.uint32(2**32 - 1)), steps)
 
 
-def _is_milestone(steps: Array) -> Array:
-    """True at eight even spacings between each power of two and the next."""
-    lowest_bit = steps & -steps
-    return steps // lowest_bit < 16
+def _next_milestone(steps: Array) -> Array:
+    """Milestones lie at eight even spacings between each power of two and the next."""
+    spacing = 1 << jnp.maximum(28 - jax.lax.clz(steps), 0)
+    return (steps // spacing + 1) * spacing
 
 
 @jax.custom_batching.custom_vmap

@@ -58,26 +58,25 @@ class Recorder(eqx.Module):
         rows = jax.tree.map(lambda x: jnp.zeros((history.points, *x.shape), x.dtype), row)
         return cls(due.at[-1].set(budget.steps), jnp.int32(0), rows)
 
-    def after(self, steps: Array, row: Callable[[], PyTree]) -> Self:
-        """Fill the rows that are due. Devices that each take a step may pass several at once."""
+    def next_after(self, steps: Array) -> Array:
+        """The step at which the next row is due, or one that is never reached."""
+        due = self.due[jnp.minimum(self.filled, len(self.due) - 1)]
+        return jnp.where(due > steps, due, jnp.iinfo(jnp.int32).max)
 
-        def is_due(recorder: Self) -> Array:
-            return (recorder.filled < len(self.due)) & (recorder.due[recorder.filled] <= steps)
+    def after(self, steps: Array, most: int, row: Callable[[], PyTree]) -> Self:
+        """Fill the rows that are due. Devices that each take a step may pass `most` at once."""
+        places = self.filled + jnp.arange(most, dtype=jnp.int32)
+        is_due = (places < len(self.due)) & (self.due[places] <= steps)
 
         def write() -> Self:
-            new = steps, row()
+            def filled(kept: Array, x: Array) -> Array:
+                at = kept.at[jnp.where(is_due, places, len(kept))]
+                return at.set(jnp.broadcast_to(x, (most, *x.shape)), mode="drop")
 
-            def fill(recorder: Self) -> Self:
-                due, rows = jax.tree.map(
-                    lambda kept, x: kept.at[recorder.filled].set(x),
-                    (recorder.due, recorder.rows),
-                    new,
-                )
-                return type(self)(due, recorder.filled + 1, rows)
+            due, rows = jax.tree.map(filled, (self.due, self.rows), (steps, row()))
+            return type(self)(due, self.filled + is_due.sum(dtype=jnp.int32), rows)
 
-            return jax.lax.while_loop(is_due, fill, self)
-
-        return jax.lax.cond(is_due(self), write, lambda: self)
+        return jax.lax.cond(is_due[0], write, lambda: self)
 
     def finish(self, spent: Budget, last_row: PyTree) -> Trace:
         reached = self.due < spent.steps

@@ -1,6 +1,8 @@
 """What the driver asks of a method."""
 
-from typing import Any, Protocol, runtime_checkable
+import functools
+from collections.abc import Callable
+from typing import Any, Protocol, cast, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -56,6 +58,34 @@ class Kernel(Protocol):
     def record(self, state: Any, /) -> PyTree:
         """What a history keeps of a state."""
         ...
+
+
+def step_block(kernel: Kernel, state: Any, batches: Batch) -> Any:
+    """The state after the steps of `batches`, whose arrays have a first axis for the steps.
+
+    A batch with a `count` of 0 is skipped. A kernel may have a faster `step_block` of its own.
+    """
+    if has_step_block(kernel):
+        return cast(Any, kernel).step_block(state, batches)
+    return one_by_one(kernel.step, state, batches)
+
+
+def one_by_one(step: Callable[[Any, Batch], Any], state: Any, batches: Batch) -> Any:
+    return jax.lax.scan(lambda *x: (unless_empty(step, *x), None), state, batches)[0]
+
+
+def unless_empty(step: Callable[[Any, Batch], Any], state: Any, batch: Batch) -> Any:
+    """`step(state, batch)`, or `state` if the batch has no draws. It needs no branch."""
+    # A skipped step is still worked out, and a NaN in it would reach reverse mode.
+    count = jnp.where(batch.count > 0, batch.count, batch.size)
+    stepped = step(state, Batch(batch.draws, count, batch.index))
+    return jax.tree.map(functools.partial(jnp.where, batch.count > 0), stepped, state)
+
+
+def has_step_block(kernel: Kernel) -> bool:
+    """False also for a subclass with a `step` of its own, which its parent's would pass over."""
+    homes = (vars(x) for x in type(kernel).__mro__)
+    return "step_block" in next((x for x in homes if "step" in x or "step_block" in x), ())
 
 
 @runtime_checkable

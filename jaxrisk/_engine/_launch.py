@@ -15,8 +15,6 @@ from jax.sharding import Mesh, NamedSharding
 from jaxtyping import PyTree
 
 from jaxrisk._core import (
-    QUICKLY,
-    WIDELY,
     CheckpointFile,
     as_checkpoint,
     asks_the_host,
@@ -26,7 +24,6 @@ from jaxrisk._core import (
     is_being_traced,
     is_traced,
     on_cpu,
-    supported,
 )
 from jaxrisk._engine._host._executors import check_executor
 from jaxrisk._engine._host._farm import Farm, working_on
@@ -168,15 +165,13 @@ def launched(body: Callable[Concatenate[Engine, P], T]) -> Callable[Concatenate[
         result = body(Engine(watch=watch), *arguments)  # pyright: ignore[reportCallIssue]
         return result.tree if isinstance(result, Rows) else result
 
-    usual, wide, quick = (compiled(program, x) for x in (None, WIDELY, WIDELY | QUICKLY))
+    usual, quick = compiled(program), compiled(program, quickly=True)
 
     def call(launch: Launch, /, *arguments: Any) -> Any:
         if any(isinstance(x, HostFunction) for x in jax.tree.leaves(arguments)):
             return _on_host(launch, functools.partial(program, None, None), arguments)
         with launch.running(arguments) as watch:
-            start = quick if _has_many_kernels(arguments) else wide
-            if is_being_traced(arguments) or not supported(WIDELY):
-                start = usual
+            start = quick if _has_many_kernels(arguments) else usual
             return launch.awaited(
                 start(launch.mesh, watch, set_free(arguments, launch.mesh)), watch
             )

@@ -1,17 +1,25 @@
 """Independent runs, one for each row, a chunk at a time."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxrisk._core import trace
-from jaxrisk._engine._blocks import chains_at_once
+from jaxrisk._core import bytes_per_item, trace
+from jaxrisk._engine._blocks import BLOCK_BYTES, working_bytes
 from jaxrisk._engine._host._farm import current_farm
 from jaxrisk._engine._host._scenarios import map_on_host
 from jaxrisk._engine._watch import Engine, Glance, WatchedLoop
+
+T = TypeVar("T")
+
+# About how many arrays of a run are as wide as its widest.
+_WIDE_ARRAYS = 2
 
 
 def map_scenarios(
@@ -32,25 +40,10 @@ def map_scenarios(
         return map_on_host(farm, function, rows, glance)
     one_row = jax.tree.map(lambda x: x[0], rows)
     function = trace("model_at", function, one_row)
-    size = size or chains_at_once(function, one_row)
+    size = size or runs_at_once(function, one_row)
     own = len(jax.tree.leaves(rows)[0])
-    chunks = -(-own // size)
-    size = -(-own // chunks)
-
-    def chunked(tree: PyTree) -> PyTree:
-        places = jnp.minimum(jnp.arange(chunks * size), own - 1).reshape(chunks, size)
-        return jax.tree.map(lambda x: x[places], tree)
-
-    def joined(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: x.reshape(chunks * size, *x.shape[2:])[:own], tree)
-
-    def of_chunk(chunk: PyTree) -> PyTree:
-        if size > 1:
-            return jax.vmap(function)(chunk)
-        # With no `vmap`, a run's branches stay branches, and it compiles sooner.
-        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], chunk)))
-
-    rows = chunked(rows)
+    chunks, size, chunked, joined = _chunking(own, size)
+    rows, of_chunk = chunked(rows), functools.partial(_of_chunk, function)
     if engine.watch is None:
         return joined(jax.lax.map(of_chunk, rows))
 
@@ -95,3 +88,69 @@ def map_scenarios(
     start = jnp.minimum(report(jnp.int32(0), work), 1), work
     (_, work), _ = jax.lax.scan(one_chunk, start, (jnp.arange(chunks, dtype=jnp.int32), rows))
     return joined(work[1])
+
+
+def vmapped_in_chunks(function: Callable[[], T]) -> T:
+    """`function()`, a whole run with no derivative. Under `vmap` it takes a chunk at a time.
+
+    A plain `vmap` would make each of its kernels a pass over all the scenarios' arrays, far outside
+    the cache, and would need memory for them all.
+    """
+    traced = trace("run", function)
+
+    def run(constants: list[Array]) -> T:
+        return dataclasses.replace(traced, constants=constants)()
+
+    whole = jax.custom_batching.custom_vmap(run)
+
+    @whole.def_vmap
+    def _(count: int, is_batched: Any, constants: list[Array]) -> tuple[T, Any]:
+        rows, shared = eqx.partition(constants, is_batched[0])
+
+        def one(row: list[Array]) -> T:
+            return run(eqx.combine(row, shared))
+
+        first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
+        chunks, _, chunked, joined = _chunking(count, runs_at_once(one, first))
+        if chunks == 1:
+            results = jax.vmap(one)(rows)
+        else:
+            results = joined(jax.lax.map(functools.partial(_of_chunk, one), chunked(rows)))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return whole(traced.constants)
+
+
+def runs_at_once(run: Callable[[PyTree], PyTree], item: PyTree) -> int:
+    """How many whole runs to map over. Each holds several arrays as wide as its widest."""
+    return max(1, max(working_bytes(), BLOCK_BYTES) // _WIDE_ARRAYS // bytes_per_item(run, item))
+
+
+class _Chunking(NamedTuple):
+    """`count` chunks of `size` rows. The last one is padded with copies of the last row."""
+
+    count: int
+    size: int
+    chunked: Callable[[PyTree], PyTree]
+    joined: Callable[[PyTree], PyTree]
+
+
+def _chunking(rows: int, most: int) -> _Chunking:
+    count = -(-rows // most)
+    size = -(-rows // count)
+
+    def chunked(tree: PyTree) -> PyTree:
+        places = jnp.minimum(jnp.arange(count * size), rows - 1).reshape(count, size)
+        return jax.tree.map(lambda x: x[places], tree)
+
+    def joined(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:rows], tree)
+
+    return _Chunking(count, size, chunked, joined)
+
+
+def _of_chunk(function: Callable[[PyTree], PyTree], chunk: PyTree) -> PyTree:
+    if len(jax.tree.leaves(chunk)[0]) > 1:
+        return jax.vmap(function)(chunk)
+    # With no `vmap`, a run's branches stay branches, and it compiles sooner.
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], chunk)))

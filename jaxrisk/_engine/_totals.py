@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import RunningSum
+from jaxrisk._core import RunningSum, on_cpu
+from jaxrisk._engine._blocks import blocks_a_step
 from jaxrisk._engine._budget import Budget
 from jaxrisk._engine._devices import Devices
 from jaxrisk._engine._driver import drive
@@ -51,6 +52,10 @@ def total_with_history(
     glance: Callable[[PyTree], Glance] = lambda sums: {},
 ) -> tuple[PyTree, Trace | None]:
     """`total`, and the sums along the way."""
+    # A CPU is fastest on one block at a time.
+    if not on_cpu() and history is None:
+        parts = blocks_a_step(budget.batch_size, budget.length)
+        terms, budget = _of_several_blocks(terms, budget.batch_size, parts), budget.joined(parts)
     # Tracing once for the shapes serves the loop too.
     terms = jax.jit(terms)
     shapes = jax.eval_shape(terms, key, jnp.int32(0), jnp.int32(0))
@@ -63,6 +68,18 @@ def total_with_history(
     kernel = _Totals(terms, key, glance)
     end = drive(kernel, _map(empty, shapes), None, key, budget, history, context=context)
     return kernel.record(end.state), end.history
+
+
+def _of_several_blocks(terms: Terms, size: int, parts: int) -> Terms:
+    def combined(x: Any) -> Any:
+        return Largest(x.value.max(0)) if isinstance(x, Largest) else x.sum(0)
+
+    def joined(key: PRNGKeyArray, step: Array, count: Array) -> PyTree:
+        blocks = jnp.arange(parts, dtype=jnp.int32)
+        counts = jnp.clip(count - blocks * size, 0, size)
+        return _map(combined, jax.vmap(terms, (None, 0, 0))(key, step * parts + blocks, counts))
+
+    return joined
 
 
 class _Totals(NamedTuple):

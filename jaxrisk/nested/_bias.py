@@ -52,7 +52,7 @@ def no_bias_sums(shape: tuple[int, ...], dtype: jnp.dtype) -> RunningSum:
 def add_bias_terms(
     sums: RunningSum, draws: NestedDraw, valid: Array, var: Array, weights: Array | None = None
 ) -> RunningSum:
-    """Add a batch, for the present estimate `var`."""
+    """Add a batch, for the present estimate `var`: one number, or one for each draw."""
     valid &= jnp.isfinite(var) & jnp.isfinite(draws.loss)
     offset = draws.loss - var
 

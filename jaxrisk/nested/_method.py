@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import Status
-from jaxrisk._engine import Budget, most_at_once
+from jaxrisk._engine import Budget, largest_block
 from jaxrisk._model import Model
 from jaxrisk.nested._inner import STRAND, Inner, Tickets
 from jaxrisk.nested._model import NestedModel, check_nested
@@ -132,9 +132,9 @@ class NestedMethod(Method):
         check_nested(model, f"`method` is {type(self).__name__}, so ")
         return self._with(outer=self.outer._prepared(Model(jnp.sum, model.outer), size, key))
 
-    def _most_at_once(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
-        inner, y = Inner.of(model, key, width), one_draw(model.outer, key)
-        return most_at_once(lambda x: inner.strand(*x), (y, key, jnp.int32(0)))
+    def _largest_block(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
+        strand = max(LANES, largest_block(one_draw(model.inner, key)) // width)
+        return min(strand, largest_block(one_draw(model.outer, key)))
 
 
 def as_outer(outer: Any) -> Sampling:

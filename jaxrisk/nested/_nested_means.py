@@ -167,8 +167,8 @@ class Nested(NestedMethod):
         n_inner = self._inner_draws(size)
         return work_of(model.inner, size.n * (size.n**0.5 if callable(n_inner) else n_inner))
 
-    def _most_at_once(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
-        return super()._most_at_once(model, key, self._width)
+    def _largest_block(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
+        return super()._largest_block(model, key, self._width)
 
     def _cost_of_a_draw(self, n: Array) -> Array:
         middles = (jnp.arange(32).astype(float) + 0.5) * (n.astype(float) / 32)
@@ -184,7 +184,7 @@ class Nested(NestedMethod):
 
     def _run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
         present_key, key = jax.random.split(key)
-        request = request.with_blocks_up_to(self._most_at_once(model, key))
+        request = request.with_blocks_up_to(self._largest_block(model, key))
         pilot, request, state = self.outer._start(model._stand_in(key), request, key, held(state))
         if not isinstance(state, NestedState | None):
             raise wrong_state(state)

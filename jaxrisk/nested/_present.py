@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._core import as_count, held, on_cpu
+from jaxrisk._core import as_count, held
 from jaxrisk._engine import Budget, Engine
 from jaxrisk._model import Model, traced_model
 from jaxrisk.noise import LANES
@@ -17,6 +17,8 @@ from jaxrisk.tail import Mean, Plain, Request, TailEstimate, Tolerance, moved
 # Of a tolerance: the shares that the main run and the liability may each take.
 RUN_SHARE, _PRESENT_SHARE = 0.75, 0.4
 _MOST_DRAWS = 2.0**36
+# The draws of a block, and of the rough first estimate.
+_BLOCK = 2**12
 
 
 class Present(eqx.Module):
@@ -44,7 +46,7 @@ class Present(eqx.Module):
             number = jnp.asarray(present).astype(dtype)
             return cls(held(number), zero, zero), lambda jackknife: number[None]
         model, plain = traced_model(present, key), Plain()
-        size = min(plain._most_at_once(model, key), _block_size())
+        size = min(plain._largest_block(model, key), _BLOCK)
         # Whole lanes, so that Sobol points have an error bar.
         budget = Budget.about(jnp.ceil(n / LANES) * LANES, size, engine)
         mean = Mean.of(plain.source(model, None, key, size), key, budget)
@@ -101,13 +103,9 @@ class Liability(NamedTuple):
         return present if earlier is None else present.pooled_with(earlier), less
 
     def _rough(self) -> Present:
-        n, key = jnp.asarray(float(_block_size())), jax.random.fold_in(self.key, 1)
+        n, key = jnp.asarray(float(_BLOCK)), jax.random.fold_in(self.key, 1)
         return Present.of(held(self.present), key, n, self.dtype, Engine())
 
 
 def present_count(n_present: Any) -> Array:
     return jnp.asarray(float(as_count("n_present", n_present, least=2)))
-
-
-def _block_size() -> int:
-    return 2**12 if on_cpu() else 2**18

@@ -16,7 +16,7 @@ from jaxrisk._core import stored
 from jaxrisk.noise._threefry import word_pairs
 
 # On fewer, the two halves are too short to vectorise.
-LEAST_PAIRED = 256
+LEAST_PAIRED = 64
 
 _SQUARES = (1 + np.polynomial.chebyshev.chebpts1(64)) / 2
 # Polynomials in t^2, for sin(pi t / 2) / t and for cos(pi t / 2).

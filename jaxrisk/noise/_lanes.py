@@ -18,10 +18,12 @@ from jaxrisk.noise._threefry import fold_in
 LANES = 32
 # A lane's key is folded from one 32-bit word.
 MAX_BLOCKS = 2**32 // LANES
+_SHORTEST_LANE = 256
 
 
 def lanes_in(block_size: int) -> int:
-    return math.gcd(block_size, LANES)
+    """For a block with no error bar of its own. The generator is slow on short lanes."""
+    return math.gcd(block_size, LANES, 1 << max((block_size // _SHORTEST_LANE).bit_length() - 1, 0))
 
 
 def lane_key(key: PRNGKeyArray, block: Array, lane: Array) -> PRNGKeyArray:

@@ -24,6 +24,7 @@ from jaxrisk._engine import (
     resumed_key,
     small_batch_budget,
     small_batch_work,
+    steps_a_segment,
     steps_ahead,
 )
 from jaxrisk.noise import check_noise, draw_as_written, traced_noise
@@ -88,11 +89,13 @@ def run(
         eqx.is_array(steps) and np.ndim(steps) == 0 and jnp.issubdtype(steps.dtype, jnp.integer)  # pyright: ignore[reportArgumentType, reportOptionalMemberAccess]
     ):  # pyright: ignore
         steps = None
+    ahead = steps_ahead(noise, key, budget)
+    span = steps_a_segment(ahead, budget, history, until is not None)
     traced, state = traced_kernel(
-        kernel, state, draws, records=history is not None, glances=progress
+        kernel, state, draws, span, records=history is not None, glances=progress
     )
     until = None if until is None else trace_afresh("until", lambda x: jnp.asarray(until(x)), state)  # pyright: ignore[reportOptionalCall]
-    return _run(launch, traced, state, steps, noise, key, budget, history, until)
+    return _run(launch, traced, state, steps, noise, key, budget, ahead, history, until)
 
 
 @launched
@@ -104,11 +107,11 @@ def _run(
     noise: PyTree,
     key: PRNGKeyArray,
     budget: Budget,
+    ahead: int,
     history: History | None,
     until: Traced | None,
 ) -> Run:
     if steps is not None:
         key = jax.lax.select(steps > 0, resumed_key(key, steps), key)
-    ahead = steps_ahead(noise, key, budget.batch_size)
     end = drive(kernel, state, noise, key, budget.on(engine), history, until, ahead)
     return Run(end.state, end.spent.draws, end.history)

@@ -5,23 +5,30 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PyTree
 
 from jaxrisk._core import Traced, in_order_of, trace_afresh
-from jaxrisk._engine import Batch, Kernel
+from jaxrisk._engine import Batch, Kernel, has_step_block, one_by_one
 
 
 class TracedKernel(eqx.Module):
-    step: Traced
+    """`advance` takes one batch, or if the kernel `has_blocks`, those of several steps."""
+
+    advance: Traced
     record: Traced
     glance: Traced
+    has_blocks: bool = eqx.field(static=True)
+
+    def step_block(self, state: PyTree, batches: Batch) -> PyTree:
+        if self.has_blocks:
+            return self.advance(state, batches)
+        return one_by_one(self.advance, state, batches)
 
 
 def traced_kernel(
-    kernel: Kernel, state: PyTree, draws: PyTree, *, records: bool, glances: bool
+    kernel: Kernel, state: PyTree, draws: PyTree, span: int, *, records: bool, glances: bool
 ) -> tuple[TracedKernel, PyTree]:
-    """For batches shaped like `draws`. Second is `state`, in the types that a step gives it."""
+    """The kernel for `span` batches like `draws`; and `state` in the types that a step gives it."""
 
     def method(name: str, is_needed: bool, *args: PyTree) -> Traced:
         function = getattr(kernel, name) if is_needed else lambda state: {}
@@ -29,9 +36,12 @@ def traced_kernel(
             f"kernel.{name}", lambda *args: jax.tree.map(jnp.asarray, function(*args)), *args
         )
 
-    batch = Batch(draws, np.int32(0), np.int32(0))  # pyright: ignore[reportArgumentType]
+    has_blocks = has_step_block(kernel)
+    name, steps = ("step_block", (span,)) if has_blocks else ("step", ())
+    stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*steps, *x.shape), x.dtype), draws)
+    batch = Batch(in_order_of(draws, stacked), *2 * [jnp.zeros(steps, jnp.int32)])
     state = _as_arrays(state)
-    step = method("step", True, state, batch)
+    step = method(name, True, state, batch)
     if jax.tree.structure(step.output) != jax.tree.structure(state):
         raise TypeError(
             f"`kernel.step` must return a state like its argument, {jax.tree.structure(state)}, "
@@ -41,11 +51,11 @@ def traced_kernel(
     pairs = zip(jax.tree.leaves(state), jax.tree.leaves(step.output), strict=True)
     if any(x.weak_type and x.dtype != after.dtype for x, after in pairs if hasattr(x, "weak_type")):
         state = jax.tree.map(lambda x, after: x.astype(after.dtype), state, step.output)
-        step = method("step", True, state, batch)
+        step = method(name, True, state, batch)
     if records and not callable(getattr(kernel, "record", None)):
         raise TypeError(f"`history` needs `kernel.record(state)`, which {kernel!r} lacks.")
     glance = method("glance", glances and hasattr(kernel, "glance"), state)
-    return TracedKernel(step, method("record", records, state), glance), state
+    return TracedKernel(step, method("record", records, state), glance, has_blocks), state
 
 
 def _as_arrays(state: Any) -> PyTree:

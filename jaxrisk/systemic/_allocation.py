@@ -9,8 +9,25 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._core import CheckpointLike, Status, as_count, as_key, first_fault, held, on_cpu
-from jaxrisk._engine import Budget, Engine, Launch, block_budget, launched, most_at_once
+from jaxrisk._core import (
+    CheckpointLike,
+    Status,
+    as_count,
+    as_key,
+    bytes_per_item,
+    first_fault,
+    held,
+    on_cpu,
+)
+from jaxrisk._engine import (
+    Budget,
+    Engine,
+    Launch,
+    block_budget,
+    blocks_a_step,
+    largest_block,
+    launched,
+)
 from jaxrisk._model import HostModel, LossModel, check_any_model, needs_tracing
 from jaxrisk.noise import LANES
 from jaxrisk.systemic._constructions import check_loss_function
@@ -25,7 +42,7 @@ from jaxrisk.systemic._system import System
 from jaxrisk.tail import Method, Pilot, Size, method_for, pilot_key
 
 # Larger blocks are no faster on a CPU, and would make the first stage's many passes dear.
-_CPU_BLOCK = 2**12
+_BLOCK = 2**12
 _LEAST_DRAWS = 256
 # The mean loss function draws on the body and on far tails alike, so a pilot covers all of these.
 _PILOT_TAILS = (0.9, 0.3, 0.03, 1e-3, 1e-5)
@@ -82,8 +99,8 @@ def shortfall_allocation(
     size = Size.of(
         None if n is None else as_count("n", n, least=_LEAST_DRAWS), method._default_draws
     )
-    if block_size is None and on_cpu():
-        block_size = min(_CPU_BLOCK, 1 << (size.n - 1).bit_length())
+    if block_size is None:
+        block_size = min(_BLOCK, 1 << (size.n - 1).bit_length())
     system = System.of(model, loss_function, key)
     prepared, work = method._prepared(system.model, size, key), method._work(system.model, size)
     launch = Launch("shortfall_allocation", mesh, progress, checkpoint, 4 * work)
@@ -95,14 +112,16 @@ def _run(
     engine: Engine, system: System, method: Method, key: PRNGKeyArray, budget: Budget
 ) -> AllocationEstimate:
     model, loss = system.model, system.loss
-    widest = most_at_once(lambda x: loss._gradients(x[:, None]), model._loss_shapes)
-    size = min(budget.batch_size, widest, method._most_at_once(model, key))
+    width = bytes_per_item(lambda x: loss._gradients(x[:, None]), model._loss_shapes)
+    widest = largest_block(jax.ShapeDtypeStruct((width,), jnp.uint8))
+    size = min(budget.batch_size, widest, method._largest_block(model, key))
     budget = budget.on(engine).in_batches_of(size)
+    budget = budget.joined(1 if on_cpu() else blocks_a_step(size, budget.length))
     pilot = _pilot(held(system), method, pilot_key(key), budget)
     key, dither_key = jax.random.split(key)
 
     def blocks_of(method: Method) -> Blocks:
-        return Blocks.of(method.source(model, pilot.plan, key, size), key, dither_key)
+        return Blocks.of(method.source(model, pilot.plan, key, size), budget, key, dither_key)
 
     blocks, rougher = blocks_of(method), method._rougher()
     found = Search(held(loss), held(blocks), key, budget).run()

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._engine import from_bytes
-from jaxrisk._model import Model
+from jaxrisk._model import HostModel, Model
 from jaxrisk.noise import uses_sobol
+from jaxrisk.tail._host._state import HostState, Summariser
 from jaxrisk.tail._summary._kernel import TailKernel
-from jaxrisk.tail._summary._level import Level
+from jaxrisk.tail._summary._level import FixedLevel, Level
 
 
 def as_state(state: Any, model: Any, alpha: Any) -> Any:
@@ -26,6 +27,11 @@ def as_state(state: Any, model: Any, alpha: Any) -> Any:
             steps, found, last = from_bytes(jnp.asarray(loops[0]), like)
             if np.array_equal(found.alpha, level.alpha) and 0 < steps <= last:
                 return found
+    if state["method"] == "var_es" and isinstance(model, HostModel) and len(loops) == 1:
+        blocks, (digests, _), *_ = loops[0]
+        if blocks:
+            summariser = Summariser.of(FixedLevel.of(alpha), False, len(digests) > 1, True)
+            return HostState(level.alpha, jnp.int32(blocks), summariser.packed(digests))
     raise ValueError(
         "`state` is a checkpoint, but not of a plain `var_es` that had begun, with these levels "
         "and this dtype. Pass it as `checkpoint=` to the call that wrote it."

@@ -57,7 +57,7 @@ class Mean(NamedTuple):
 def _by_lane(source: Source, key: PRNGKeyArray, block: Array, lanes: Array) -> tuple[Array, Array]:
     """A block's weighted losses by lane, and each one's rank in its lane."""
     draws, weights = source._draw_lanes(key, block, lanes)
-    values = jax.vmap(source.loss)(draws)
+    values = source._losses(draws)
     values = (values if weights is None else values * weights).reshape(len(lanes), -1)
     return values, jnp.arange(values.shape[1], dtype=jnp.int32)[None]
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrisk._core import Extensible, Status, held, is_users_subclass
-from jaxrisk._engine import Budget, most_at_once, work_of
+from jaxrisk._engine import Budget, largest_block, work_of
 from jaxrisk._model import Model
 from jaxrisk.noise import LANES, draw_lane, fold_in, one_draw, uses_sobol, with_scores
 from jaxrisk.tail._corrections import with_cost, with_fault
@@ -135,9 +135,9 @@ class Method(Extensible):
         """About how many numbers a run draws."""
         return work_of(model, size.n)
 
-    def _most_at_once(self, model: Any, key: PRNGKeyArray) -> int:
-        """The largest block that fits in memory."""
-        return most_at_once(model.loss, one_draw(model.noise, key))
+    def _largest_block(self, model: Any, key: PRNGKeyArray) -> int:
+        """The largest block whose noise fits in memory."""
+        return largest_block(one_draw(model.noise, key))
 
     def _cost_of_a_draw(self, n: Array) -> Array | float:
         """What a result's `cost` counts for each of the first `n` draws of a `source`."""
@@ -161,7 +161,7 @@ class Method(Extensible):
 
     def _block_size(self, model: Any, request: Request, key: PRNGKeyArray) -> int:
         """That of the source. A step of the summary may take several blocks."""
-        return request.with_blocks_up_to(self._most_at_once(model, key)).budget.batch_size
+        return request.with_blocks_up_to(self._largest_block(model, key)).budget.batch_size
 
     def _start(
         self, model: Any, request: Request, key: PRNGKeyArray, state: Any, size: int | None = None

@@ -1,5 +1,6 @@
 """Weighted losses in blocks, any of which can be drawn again."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -7,9 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Traced, stored, trace
+from jaxrisk._core import Traced, rematerialised, stored, trace
+from jaxrisk._engine import map_in_pieces, most_at_once
 from jaxrisk._model import Model
 from jaxrisk.noise import LANES, Normal, one_draw, over_lanes, over_parts
 
@@ -17,6 +20,8 @@ from jaxrisk.noise import LANES, Normal, one_draw, over_lanes, over_parts
 DrawLane = Callable[
     [PRNGKeyArray, Int[Array, ""], Int[Array, ""]], tuple[PyTree, Float[Array, " draws"] | None]
 ]
+
+_LANES = np.int32(LANES)
 
 
 class Source(eqx.Module):
@@ -37,6 +42,8 @@ class Source(eqx.Module):
     block_size: int = eqx.field(static=True)
     weighted: bool = eqx.field(static=True)
     replicated: bool = eqx.field(static=True)
+    # How many draws go through the loss together.
+    _at_once: int = eqx.field(static=True, default=LANES, repr=False)
 
     @classmethod
     def of(
@@ -59,10 +66,9 @@ class Source(eqx.Module):
                 f"`method` must draw {block_size // LANES} rows for a lane, with a weight for each "
                 f"if it is `weighted`. It gave {(draws, weights)}."
             )
-        if not isinstance(loss, Traced):
-            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
-            loss = trace("loss", loss, one)
-        return cls(traced, loss, block_size, weighted, replicated)
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
+        loss = loss if isinstance(loss, Traced) else trace("loss", loss, one)
+        return cls(traced, loss, block_size, weighted, replicated, most_at_once(loss, one))
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -72,13 +78,37 @@ class Source(eqx.Module):
         self, key: PRNGKeyArray, block: Int[Array, ""]
     ) -> tuple[Float[Array, "draws ..."], Float[Array, " draws"] | None]:
         """A block's losses and their weights. A run that ends inside it takes the first ones."""
-        draws, weights = self._draw_lanes(key, block, jnp.arange(LANES, dtype=jnp.int32))
-        by_lane = jax.vmap(self.loss)(draws), weights
+        return self._blocks(key, block, 1)
 
-        def interleaved(x: Array) -> Array:
-            return x.reshape(LANES, -1, *x.shape[1:]).swapaxes(0, 1).reshape(x.shape)
+    def _blocks(self, key: PRNGKeyArray, first: Array, count: int) -> tuple[Array, Array | None]:
+        """The losses and weights of `count` blocks, end to end.
 
-        return jax.tree.map(interleaved, by_lane) if self.replicated else by_lane
+        They are made a group of lanes at a time, so that the noise never leaves the cache.
+        """
+        lane_size, lanes = self.block_size // LANES, count * LANES
+        group = max(1, self._at_once // lane_size)
+        group = lanes if group >= lanes else math.gcd(group, lanes)
+
+        def draw(number: Array) -> tuple[PyTree, Array | None]:
+            return self.draw(key, first + lax.div(number, _LANES), lax.rem(number, _LANES))
+
+        def of_group(turn: Array) -> tuple[Array, Array | None]:
+            numbers = turn * group + np.arange(group, dtype=np.int32)
+            # An axis of length one would slow the generator.
+            drawn = (lambda: draw(turn)) if group == 1 else (lambda: over_lanes(draw, numbers))
+            draws, weights = stored(first < 0, drawn)
+            return self._losses(draws), None if weights is None else weights.astype(self.dtype)
+
+        def in_order(x: Array) -> Array:
+            x = x.reshape(count, LANES, lane_size, *x.shape[2:])
+            return lax.collapse(x.swapaxes(1, 2) if self.replicated else x, 0, 3)
+
+        turns = jnp.arange(lanes // group, dtype=jnp.int32)
+        return jax.tree.map(in_order, lax.map(rematerialised(of_group), turns))
+
+    def _losses(self, draws: PyTree) -> Array:
+        """The loss of each draw, in bounded memory however wide the loss is."""
+        return map_in_pieces(self.loss, draws, self._at_once)
 
     def _draw_lanes(
         self, key: PRNGKeyArray, block: Array, lanes: Array
@@ -101,48 +131,11 @@ class Source(eqx.Module):
 
         Its `size` may be that of several blocks.
         """
-        if size == self.block_size:
-            return self._as_batch(*self.block(key, block))
-        parts = size // self.block_size
-        numbers = block * parts + jnp.arange(parts, dtype=jnp.int32)
-        batches = jax.lax.map(lambda number: self._as_batch(*self.block(key, number)), numbers)
-        return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), batches)
+        count = size // self.block_size
+        return self._batch(key, block * count, count)
 
-    def _fill(self, rows: Any, key: PRNGKeyArray, first: Array, count: Array, group: int) -> Any:
-        """`rows`, with the batches of `count` blocks from `first` on written at their start.
-
-        They are those of `_draw_block`, but made a `group` of lanes at a time, inside the cache.
-        """
-        groups, size, shape = (
-            LANES // group,
-            self.block_size // LANES,
-            jax.tree.leaves(rows)[0].shape,
-        )
-
-        def draw(turn: Array) -> tuple[PyTree, Array | None]:
-            block, start = jax.lax.div(turn, np.int32(groups)), jax.lax.rem(turn, np.int32(groups))
-            if group > 1:
-                lanes = start * group + np.arange(group, dtype=np.int32)
-                return self._draw_lanes(key, first + block, lanes)
-            draws, weights = self.draw(key, first + block, start)
-            return draws, None if weights is None else weights.astype(self.dtype)
-
-        def put(turn: Array, rows: Any) -> Any:
-            def written(all: Array, x: Array) -> Array:
-                if not self.replicated:
-                    return jax.lax.dynamic_update_slice(all, x[None], (turn, np.int32(0)))
-                place = turn // groups, np.int32(0), turn % groups * group
-                return jax.lax.dynamic_update_slice(all, x.reshape(group, size).T[None], place)
-
-            draws, weights = stored(turn < 0, draw, turn)
-            return jax.tree.map(written, rows, self._as_batch(jax.vmap(self.loss)(draws), weights))
-
-        layout = (-1, size, LANES) if self.replicated else (-1, group * size)
-        rows = jax.tree.map(lambda x: x.reshape(layout), rows)
-        rows = jax.lax.fori_loop(np.int32(0), count * groups, put, rows)
-        return jax.tree.map(lambda x: x.reshape(shape), rows)
-
-    def _as_batch(self, losses: PyTree, weights: Array | None) -> Any:
+    def _batch(self, key: PRNGKeyArray, first: Array, count: int) -> Array | tuple[Array, Array]:
+        losses, weights = self._blocks(key, first, count)
         if not self.weighted or weights is None:
             return losses
         return jax.tree.map(lambda x: without_weightless(x, weights), losses), weights

@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import held, is_traced
-from jaxrisk._engine import Driven, Driver, drive, resumed_key
+from jaxrisk._engine import Budget, Driven, Driver, drive, resumed_key, vmapped_in_chunks
 from jaxrisk.tail._derivatives._replay import Replay
 from jaxrisk.tail._request import Request
 from jaxrisk.tail._source import Source
 from jaxrisk.tail._summary._estimate import TailEstimate
 from jaxrisk.tail._summary._kernel import TailKernel, TailState
 from jaxrisk.tail._summary._level import Level
+from jaxrisk.tail._summary._scan import SLOTS
 
 
 def stream(
@@ -36,11 +37,25 @@ def stream(
     source = held(source)
     kernel = kind(held(request.level), source.weighted, source.replicated)
     driver, state = driver_for(kernel, source.dtype, request, key, state, is_done)
-    end = drive(
-        driver.kernel, state, source, driver.key, driver.budget, driver.history, driver.until
-    )
-    estimate, spent = estimate_at(driver, end), end.spent.in_batches_of(source.block_size)
+
+    def run() -> tuple[TailEstimate, Budget]:
+        budget = driver.budget
+        end = drive(driver.kernel, state, source, driver.key, budget, driver.history, driver.until)
+        return estimate_at(driver, end), end.spent
+
+    # A report to the host stands for all the scenarios of a `vmap`, so they must run together.
+    estimate, spent = run() if request.budget.engine.watch else vmapped_in_chunks(run)
+    spent = request.budget if request.tolerance is None else spent
+    spent = spent.in_batches_of(source.block_size)
     return estimate, Replay.of(estimate, request.level, driver.key, spent)
+
+
+def steps_of(request: Request) -> Budget:
+    """The budget in steps of the summary. A run that records or may stop takes smaller ones."""
+    budget = request.budget
+    if request.history or request.tolerance or budget.batch_size < SLOTS:
+        return budget
+    return budget.joined(max(1, budget.at_once // budget.engine.devices.count))
 
 
 def driver_for(
@@ -60,7 +75,7 @@ def driver_for(
         kernel, key = at_level_of(state, kernel), resumed_key(key, state.steps)
     ends = request.tolerance and (is_done or request.tolerance.ends_run)
     until = ends and (lambda state: ends(kernel.record(state)))
-    return Driver(kernel, key, request.budget, request.history, until), state
+    return Driver(kernel, key, steps_of(request), request.history, until), state
 
 
 def estimate_at(driver: Driver, end: Driven) -> TailEstimate:

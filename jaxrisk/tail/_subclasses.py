@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import fingerprint_of_trace, trace_afresh
-from jaxrisk._engine import Budget, block_budget, most_at_once
+from jaxrisk._engine import Budget, block_budget, largest_block
 from jaxrisk._model import Model
 from jaxrisk.noise import one_draw
 from jaxrisk.tail._request import Size
@@ -31,7 +31,7 @@ def fingerprint_of(method: Any, model: Model, size: Size, key: PRNGKeyArray) -> 
         return pilot, kinds, [source.block(key, budget.steps) for source in sources]
 
     try:
-        block = min(usual, most_at_once(_total, one_draw(model.noise, key)))
+        block = min(usual, largest_block(one_draw(model.noise, key)))
         traced = trace_afresh("method", draws, arrays, model.noise, Budget.of(block, block), key)
     except Exception:
         return None

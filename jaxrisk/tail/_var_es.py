@@ -52,8 +52,8 @@ def var_es(
         state: The `state` of an earlier result for the same model, levels and method. `n` more
             draws are added to it, and they are new even if the key is the same.
         history: Keep the estimate along the run.
-        block_size: Draws taken at once, a power of two. By default it follows `n`, the backend and
-            the width of one draw.
+        block_size: The draws of a block, a power of two. It changes which draws are made. By
+            default it follows `n` and the width of the noise.
         mesh: A `jax.sharding.Mesh`, such as `all_devices()`, whose devices share the blocks.
         executor: For a model in NumPy, a `concurrent.futures.Executor` whose workers share the
             blocks. It changes no figure.

@@ -8,6 +8,7 @@ from jaxrisk import cases, noise
 from tests.notebooks import run_notebook
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("standard_promotion")
 def test_the_notebook_meets_the_references(tmp_path):
     run = run_notebook("economic_capital", tmp_path, figures=2)

@@ -1,11 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxrisk import capital
 from tests.capital.models import Book
 
 
+@pytest.mark.slow
 def test_derivatives_under_jit_with_a_legacy_key():
     at = np.array([1.0, 0.2, 0.02, -0.3, 0.9, 0.1, 5.0])
 

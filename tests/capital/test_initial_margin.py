@@ -56,6 +56,7 @@ def assert_same(first, second):
     assert eqx.tree_equal(*jax.device_get((first, second)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", LEVELS)
 def test_margins_match_the_closed_form_at_every_date(alpha):
     mean, deviation = law(NEW)
@@ -288,6 +289,7 @@ def test_the_drawn_book_has_the_size_of_the_paper():
     assert (len(book.times), book.times[25], len(book.exchange_volatility)) == (100, 2.5, 9)
 
 
+@pytest.mark.slow
 def test_the_example_agrees_with_its_nested_benchmark(tmp_path):
     sizes = {"paths": PATHS, "outer": 8, "inner": 2**11, "every": 14, "runs": 1}
     chosen = {name: example.METHODS[name] for name in ("multi-alpha (III)", "default")}
@@ -303,6 +305,7 @@ def test_the_example_agrees_with_its_nested_benchmark(tmp_path):
     assert (tmp_path / "margin.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["single", "penalty"])
 def test_the_published_methods_learn_the_margin(learner, tmp_path):
     optimizer = optax.adam(optax.linear_schedule(0.01, 0, 256))

@@ -26,6 +26,7 @@ def test_the_nested_bias_is_removed(key):
     assert np.all(np.abs(np.asarray(profile.mean) - ES) < 4 * profile.stderr + profile.bias)
 
 
+@pytest.mark.slow
 def test_the_regression_route(key):
     profile = capital.economic_capital(
         model_at, np.full((16, 1), 3.0), 0.9, times=[0], key=key, n=2048,

@@ -22,6 +22,7 @@ def is_near(result, truth):
     return abs(result.value - truth) < 4 * result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "book", [Book(), Book(volatility=0.0, link=0.0)], ids=["outer noise", "inner noise alone"]
 )
@@ -37,6 +38,7 @@ def test_intervals_cover_and_the_error_bar_is_the_error(book):
     assert all(result.ok for result in results)
 
 
+@pytest.mark.slow
 def test_the_benchmark_finds_stratified_times_better_than_exponential():
     book = Book(link=0.0)
     errors = benchmark.main(4, (CHAINS, CHAINS), rounds=1, memory=False, book=book)

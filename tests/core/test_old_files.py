@@ -1,7 +1,7 @@
-"""Files that the first release wrote. Never write them again: they stand for users' own.
+"""Files that earlier releases wrote. Never write them again: they stand for users' own.
 
-Their runs took 2^16 draws of the models below, with the key 0. The fits had 2,000 rows, in which
-the loss is the first column plus a standard normal.
+The first release's runs took 2^16 draws of the models below, and the second's 2^14, with key 0.
+The fits had 2,000 rows, in which the loss is the first column plus a standard normal.
 """
 
 import functools
@@ -17,7 +17,18 @@ import pytest
 from scipy import stats
 
 import jaxrisk
-from jaxrisk import Model, NestedModel, Result, Status, StorageError, learn, noise, sa, tail
+from jaxrisk import (
+    Model,
+    NestedModel,
+    Result,
+    Status,
+    StorageError,
+    learn,
+    methods,
+    noise,
+    sa,
+    tail,
+)
 from jaxrisk._core._storage._names import class_named
 from tests.truth import assert_within_errors, normal_var_es
 
@@ -28,6 +39,8 @@ SOBOL = Model(lambda z: z, noise.Sobol(noise.Normal()))
 NESTED = NestedModel(lambda y, z: y + z, noise.Normal(), noise.Normal())
 SHIFTS = np.array([0.0, 10.0], np.float32)
 
+SAMPLER = Model.from_numpy_sampler(lambda rng, n: rng.standard_normal(n))
+CHECKPOINTS = ["checkpoint-1", "checkpoint-2"]
 # What the first release could also write from public values, though these files hold none.
 OTHER_CLASSES = """
     Model nested.NestedModel sa.RobbinsMonro tail.Recursion systemic.LossOfSum systemic.MixedLoss
@@ -65,7 +78,9 @@ def assert_holds(value, node, archive):
             assert_holds(item, part, archive)
 
 
-@pytest.mark.parametrize("name", ["every-kind-1", "checkpoint-1", "training-checkpoint-1"])
+@pytest.mark.parametrize(
+    "name", [path.stem for path in sorted(FILES.glob("*-*-[12].jaxrisk"))] + CHECKPOINTS
+)
 def test_a_file_opens_whole_and_can_be_saved_again(name, tmp_path):
     path = FILES / f"{name}.jaxrisk"
     jaxrisk.save(tmp_path / "again", jaxrisk.load(path))
@@ -184,3 +199,57 @@ def test_a_checkpoint_is_refused_and_kept_and_its_draws_can_still_be_used(key, t
     assert_within_errors(estimate.check().es, normal_var_es(0.95)[1], estimate.es_stderr)
     with pytest.raises(ValueError, match="these levels"):
         jaxrisk.var_es(NORMAL, 0.9, key=key, state=jaxrisk.load(path))
+
+
+@functools.cache
+def second():
+    return jaxrisk.load(FILES / "every-kind-2.jaxrisk")
+
+
+def test_every_result_of_the_second_release_prints_its_status():
+    for result in second()["results"].values():
+        assert Status(int(np.ravel(result.status)[0])).name.lower() in str(result)
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "method"),
+    [
+        ("var_es", NORMAL, None),
+        ("sampler", SAMPLER, None),
+        ("pricer importance", Model.from_numpy(lambda z: z, noise.Normal()), methods.Importance()),
+        ("importance", NORMAL, methods.Importance()),
+        ("nested", NESTED, methods.Nested(16)),
+        ("regression", NESTED, methods.Regression()),
+        ("multilevel", NESTED, methods.Multilevel()),
+    ],
+)
+def test_a_state_of_the_second_release_goes_on(name, model, method, key):
+    earlier = second()["results"][name]
+    alpha = round(float(earlier.alpha), 6)
+    estimate = jaxrisk.var_es(model, alpha, key=key, n=2**12, method=method, state=earlier.state)
+    es = normal_var_es(alpha, sd=np.sqrt(1 + 1 / 16) if name == "nested" else 1)[1]
+    assert_within_errors(estimate.es, es, estimate.es_stderr)
+    assert estimate.cost > earlier.cost and estimate.es_stderr < 1.3 * earlier.es_stderr
+
+
+def test_a_summary_and_a_recursion_of_the_second_release_go_on(key):
+    more = np.random.default_rng(1).standard_normal(MORE_DRAWS)
+    state = second()["results"]["recursive"].state
+    for estimate in (
+        second()["others"]["Summary"].add(more).estimate(),
+        tail.recursive_var_es(NORMAL, 0.95, key=key, n=MORE_DRAWS, state=state),
+    ):
+        assert estimate.cost == 2 * MORE_DRAWS
+        assert_within_errors(estimate.es, normal_var_es(0.95)[1], estimate.es_stderr)
+
+
+@pytest.mark.parametrize(
+    ("name", "model"), [("checkpoint-2", NORMAL), ("host-checkpoint-2", SAMPLER)]
+)
+def test_the_draws_in_a_checkpoint_of_the_second_release_still_count(name, model, key, tmp_path):
+    path = pathlib.Path(shutil.copy(FILES / f"{name}.jaxrisk", tmp_path))
+    with pytest.raises(StorageError, match=r"state=jaxrisk.load\(path\)"):
+        jaxrisk.var_es(model, 0.95, key=key, n=MORE_DRAWS, checkpoint=path)
+    estimate = jaxrisk.var_es(model, 0.95, key=key, n=MORE_DRAWS, state=jaxrisk.load(path)).check()
+    assert estimate.cost == 2 * MORE_DRAWS
+    assert_within_errors(estimate.es, normal_var_es(0.95)[1], estimate.es_stderr)

@@ -18,6 +18,7 @@ from tests.truth import assert_within_errors
 ISOLATED = ["unshare", "--map-root-user", "--net", "--uts"]
 
 
+@pytest.mark.slow
 def test_both_hosts_get_the_answer_of_one_process(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"]).returncode:
         pytest.skip("this system gives no private network to keep the traffic on")

@@ -113,6 +113,7 @@ def scenarios(**options):
     assert_within_errors(profile.es, states * normal_var_es(0.9)[1], profile.es_stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "size"), [(allocation, 2**17), (multilevel, 2**17), (scenarios, 50)]
 )

@@ -44,6 +44,7 @@ def split(array):
     return jax.device_put(jnp.asarray(array), NamedSharding(MESH, PartitionSpec(MESH.axis_names)))
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_intervals_cover_and_lose_nothing_on_smooth_losses_and_atoms(key):
     runs, n = 200, 11 * 2**14 + 5
@@ -80,6 +81,7 @@ def test_devices_exchange_nothing_while_they_draw(key):
     assert any("psum" in body for body in later)
 
 
+@pytest.mark.slow
 def test_a_tolerance_a_history_and_a_state_from_other_devices(key):
     model, alpha = Model(lambda x: x, noise.Sobol(noise.Normal())), [0.9, 0.999]
     options = {"key": key, "block_size": 2**9, "history": jaxrisk.History(6)}
@@ -119,6 +121,7 @@ def test_an_allocation_and_its_gradient(key):
     assert_survives_saving(estimate)
 
 
+@pytest.mark.slow
 def test_a_multilevel_gradient_with_a_present_liability(key):
     def es(scale):
         present = Model(lambda x: scale + x, noise.Normal())

@@ -179,6 +179,7 @@ def test_an_equinox_network_and_an_optax_optimiser(key, tmp_path):
             wild.check()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("standard_promotion")
 def test_a_flax_network(tmp_path):
     from flax import nnx

@@ -9,7 +9,7 @@ from examples.benchmarks import learning
 from jaxrisk import cases
 from tests.notebooks import run_notebook
 
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("standard_promotion")]
 
 
 def test_the_notebook(tmp_path):

@@ -17,6 +17,7 @@ ESTIMATORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_part_of_the_loss_and_the_level_have_their_derivatives(name):
     def run(p, alpha, key):

@@ -3,7 +3,7 @@ import pytest
 from examples.benchmarks import nested
 from tests.notebooks import run_notebook
 
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("standard_promotion")]
 
 
 def test_the_notebook(tmp_path):

@@ -85,6 +85,7 @@ def test_inner_noise_that_the_cash_flow_ignores_adds_no_bias(kind, alpha):
     assert abs(estimate.es_bias) < estimate.es_stderr / 1000
 
 
+@pytest.mark.slow
 def test_each_level_of_an_array_has_its_own_plan():
     levels, model = np.array([0.2, 0.95]), model_of("normal")
     first = multilevel_var_es(model, levels, key=KEY, rmse=0.03).check()
@@ -153,6 +154,7 @@ def test_bad_models_and_plans_are_named(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_the_worst_of_many_runs_keeps_its_word():
     model = NestedModel(

@@ -26,6 +26,7 @@ def run(kind, key=KEY, n=N, n_inner=32, **options):
     return nested_var_es(model_of(kind), 0.9, key=key, n=n, n_inner=n_inner, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 @pytest.mark.parametrize("n_inner", [13, 48])
 def test_intervals_cover_the_blurred_figures_and_the_bias_is_right(n_inner):
@@ -48,6 +49,7 @@ def test_ignored_inner_noise_has_no_bias_and_one_inner_draw_an_unknown_one():
     assert run("nan").status == Status.NAN_LOSS
 
 
+@pytest.mark.slow
 def test_counts_may_grow_and_a_resumed_run_goes_on_with_them():
     def go(state=None):
         return nested_var_es(
@@ -80,6 +82,7 @@ def test_algorithm_1_with_a_running_present_liability_covers():
         assert_rate(covered(ends, value), 0.93, 0.98)
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_the_published_multilevel_scheme_covers_and_flags_a_cold_start():
     counts = nested.published_counts(1 / 64, first_inner=16, constant=40)

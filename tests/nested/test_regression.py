@@ -13,6 +13,7 @@ from tests.truth import assert_rate, assert_within_errors, covered
 KEY, N = jax.random.key(0), 2**14
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 @pytest.mark.parametrize(("kind", "alpha"), [("option", 0.95), ("swap", 0.85), ("skewed", 0.95)])
 def test_the_default_basis_covers(kind, alpha):
@@ -41,6 +42,7 @@ def published(square=1.0, hidden=0.0, truncation=1e9, key=KEY):
     )  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_the_published_form_covers_with_collinear_regressors():
     runs = over_keys(lambda key: published(key=key), 100)

@@ -70,6 +70,7 @@ def test_a_copula_has_its_marginals_and_its_joint_tail(df, key, standard_promoti
     )
 
 
+@pytest.mark.slow
 def test_a_student_copula_works_with_sobol_points_and_importance_sampling(key):
     vector = noise.Sobol(noise.Copula(PAIR, stats.t(5), df=5))
     found = var_es(

@@ -102,6 +102,7 @@ def test_a_mixture_is_differentiated_by_its_score(key, standard_promotion):
     assert_within_errors(slope.es, 28.19, slope.es_stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize(
     "library", ["distrax", "tensorflow_probability.substrates.jax.distributions"]

@@ -62,6 +62,7 @@ def test_path_orderings_are_rotations_with_the_broad_shape_first(steps):
     np.testing.assert_allclose(variances, np.linalg.eigvalsh(covariance)[::-1])
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_intervals_cover_and_a_path_gains_from_its_ordering():
     steps, alpha, n = 16, 0.95, 2**15

@@ -63,6 +63,7 @@ def assert_covers(estimates, case, loss):
     assert_rate(covered(interval.multiplier, multiplier), 0.92, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "peer"),
     [
@@ -89,6 +90,7 @@ def test_intervals_cover_and_errors_match_the_sample_average_problem(loss, peer)
     assert_within_errors(ratio, 1, np.sqrt(1 / runs))
 
 
+@pytest.mark.slow
 def test_sobol_intervals_cover_and_are_narrower(key):
     case, loss = GaussianPair(0.3, [1.2, 0.4], [1, 0]), ExponentialLoss(2.0, 0.7)
     model = Model(case, noise.Sobol(noise.Normal(2)))

@@ -42,6 +42,7 @@ def written_out(weight, kink):
     return loss
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_built_in", [True, False], ids=["built in", "written out"])
 def test_derivatives_count_the_jumps_of_the_gradient(is_built_in, key):
     def figures(p, key):

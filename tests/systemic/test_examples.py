@@ -10,6 +10,8 @@ from tests.notebooks import run_notebook
 from tests.systemic import peers
 from tests.truth import assert_within_errors
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def in_a_folder_of_its_own(tmp_path, monkeypatch):

@@ -21,6 +21,7 @@ CASE, LOSS = GaussianPair(0.3, [1.0, 0.6]), ExponentialLoss(0.5, 0.8)
 run = functools.partial(recursive_shortfall_allocation, n=20_000, box=(0, 2), multiplier_bound=2)
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     estimates = peers.over_keys(lambda key: run(CASE.model(), LOSS, key=key), 80)
     (allocation, multiplier), interval = map(np.float64, CASE.exact(LOSS)), estimates.interval(0.95)
@@ -123,6 +124,7 @@ def test_a_derivative_is_refused(key):
         )
 
 
+@pytest.mark.slow
 def test_the_printed_intervals_are_too_narrow_by_the_root_of_c():
     """Table 4 prints 0.1963 to 0.2303 at c = 6."""
     case, loss, step = GaussianPair(0.0), QuadraticLoss(1.0), sa.PowerDecay(6.0, 0.7)

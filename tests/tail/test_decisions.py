@@ -43,6 +43,7 @@ def shortfall(weights):
 LEAST_ES = least(es_of)
 
 
+@pytest.mark.slow
 def test_a_tolerance_stops_the_search_and_a_poor_one_is_not_ok():
     best = minimize_es(book, EQUAL, 0.95, key=KEY, rtol=0.01, projection=SIMPLEX).check()
     assert es_of(best.params) <= 1.01 * LEAST_ES and best.cost < 2**22
@@ -78,6 +79,7 @@ def test_each_parameter_may_have_a_unit_of_its_own_and_no_minimum_is_not_ok():
     assert not hedged(5.0).ok
 
 
+@pytest.mark.slow
 def test_a_frontier_with_its_prices_and_a_limit_that_cannot_be_met():
     def best_at(limit):
         return minimize_under_es(
@@ -126,6 +128,7 @@ def test_several_limits_on_other_models_and_levels():
     assert len(best.to_frame()) == 2
 
 
+@pytest.mark.slow
 def test_risk_budgets_on_thirty_assets():
     units = Model(lambda r: -r, noise.MultivariateNormal(COVARIANCE, MEANS / 4))
     shares = np.linspace(1, 3, ASSETS)

@@ -25,6 +25,7 @@ def stop_loss_of_a_normal(x):
     return stats.norm.pdf(x) - x * stats.norm.sf(x)
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 @pytest.mark.parametrize("name", ["normal", "lognormal", "uniform"])
 def test_intervals_cover(name):
@@ -39,6 +40,7 @@ def test_intervals_cover(name):
         exceedance(law_model(name, 1.0, 2.0), x + 1, key=jax.random.key(0), n=N)
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_one_run_holds_the_curve_out_to_a_billionth(key):
     tails = 10.0 ** -np.arange(1, 10)

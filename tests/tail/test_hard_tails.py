@@ -11,7 +11,11 @@ from jaxrisk import Model, cases, methods, noise, var_es
 from tests.notebooks import run_notebook
 from tests.truth import assert_within_errors
 
-pytestmark = [pytest.mark.many_draws, pytest.mark.usefixtures("standard_promotion")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.many_draws,
+    pytest.mark.usefixtures("standard_promotion"),
+]
 
 
 def by_conditioning(bend):

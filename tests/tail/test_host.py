@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk
-from examples import parquet_summary, quantlib_book
+from examples import parquet_summary
 from examples.benchmarks import host as benchmark
 from jaxrisk import History, Model, Status, StorageError, capital, methods, noise, var_es
 from tests.compilations import compiles_nothing
@@ -72,6 +72,7 @@ def test_a_tolerance_a_history_a_bar_and_a_saved_state(key, capsys):
     assert later.cost == first.cost + N
 
 
+@pytest.mark.slow
 def test_a_pricer_gains_from_sobol_points_and_from_importance_sampling(key):
     plain, even = (var_es(model, ALPHA, key=key, n=N) for model in (PRICER, ON_SOBOL))
     rare = var_es(PRICER, 0.99999, key=key, n=N, method=methods.Importance())
@@ -155,6 +156,7 @@ def test_an_exception_comes_through_and_the_checkpoint_keeps_the_work(error, key
     assert rest.draws < N // 2
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_figure_and_a_dead_worker_loses_no_work(key, tmp_path):
     (flag := tmp_path / "flag").touch()
     model, path = Model.from_numpy_sampler(Fatal(flag)), tmp_path / "run"
@@ -170,6 +172,7 @@ def test_processes_give_the_same_figure_and_a_dead_worker_loses_no_work(key, tmp
     assert priced.es == var_es(PRICER, ALPHA, key=key, n=N).es
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_cluster_gives_the_same_figure(key):
     from distributed import Client, LocalCluster
@@ -235,7 +238,10 @@ def test_each_kind_of_model_points_to_the_other(key):
         var_es(Model(jnp.exp, noise.Normal()), ALPHA, key=key, executor=pool)
 
 
+@pytest.mark.slow
 def test_the_quantlib_book_agrees_with_plain_draws(standard_promotion):
+    from examples import quantlib_book
+
     estimate = quantlib_book.main(n=2**12).check()
     root = np.linalg.cholesky([[0.05**2, -0.004], [-0.004, 0.12**2]])
     losses = quantlib_book.losses(np.random.default_rng(0).standard_normal((50_000, 2)) @ root.T)
@@ -248,6 +254,7 @@ def test_the_parquet_file():
     assert_within_errors(beyond, [0.01, 0.001], np.sqrt(np.array([0.01, 0.001]) / 2**18))
 
 
+@pytest.mark.slow
 def test_the_benchmark_and_its_memory():
     small, large = benchmark.main(n=2**23, priced=256, rounds=1)
     assert large < 1.5 * small

@@ -51,6 +51,7 @@ def shaped(name):
     return Model(lambda x: jax.lax.switch(index, losses, x), noise.Normal(20))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "alpha", "survival", "least_gain"),
     [
@@ -99,6 +100,7 @@ def test_nan_counts_where_the_noise_goes_but_not_where_only_scouts_do():
     assert importance_var_es(shaped("nan_nearby"), 0.9999, key=KEY, n=N).status == Status.NAN_LOSS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "var_ratio", "es_ratio"),
     [(0.95, 9.98, 38.9), (0.99, 38.1, 151.3), (0.995, 69.4, 277.7)],
@@ -111,6 +113,7 @@ def test_the_put_comes_near_the_best_single_shift(alpha, var_ratio, es_ratio):
     assert 0.8 < np.median(runs.es_variance_ratio) / es_ratio < 1
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_a_tilt_repairs_the_infinite_variance_of_the_nig_call():
     alpha = [0.95, 0.995]
@@ -121,6 +124,7 @@ def test_a_tilt_repairs_the_infinite_variance_of_the_nig_call():
     assert np.all(runs.ok)
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_sobol_points_and_shifts_multiply_their_gains():
     var, es = map(float, ShortPut().exact(0.99))
@@ -130,6 +134,7 @@ def test_sobol_points_and_shifts_multiply_their_gains():
     assert np.mean((runs.es - es) ** 2) < plain_variance / 1e4
 
 
+@pytest.mark.slow
 def test_tilted_translated_and_idle_parts_together(standard_promotion):
     pair = dist.MultivariateNormal(jnp.zeros(2), jnp.array([[1, 0.5], [0.5, 2]]))
     parts = {"claims": noise.Exponential(3), "pair": pair, "idle": noise.Uniform()}
@@ -158,6 +163,7 @@ def test_defaults_in_a_credit_portfolio():
     assert estimate.es_variance_ratio > 500
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_loss_and_by_normal_and_tilted_noise():
     def figures(factor, scale, rate):
         parts = noise.Normal(scale=scale), noise.Exponential(rate=rate)
@@ -175,6 +181,7 @@ def test_derivatives_by_the_loss_and_by_normal_and_tilted_noise():
     assert_within_errors(by_rate, (exact(1, 2.001) - exact(1, 1.999)) / 0.002, 4 / np.sqrt(5e4))
 
 
+@pytest.mark.slow
 def test_a_resumed_run_skips_the_pilot_and_stops_at_a_tolerance():
     model = ShortPut().model()
     first = importance_var_es(model, 0.99, key=KEY, n=N)

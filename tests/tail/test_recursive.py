@@ -41,6 +41,7 @@ def test_the_kernel_is_the_plain_loop(batch_size, two_scales):
     np.testing.assert_allclose(estimate.es_stderr, online, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -65,6 +66,7 @@ def test_tuned_runs_cover(key, options):
         assert_rate(covered(ends, truth), 0.95, most)
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_psi_history_and_resuming(key):
     options = {"key": key, "n": 2e5, "psi": jnp.square, "start": (1.3, 3.2), "burn_in": 5000}

@@ -13,12 +13,18 @@ from tests.truth import assert_rate, assert_within_errors, covered, normal_var_e
 KEY = jax.random.key(0)
 
 
+def draws_of_2000_steps():
+    """Such a run draws for 128 steps at a time."""
+    with enable_x64():
+        blocks = [noise.draw_block(noise.Normal(), KEY, jnp.int32(i), 128) for i in range(16)]
+        return np.concatenate(blocks)
+
+
 def test_the_adaptive_scheme_is_the_plain_loop():
     def loss(x):
         return 1 + x
 
-    with enable_x64():
-        draws = np.asarray(noise.draw_block(noise.Normal(), KEY, jnp.int32(0), 4096))
+    draws = draws_of_2000_steps()
     guide = var = es = theta = mu = 0.0
     path = []
     for k, x in enumerate(draws[:2000], start=1):
@@ -43,6 +49,7 @@ def test_the_adaptive_scheme_is_the_plain_loop():
     assert float(estimate.cost) == 6 * 2000
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_two_stages_cover_on_the_put():
     var, es = map(float, ShortPut().exact(0.95))
@@ -72,6 +79,7 @@ def test_two_stages_cover_on_the_put():
     assert np.nanmax(wild.es_variance_ratio) < 2 * 38.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["translation", "esscher"])
 @pytest.mark.many_draws
 def test_the_nig_call_with_psi(method):
@@ -121,8 +129,7 @@ def test_what_cannot_be_done_is_named(source, options, message):
 
 
 def test_procedure_36_with_the_damping_of_section_5_2_is_the_plain_loop():
-    with enable_x64():
-        draws = np.asarray(noise.draw_block(noise.Normal(), KEY, jnp.int32(0), 4096))
+    draws = draws_of_2000_steps()
     var = es = theta = mu = 0.0
     path = []
     for k, x in enumerate(draws[:2000], start=1):
@@ -154,6 +161,7 @@ def test_procedure_36_in_two_stages_goes_on_from_its_pilot():
     assert estimate.var_variance_ratio > 1
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_the_shift_stalls_short_of_the_printed_ratio():
     """At 99.5% the paper prints an ES ratio of 184 for the put."""

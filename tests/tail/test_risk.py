@@ -42,6 +42,7 @@ MEASURES = {
 each_measure = pytest.mark.parametrize(("measure", "truth"), MEASURES.values(), ids=MEASURES)
 
 
+@pytest.mark.slow
 @each_measure
 def test_intervals_cover(measure, truth):
     found = jax.lax.map(
@@ -52,6 +53,7 @@ def test_intervals_cover(measure, truth):
     assert_within_errors(np.std(found.value) / np.mean(found.stderr), 1, np.sqrt(1 / 400))
 
 
+@pytest.mark.slow
 def test_stored_losses_are_exact():
     rng = np.random.default_rng(0)
     x, w = rng.gamma(2.0, size=1000), rng.random(1000)

@@ -12,6 +12,7 @@ KEY = jax.random.key(0)
 MIXING = np.linalg.cholesky([[1.0, 0.5, 0.2], [0.5, 2.0, -0.3], [0.2, -0.3, 1.5]])
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_the_greeks_of_the_put():
     def model_at(p):
@@ -29,6 +30,7 @@ def test_the_greeks_of_the_put():
     assert "volatility" in str(greeks)
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_error_bars_cover_and_smooth_losses_are_not_flagged():
     weights = np.array([1.0, 0.5, 2.0])
@@ -63,6 +65,7 @@ def test_jumps_are_flagged_and_kinks_are_not():
     assert [status(jump) for jump in (0.0, 0.3, 50.0)] == [Status.OK, *2 * [Status.LOSS_JUMPS]]
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_likelihood_ratios_differentiate_digitals_and_defaults():
     def model_at(p):
@@ -107,6 +110,7 @@ def test_a_likelihood_ratio_where_the_quantiles_bend_at_the_var():
     assert greeks.var_stderr < 0.04
 
 
+@pytest.mark.slow
 def test_contributions_in_a_rare_tail():
     model = Model(lambda x: MIXING @ x, noise.Normal(3))
     parts = contributions(model, 0.99999, key=KEY, n=2**16, importance=True).check()
@@ -118,6 +122,7 @@ def test_contributions_in_a_rare_tail():
     assert np.all(parts.es_stderr < 0.01 * parts.es) and parts.cost == 2**16
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_contributions_match_the_gaussian_formula_and_sum_to_the_total():
     def positions(x):

@@ -68,6 +68,7 @@ def test_counts_keep_growing_past_float32():
     assert float(later.cost) == 2**36 + 2**15
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_resuming_adds_new_draws_even_with_the_same_key():
     def twenty_short_runs(key):

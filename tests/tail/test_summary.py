@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from examples.benchmarks import stored
 from jaxrisk import Status, Summary, empirical_var_es
 from jaxrisk._core import enable_x64
 from tests.compilations import compilations
@@ -253,6 +252,9 @@ def test_bad_input_is_named(call, message):
         call(Summary.empty(0.9))
 
 
+@pytest.mark.slow
 def test_the_benchmark_of_stored_losses(capsys):
+    from examples.benchmarks import stored
+
     assert max(stored.main(n=2**16, sizes=[2**14], rounds=1)) < 0.002
     assert capsys.readouterr().out.count("target") == 7

@@ -6,6 +6,7 @@ import types
 
 import jax
 import jax.numpy as jnp
+import pytest
 
 from jaxrisk._core import bytes_per_item, compiled
 from tests.compilations import compiles_nothing
@@ -38,6 +39,7 @@ def test_the_width_of_a_draw_counts_what_the_loss_makes():
     assert bytes_per_item(jnp.sum, item) == 12
 
 
+@pytest.mark.slow
 def test_importing_starts_no_backend_and_changes_no_setting():
     code = """
 import sys, jax

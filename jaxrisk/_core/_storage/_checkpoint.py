@@ -16,10 +16,11 @@ _OTHER_CALL = (
     "it is from a call with another model, level, key, budget or option, or from another release "
     "of jaxrisk or JAX"
 )
-_BY_PROGRAM = "program "
-_FIRST_RELEASE = (
-    "it is from the first release of jaxrisk, which did not record enough to tell one model from "
-    "another. If you know that the model is the same, finish the call with that release"
+# It marks the way that draws are cut into blocks, and changes when that does.
+_BY_PROGRAM = "blocks 2, program "
+_EARLIER_RELEASE = (
+    "it is from the first release of jaxrisk or another early one, which made other draws from the "
+    "same key. Finish the call with that release"
 )
 _FROM_ITS_STATE = (
     "; or call `var_es` with `state=jaxrisk.load(path)` in place of `checkpoint`, which adds `n` "
@@ -79,7 +80,7 @@ class CheckpointFile:
         elif saved["method"] != method:
             problem = f"it is from `{saved['method']}`, and this call is to `{method}`"
         elif not str(saved["arguments"]).startswith(_BY_PROGRAM):
-            problem = _FIRST_RELEASE + _FROM_ITS_STATE * (method == "var_es")
+            problem = _EARLIER_RELEASE + _FROM_ITS_STATE * (method == "var_es")
         elif saved["arguments"] != self.call["arguments"]:
             problem = _OTHER_CALL
         else:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import types
 from collections.abc import Sequence
 from typing import Any
@@ -44,7 +45,14 @@ class Skeleton:
     # True and 1 are equal, and yet trace to other programs.
     kinds: tuple[type, ...]
 
-    @property
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.structure, self.leaves, self.kinds))
+
+    @functools.cached_property
     def unknown(self) -> list[Any]:
         """The leaves that may do something else at the next call, and still compare equal."""
         return [x for x in self.leaves if x is not None and not _is_known(x)]

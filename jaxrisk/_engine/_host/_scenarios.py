@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrisk._core import enable_x64, on_host
+from jaxrisk._core import on_host, with_callers_settings
 from jaxrisk._engine._host._blocks import Blocks
 from jaxrisk._engine._host._farm import Farm, Recognised, Witnesses, working_on
 from jaxrisk._engine._watch import Glance
@@ -25,17 +25,14 @@ def map_on_host(
 ) -> PyTree:
     """`function` of each row, stacked. A checkpoint keeps the runs that have ended."""
     rows = jax.tree.map(on_host, rows)
-    count, is_wide = (
-        len(jax.tree.leaves(rows)[0]),
-        jax.dtypes.canonicalize_dtype(float) == np.float64,
-    )
+    count = len(jax.tree.leaves(rows)[0])
     leaders = min(farm.window, count)
     window = max(2, -(-farm.window // leaders))
 
+    @with_callers_settings
     def run(number: int, known: Witnesses | None = None) -> Any:
         own = Farm(farm.executor, None, farm.file, window, known, ended=farm.ended)
-        # A new thread does not inherit this setting.
-        with enable_x64(is_wide), working_on(own):
+        with working_on(own):
             result = function(jax.tree.map(lambda x: x[number], rows))
         return (result, own.witnesses), None
 

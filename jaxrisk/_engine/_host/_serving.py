@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk._core import enable_x64, without_derivative
+from jaxrisk._core import with_callers_settings, without_derivative
 from jaxrisk._model import CANNOT_TRACE
 
 T = TypeVar("T")
@@ -38,12 +38,11 @@ def ask_host(ticket: Array, row: Float[Array, " entries"]) -> Float[Array, ""]:
 def serve(program: Callable[[Array], T], answer: Callable[[np.ndarray], np.ndarray]) -> T:
     """`program(ticket)`, where `answer` gives the values of a matrix of rows for `ask_host`."""
     ticket, questions, result = next(_TICKETS), queue.SimpleQueue(), Future()
-    is_wide = jax.dtypes.canonicalize_dtype(float) == np.float64
 
+    @with_callers_settings
     def work() -> None:
         try:
-            with enable_x64(is_wide):
-                result.set_result(jax.block_until_ready(program(jnp.int32(ticket))))
+            result.set_result(jax.block_until_ready(program(jnp.int32(ticket))))
         except BaseException as error:
             result.set_exception(error)
         questions.put(None)

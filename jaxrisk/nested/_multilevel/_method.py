@@ -169,7 +169,7 @@ class Multilevel(NestedMethod):
         goal, engine, level = held(self._goal), request.budget.engine, held(request.level)
         if goal.plan.n.shape not in ((), level.alpha.shape):
             raise _wrong_plan(goal.plan)
-        size = min(request.budget.batch_size, self._most_at_once(model, key))
+        size = min(request.budget.batch_size, self._largest_block(model, key))
         whole = request._replace(budget=Budget.about(jnp.asarray(self._outer_draws), size, engine))
         pilot, rest, state = self.outer._start(model._stand_in(key), whole, key, held(state))
         block_size = request.budget.batch_size if request.fixed_block else None

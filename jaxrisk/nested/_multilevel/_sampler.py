@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import AnyArray, Traced, on_cpu, stored, trace
-from jaxrisk._engine import in_any_scenario, most_at_once
+from jaxrisk._core import AnyArray, Traced, bytes_per_item, stored, trace
+from jaxrisk._engine import in_any_scenario, largest_block
 from jaxrisk.nested._inner import STRAND, Inner, keys_at, repeat
 from jaxrisk.nested._model import NestedModel
 from jaxrisk.nested._multilevel._grid import Grid
@@ -20,7 +20,7 @@ from jaxrisk.tail import Sampling
 T = TypeVar("T")
 
 # Outer draws in a block, and in a chunk.
-_ON_CPU, _ELSEWHERE = (2**15, 2**10), (2**20, 2**16)
+_BLOCK, _CHUNK = 2**15, 2**10
 
 
 class LevelSampler(eqx.Module):
@@ -51,9 +51,9 @@ class LevelSampler(eqx.Module):
     ) -> Self:
         """With the outer noise drawn by `method`, under its `plan`."""
         inner, y = Inner.of(model, key), one_draw(model.outer, key)
-        block, chunk = _ON_CPU if on_cpu() else _ELSEWHERE
-        block = block_size or min(block, most_at_once(lambda y: y, y))
-        chunk = min(chunk, block, most_at_once(lambda x: inner.strand(*x), (y, key, jnp.int32(0))))
+        block = block_size or min(_BLOCK, largest_block(y))
+        width = bytes_per_item(lambda x: inner.strand(*x), (y, key, jnp.int32(0)))
+        chunk = min(_CHUNK, block, largest_block(jax.ShapeDtypeStruct((width,), np.uint8)))
         draw = method._scored_sampler(model.outer, plan, key, block // LANES)
         outer = trace("outer", draw, key, jnp.int32(0), jnp.int32(0))
         replicated = method._is_replicated(model.outer)

@@ -11,7 +11,7 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import CheckpointLike, RunningSum, as_floats, as_key, held, without_derivative
+from jaxrisk._core import CheckpointLike, RunningSum, as_floats, as_key, without_derivative
 from jaxrisk._engine import (
     Batch,
     Budget,
@@ -23,6 +23,7 @@ from jaxrisk._engine import (
     launched,
     small_batch_budget,
     small_batch_work,
+    steps_ahead,
     work_of,
 )
 from jaxrisk._model import Model
@@ -38,8 +39,6 @@ NO_DERIVATIVE = (
     "The published schemes have no derivative. Differentiate `nested_var_es` or "
     "`multilevel_var_es`."
 )
-# Fewer than a plain run draws ahead, since each of these has inner draws.
-DRAWS_AHEAD = 256
 _DRAWS_FOR_A_SPREAD = 1024.0
 
 
@@ -83,28 +82,30 @@ class _NestedRecursion(eqx.Module):
 
         return jax.vmap(one)(*numbered_draws(self.outer, key, block, size))
 
-    def step(self, state: _State, batch: Batch) -> _State:
-        draws, means, news = batch.draws
+    def step_block(self, state: _State, batches: Batch) -> _State:
+        steps, size = batches.draws[1].shape
+        valid = (jnp.arange(size, dtype=jnp.int32)[None] < batches.count[:, None]).ravel()
+        draws, means, news = jax.tree.map(jnp.ravel, batches.draws)
+        means, news = jnp.where(valid, means, 0), jnp.where(valid, news, 0)
         _, total, count, _ = state.sums.value
-        counts = count + jnp.cumsum(news)
-        running = (total + jnp.cumsum(means * news)) / jnp.maximum(counts, 1)
+        counts, running = count, 0.0
+        if self.present is not None:
+            counts = count + jnp.cumsum(news)
+            running = (total + jnp.cumsum(means * news)) / jnp.maximum(counts, 1)
         draws = draws._replace(loss=draws.loss - self.constant - running)
-        recursion = self.recursion.step(
-            state.recursion, Batch(draws.loss, batch.count, batch.index)
-        )
+        losses = Batch(draws.loss.reshape(steps, size), batches.count, batches.index)
+        recursion, path = self.recursion._with_path(state.recursion, losses)
 
-        averaged = state.recursion.chain.averaged_steps.astype(count.dtype) * batch.size
-        rank = averaged + jnp.arange(1, batch.size + 1, dtype=count.dtype)
-        is_averaged = recursion.chain.averaged_steps > 0
+        # How many steps after the burn-in came before each.
+        earlier = state.recursion.steps + jnp.cumsum(batches.count > 0, dtype=jnp.int32) - 1
+        earlier = jnp.repeat(earlier - self.recursion.chain.burn_in, size).astype(count.dtype)
+        rank = earlier * size + jnp.tile(jnp.arange(1, size + 1, dtype=count.dtype), steps)
+        is_averaged = valid & (earlier >= 0)
         # The running means overlap: their average has variance sum((2k - 1) / count_k) / n^2.
         overlap = jnp.where(is_averaged, (2 * rank - 1) / jnp.maximum(counts, 1), 0)
-        terms = jnp.stack([draws.cost, means * news, news, overlap], axis=1)
-        var = state.recursion.chain.params[0]
-        return _State(
-            recursion,
-            add_bias_terms(state.bias, draws, batch.valid & is_averaged, var),
-            state.sums.add(batch.mean(terms) * batch.count.astype(count.dtype)),
-        )
+        terms = jnp.stack([jnp.where(valid, draws.cost, 0), means * news, news, overlap])
+        bias = add_bias_terms(state.bias, draws, is_averaged, jnp.repeat(path, size))
+        return _State(recursion, bias, state.sums.add(terms.sum(1)))
 
     def glance(self, state: _State) -> dict[str, Array]:
         return self.recursion.glance(state.recursion)
@@ -195,13 +196,11 @@ def _run(
         as_inner = NestedModel(lambda _, x: liability.loss(x), Keys(), liability.noise)
         growing, constant = (Inner.of(as_inner, key), n_present), jnp.zeros_like(constant)
     kernel = _NestedRecursion(recursion, inner, model.outer, counts, growing, constant)
-    kernel, present = without_derivative((kernel, present), NO_DERIVATIVE)
+    kernel, present, start = without_derivative((kernel, present, start), NO_DERIVATIVE)
 
     sums = RunningSum.of(jnp.zeros(4, inner.dtype))
-    state = _State(
-        kernel.recursion.init(held(start), inner.dtype), no_bias_sums((), inner.dtype), sums
-    )
-    ahead = max(1, DRAWS_AHEAD // budget.batch_size)
+    state = _State(kernel.recursion.init(start, inner.dtype), no_bias_sums((), inner.dtype), sums)
+    ahead = steps_ahead(model.outer, key, budget)
     end = drive(kernel, state, kernel, key, budget.on(engine), history, ahead=ahead)
     stderr = present.stderr
     if growing is not None:

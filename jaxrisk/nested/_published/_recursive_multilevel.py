@@ -20,7 +20,6 @@ from jaxrisk._core import (
     as_floats,
     as_key,
     first_fault,
-    held,
     without_derivative,
 )
 from jaxrisk._engine import (
@@ -32,6 +31,7 @@ from jaxrisk._engine import (
     launched,
     small_batch_budget,
     small_batch_work,
+    steps_ahead,
     work_of,
 )
 from jaxrisk.nested._estimate import flag_bias, less_present
@@ -40,7 +40,7 @@ from jaxrisk.nested._model import NestedModel, check_nested
 from jaxrisk.nested._multilevel._figures import MultilevelEstimate
 from jaxrisk.nested._multilevel._plan import Levels
 from jaxrisk.nested._present import Present, present_count
-from jaxrisk.nested._published._recursive import DRAWS_AHEAD, NO_DERIVATIVE, numbered_draws
+from jaxrisk.nested._published._recursive import NO_DERIVATIVE, numbered_draws
 from jaxrisk.sa import PowerDecay
 from jaxrisk.tail import (
     FAR,
@@ -77,17 +77,19 @@ class _Coupled(eqx.Module):
 
         return jax.vmap(one)(*numbered_draws(self.outer, key, block, size)[:2])
 
-    def step(self, state: _Chains, batch: Batch) -> _Chains:
-        def advance(chain: RecursionState, losses: Array) -> RecursionState:
-            return self.recursion.step(chain, Batch(losses, batch.count, batch.index))
+    def step_block(self, state: _Chains, batches: Batch) -> _Chains:
+        def advance(given: tuple[RecursionState, Array]) -> tuple[RecursionState, Array]:
+            chain, losses = given
+            return self.recursion._with_path(chain, Batch(losses, batches.count, batches.index))
 
-        excess = jnp.maximum(batch.draws - state.chains.chain.params[0][None], 0)
-        terms = jnp.stack([jnp.sign(excess), excess], axis=1)
-        gaps = terms[..., 0] - jnp.where(self.coarse > 0, terms[..., 1], 0)
-        sums = batch.mean(jnp.stack([gaps, gaps**2], axis=1)) * batch.count.astype(gaps.dtype)
-        return _Chains(
-            jax.vmap(advance, (0, 1))(state.chains, batch.draws), state.differences.add(sums)
-        )
+        # One after the other, since XLA compiles a loop over scalars into a single kernel.
+        losses = jnp.moveaxis(batches.draws, -1, 0)
+        chains, paths = jax.lax.map(advance, (state.chains, losses))
+        valid = jnp.arange(losses.shape[-1], dtype=jnp.int32)[None] < batches.count[:, None]
+        excess = jnp.where(valid[None], jnp.maximum(losses - paths[..., None], 0), 0)
+        fine, coarse = jnp.stack([jnp.sign(excess), excess], axis=1).reshape(2, 2, -1)
+        gaps = fine - jnp.where(self.coarse > 0, coarse, 0)
+        return _Chains(chains, state.differences.add(jnp.stack([gaps, gaps**2]).sum(-1)))
 
     def glance(self, state: _Chains) -> dict[str, Array]:
         return self.recursion.glance(state.chains)
@@ -141,9 +143,9 @@ def recursive_multilevel_var_es(
             "`counts` must hold a pair (outer draws, inner draws) for each of two or more levels, "
             f"with inner draws that rise, got {counts!r}. Try `published_counts(1 / 64)`."
         )
-    budgets = jax.tree.map(
-        lambda *x: jnp.stack(x), *(small_batch_budget(n, batch_size) for n, _ in counts)
-    )
+    # One loop serves all the levels, so their lengths are its arguments.
+    each = [small_batch_budget(n, batch_size) for n, _ in counts]
+    budgets = jax.tree.map(lambda *x: jnp.stack(x), *(dataclasses.replace(x, n=None) for x in each))
     inner = np.array(
         [0] + [as_count("counts", k, most=MOST_INNER_DRAWS) for _, k in counts], np.int32
     )
@@ -161,6 +163,8 @@ def recursive_multilevel_var_es(
         recursion._traced(model._dtype),
         key,
         budgets,
+        # The deepest level has the dearest draws, and the fewest to pad.
+        steps_ahead(model.outer, key, each[-1]),
         jnp.asarray(inner),
         draws,
         as_floats("start", start),
@@ -174,6 +178,7 @@ def _run(
     recursion: Recursion,
     key: PRNGKeyArray,
     budgets: Budget,
+    ahead: int,
     inner_draws: Array,
     n_present: Array,
     start: Array,
@@ -184,12 +189,11 @@ def _run(
         inner.dtype,
         Present.of(model.present, present_key, n_present, inner.dtype, engine),
     )
-    inner, outer, recursion, present = without_derivative(
-        (inner, model.outer, recursion, present), NO_DERIVATIVE
+    inner, outer, recursion, present, start = without_derivative(
+        (inner, model.outer, recursion, present, start), NO_DERIVATIVE
     )
     tail = recursion.level.tail(dtype)
-    both = jax.tree.map(lambda x: jnp.stack([x, x]), recursion.init(held(start), dtype))
-    ahead = max(1, DRAWS_AHEAD // budgets.batch_size)
+    both = jax.tree.map(lambda x: jnp.stack([x, x]), recursion.init(start, dtype))
 
     def one_level(level: tuple[PRNGKeyArray, Budget, Array, Array]) -> tuple[Array, ...]:
         key, budget, fine, coarse = level

@@ -11,8 +11,16 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Traced, held, on_cpu, trace, trace_afresh
-from jaxrisk._engine import Batch, Budget, Engine, drive, most_at_once, total
+from jaxrisk._core import Traced, held, trace, trace_afresh
+from jaxrisk._engine import (
+    Batch,
+    Budget,
+    Engine,
+    drive,
+    largest_block,
+    map_in_pieces,
+    total,
+)
 from jaxrisk.nested._inner import Inner
 from jaxrisk.nested._method import OuterDraws
 from jaxrisk.nested._regression._basis import Scaling, default_basis
@@ -20,6 +28,8 @@ from jaxrisk.noise import one_draw
 from jaxrisk.sa import RobbinsMonro, traced_optimizer
 
 PILOT_ROWS = 2048
+# The rows that a block of the fit, or of its check, draws at most.
+BLOCK = 2**12
 _NETWORK_BATCH = 128
 
 
@@ -80,7 +90,7 @@ def fit(inner: Inner, outer: OuterDraws, how: Fitting, key: PRNGKeyArray, engine
 
     def rows(key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, Array]:
         y, keys, _ = outer.block(key, block, size)
-        return jax.vmap(how.regressors)(y), jax.vmap(target)(y, keys)
+        return map_in_pieces(lambda x: (how.regressors(x[0]), target(*x)), (y, keys))
 
     x, targets = rows(pilot_key, jnp.int32(0), PILOT_ROWS)
     scaling, of_target = Scaling.of(x), Scaling.of(targets)
@@ -96,10 +106,7 @@ def fit(inner: Inner, outer: OuterDraws, how: Fitting, key: PRNGKeyArray, engine
         )
     else:
         basis = (lambda u: [u]) if how.is_basis else default_basis(x, of_target(targets))
-        widest = most_at_once(
-            lambda d: (basis(how.regressors(d[0])), inner.strand(*d)), (y, key, jnp.int32(0))
-        )
-        budget = Budget.about(how.n, min(2**12 if on_cpu() else 2**17, widest), engine)
+        budget = Budget.about(how.n, min(BLOCK, largest_block(y)), engine)
         standard = _least_squares(basis, x, standard_rows, key, budget)
 
     def predict(y: PyTree) -> Array:

@@ -20,7 +20,7 @@ from jaxrisk._core import (
     in_order_of,
     trace_afresh,
 )
-from jaxrisk._engine import Budget, Engine, most_at_once, resumed_key, work_of
+from jaxrisk._engine import Budget, Engine, largest_block, resumed_key, work_of
 from jaxrisk.nested._bias import nested_draw
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, Inner
 from jaxrisk.nested._method import NestedMethod, OuterDraws, as_outer
@@ -238,7 +238,7 @@ class Regression(NestedMethod):
     def _run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
         fit_key, check_key, present_key, key = jax.random.split(key, 4)
         inner, how, y = Inner.of(model, key), held(self._fitting), one_draw(model.outer, key)
-        request = request.with_blocks_up_to(most_at_once(how.regressors, y))
+        request = request.with_blocks_up_to(largest_block(y))
         pilot, request, state = self.outer._start(model._stand_in(key), request, key, held(state))
         if not isinstance(state, RegressionState | None):
             raise wrong_state(state)
@@ -253,7 +253,6 @@ class Regression(NestedMethod):
             check_key, present_key = (resumed_key(x, state.steps) for x in (check_key, present_key))
         predict = fit(inner, outer, how, fit_key, engine)
 
-        request = request.with_blocks_up_to(most_at_once(predict, y))
         source = outer.source(
             fitted_loss(inner, predict, how.n_inner), key, request.budget.batch_size
         )

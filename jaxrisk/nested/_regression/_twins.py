@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import on_cpu
-from jaxrisk._engine import Budget, Engine, most_at_once, total
+from jaxrisk._engine import Budget, Engine, largest_block, map_in_pieces, total
 from jaxrisk.nested._inner import Inner
 from jaxrisk.nested._method import OuterDraws
+from jaxrisk.nested._regression._fit import BLOCK
 from jaxrisk.noise import fold_in, one_draw
 from jaxrisk.tail import HIGHEST, TailEstimate, Window, half_width, ratio, unit_for
 
@@ -61,8 +61,7 @@ def check_fit(
     allowed: Array | None,
 ) -> tuple[Twins, Array]:
     """The check on `n` outer draws, or more if its errors pass those `allowed`; and that count."""
-    one = one_draw(outer.noise, key), key, jnp.int32(0)
-    size = min(most_at_once(lambda x: (predict(x[0]), inner.strand(*x)), one), _most_in_a_block())
+    size = min(BLOCK, largest_block(one_draw(outer.noise, key)))
 
     @jax.jit
     def check(key: PRNGKeyArray, n: Array) -> Twins:
@@ -86,10 +85,6 @@ def check_fit(
         lambda c: (c[0] < _MOST_TURNS) & (c[3] > 0), again, start
     )
     return twins, done
-
-
-def _most_in_a_block() -> int:
-    return 2**12 if on_cpu() else 2**17
 
 
 def _on_fresh_draws(
@@ -122,7 +117,7 @@ def _on_fresh_draws(
         valid = jnp.arange(budget.batch_size, dtype=jnp.int32) < count
         weights = jnp.where(valid, 1 if ratios is None else ratios, 0).astype(tail.dtype)
         losses, errors, squares = (
-            jnp.where(weights > 0, x, 0) for x in jax.vmap(residuals)(y, keys)
+            jnp.where(weights > 0, x, 0) for x in map_in_pieces(lambda x: residuals(*x), (y, keys))
         )
         squares *= weights
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import held
+from jaxrisk._engine import Budget
 from jaxrisk.noise import random_uniform
 from jaxrisk.tail import Source
 
@@ -31,8 +32,10 @@ class Blocks(eqx.Module):
     first: Block
 
     @classmethod
-    def of(cls, source: Source, key: PRNGKeyArray, dither_key: PRNGKeyArray) -> Self:
-        shape = source.block_size // 2, source.loss.output.size
+    def of(
+        cls, source: Source, budget: Budget, key: PRNGKeyArray, dither_key: PRNGKeyArray
+    ) -> Self:
+        shape = budget.batch_size // 2, source.loss.output.size
         half = 2 * random_uniform(dither_key, shape, source.dtype) - 1
         return cls(source, _block(held(source), jnp.concatenate([half, -half]), key, jnp.int32(0)))
 
@@ -45,5 +48,6 @@ class Blocks(eqx.Module):
 
 
 def _block(source: Source, dither: Array, key: PRNGKeyArray, block: Array) -> Block:
-    losses, weights = source.block(key, block)
+    count = len(dither) // source.block_size
+    losses, weights = source._blocks(key, block * count, count)
     return Block(losses, dither, weights if source.weighted else None)

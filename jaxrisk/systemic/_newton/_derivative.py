@@ -90,7 +90,8 @@ def _sums_of_terms(
     inputs: tuple[LossFunction, Blocks], point: Point, key: PRNGKeyArray, block: Array, count: Array
 ) -> Array:
     loss, blocks = inputs
-    losses, weights = blocks.source.block(key, block)
+    joined = len(blocks.first.dither) // blocks.source.block_size
+    losses, weights = blocks.source._blocks(key, block * joined, joined)
     valid = jnp.arange(len(losses), dtype=jnp.int32) < count
     x = point.blurred(loss, point.net(losses, valid), blocks.first.dither)
     # The exact gradient, with the derivative of the one whose jumps are spread out.

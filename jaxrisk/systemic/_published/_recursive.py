@@ -17,7 +17,6 @@ from jaxrisk._core import (
     as_count,
     as_floats,
     as_key,
-    held,
     is_traced,
     without_derivative,
 )
@@ -171,8 +170,7 @@ def _run(
     settings: _Settings,
     history: History | None,
 ) -> RecursiveAllocationEstimate:
-    system = without_derivative(system, _NO_DERIVATIVE)
-    settings = held(settings)
+    system, settings = without_derivative((system, settings), _NO_DERIVATIVE)
     low, high = _iterate("box", settings.low, system), _iterate("box", settings.high, system)
     start = _iterate("start", settings.start, system) if settings.start else (low + high) / 2
 
@@ -190,7 +188,7 @@ def _run(
     )
     source = system.model if settings.tilting is None else Keys()
     state = kernel.init(jnp.clip(start, low, high), budget.batch_size)
-    ahead = steps_ahead(source, key, budget.batch_size)
+    ahead = steps_ahead(source, key, budget)
     end = drive(kernel, state, source, key, budget.on(engine), history, ahead=ahead)
     return window_estimate(kernel, end.state, budget.draws, end.history)
 

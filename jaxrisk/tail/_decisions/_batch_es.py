@@ -63,7 +63,7 @@ class BatchES(eqx.Module):
         devices, source = self.devices, self._source(params)
         size, lanes = source.block_size, jnp.arange(LANES, dtype=jnp.int32)
         draws, weights = drawn or self._drawn(source, batch)
-        losses = held(jax.vmap(source.loss)(draws))
+        losses = held(source._losses(draws))
         weights = jnp.ones_like(losses) if weights is None else weights
         is_drawn = source._places(lanes) * devices.count + devices.index < self.size
         losses = jnp.where(is_drawn, without_weightless(losses, weights), -jnp.inf)

@@ -4,7 +4,6 @@ Over a small step in the parameters, the change in a draw's excess over the VaR 
 its derivative, unless the loss jumps on the way. The test compares the two, draw by draw.
 """
 
-import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -14,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import Traced, has_forward_mode, stored
-from jaxrisk._engine import Batch, Budget, Engine, drive
+from jaxrisk._engine import Batch, Budget, Engine, drive, map_in_pieces
 from jaxrisk.noise import LANES
 from jaxrisk.tail._source import Source
 from jaxrisk.tail._summary._estimate import TailEstimate
@@ -97,8 +96,8 @@ class _Comparison(eqx.Module):
             smooth, (d_draws, d_weights), rigid = jax.jvp(draw, (step,), (one,), has_aux=True)
             draws, weights = eqx.combine(smooth, rigid)
             loss, d_loss = eqx.filter_jvp(lambda step: self.moved(step).loss, (step,), (one,))
-            losses, slopes = jax.vmap(functools.partial(_loss_and_slope, loss, d_loss))(
-                draws, d_draws
+            losses, slopes = map_in_pieces(
+                lambda x: _loss_and_slope(loss, d_loss, *x), (draws, d_draws)
             )
             over, slopes = losses[None] - self.var[:, None], slopes[None]
             if weights is None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import bytes_per_item, gradient_of, held
-from jaxrisk._engine import Budget, Engine, block_bytes, drive, in_any_scenario, total
+from jaxrisk._engine import BLOCK_BYTES, Budget, Engine, drive, in_any_scenario, total
 from jaxrisk.noise import LANES
 from jaxrisk.tail._derivatives._window import (
     HIGHEST,
@@ -94,7 +94,7 @@ class _Gradients:
         # Else XLA makes the draws once for the losses and again for the gradients.
         smooth = jax.lax.optimization_barrier(smooth)
         valid = source._places(lanes) < count
-        losses = jnp.where(valid, jax.vmap(source.loss)(eqx.combine(smooth, rigid)), jnp.nan)
+        losses = jnp.where(valid, source._losses(eqx.combine(smooth, rigid)), jnp.nan)
         mass = jnp.ones_like(losses) if weights is None else weights
         losses = without_weightless(losses, mass)
         noise_moves = bool(jax.tree.leaves(self.moving.draw))
@@ -139,7 +139,7 @@ class _Gradients:
         """
         wanted = (losses > window.var) | window.holds(losses)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
-        fits = block_bytes() // (bytes_per_item(gradient, one) * len(self.lanes))
+        fits = BLOCK_BYTES // (bytes_per_item(gradient, one) * len(self.lanes))
         size = max(1, min(fits, len(wanted) // 32))
         ranks, zero = jnp.cumsum(wanted.astype(jnp.int32)), jnp.zeros((), losses.dtype)
 

@@ -182,7 +182,9 @@ def differentiate(
         return math.sqrt(LANES - 1) * jnp.std(rows[1:] - rows[:1], axis=0)
 
     def has_jumps() -> Array:
-        size = min(task.request.budget.batch_size, task.method._most_at_once(model_at(params), key))
+        size = min(
+            task.request.budget.batch_size, task.method._largest_block(model_at(params), key)
+        )
         budget = Budget.about(replay.budget.draws, size, Engine())
         tail = held(level).tail(estimate.var.dtype)
 

@@ -54,7 +54,7 @@ class OnHost(Method):
         if model.noise is None:
             return HostSource(model, None, block_size, False, False)
         draws = self.method, _drawing(model, key), plan
-        size = min(block_size, self._most_at_once(model, key))
+        size = min(block_size, self._largest_block(model, key))
         replicated = self.method._is_replicated(model.noise)
         return HostSource(model, draws, size, self.method.weighted, replicated)
 
@@ -65,7 +65,7 @@ class OnHost(Method):
             return Blocks.even(n, request.budget.batch_size)
         return Blocks.growing(
             n,
-            self._most_at_once(model, key),
+            self._largest_block(model, key),
             in_a_scenario=farm is not None and farm.monitor is None,
             may_stop=request.tolerance is not None,
         )
@@ -92,7 +92,7 @@ class OnHost(Method):
     def _work(self, model: Any, size: Size) -> float:
         return 0.0
 
-    def _most_at_once(self, model: Any, key: PRNGKeyArray) -> int:
+    def _largest_block(self, model: Any, key: PRNGKeyArray) -> int:
         width = 8 * sum(math.prod(x.shape) for x in jax.tree.leaves(model.draw))
         fits = 1 << max((_MOST_BYTES // max(width, 1)).bit_length() - 1, 0)
         return max(LANES, min(fits, LARGEST_HOST_BLOCK))

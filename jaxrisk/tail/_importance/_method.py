@@ -18,9 +18,9 @@ from jaxrisk._core import (
     column,
     held,
 )
-from jaxrisk._engine import Budget, History
+from jaxrisk._engine import Budget, History, most_at_once
 from jaxrisk._model import Model
-from jaxrisk.noise import ShiftSpace
+from jaxrisk.noise import ShiftSpace, one_draw
 from jaxrisk.tail._importance._pilot import Climb
 from jaxrisk.tail._importance._round import Sizes
 from jaxrisk.tail._importance._slopes import PointLoss
@@ -102,7 +102,8 @@ class Importance(Sampling):
         in_loss_units = self._thresholds is not None
         model, goals = held((model, tails if self._thresholds is None else self._thresholds))
         space = ShiftSpace.of(model.noise, key)
-        loss = PointLoss(space, model.loss, budget.batch_size)
+        at_once = min(budget.batch_size, most_at_once(model.loss, one_draw(model.noise, key)))
+        loss = PointLoss(space, model.loss, at_once)
         sizes = Sizes.of(self._largest_round, space.dimension)
         goals, draws = jnp.ravel(goals).astype(space.dtype), budget.draws.astype(space.dtype)
         return Climb(loss, goals, in_loss_units, draws, sizes, key).run()

@@ -83,7 +83,7 @@ def _simulated(
     key: PRNGKeyArray,
 ) -> Answer:
     method = task.method
-    request = task.request.on(engine).with_blocks_up_to(method._most_at_once(model, key))
+    request = task.request.on(engine).with_blocks_up_to(method._largest_block(model, key))
     pilot, request = _piloted(method, model, tails, key, request)
     budget, size = request.budget, request.budget.batch_size
     how = method._extrapolation(model, pilot.plan, key, budget)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import RunningSum
-from jaxrisk._engine import Batch
+from jaxrisk._engine import Batch, unless_empty
 from jaxrisk._model import Model
 from jaxrisk.noise import Normal, draw_tilted, keys_for, one_draw, over_parts, parts_of
 from jaxrisk.sa import RobbinsMonro, RobbinsMonroState
-from jaxrisk.tail._published._recursion import Draws, Recursion, RecursionState
+from jaxrisk.tail._published._recursion import Block, Draws, Recursion, RecursionState, Step
 from jaxrisk.tail._source import without_weightless
 from jaxrisk.tail._summary._estimate import TailEstimate
 
@@ -163,23 +163,40 @@ class ImportanceRecursion(eqx.Module):
         return ImportanceRecursionState(recursion, guide, RunningSum.of(jnp.zeros((), dtype)))
 
     def shifts(self, state: ImportanceRecursionState) -> Shifts:
+        return self._shifts_of(state.guide)
+
+    def _shifts_of(self, guide: RobbinsMonroState) -> Shifts:
         if self.basis is None:
-            return Shifts(*state.guide.params[1:])
-        return Shifts(*_rotate(self.basis, state.guide.params[1:]))
+            return Shifts(*guide.params[1:])
+        return Shifts(*_rotate(self.basis, guide.params[1:]))
 
     def step(self, state: ImportanceRecursionState, batch: Batch) -> ImportanceRecursionState:
-        shifts, recursion, guide = self.shifts(state), state.recursion, state.guide
+        return self.step_block(state, jax.tree.map(lambda x: x[None], batch))
+
+    def step_block(
+        self, state: ImportanceRecursionState, batches: Batch
+    ) -> ImportanceRecursionState:
+        block, steps = self.recursion._open(state.recursion, batches, is_weighted=True)
+
+        def advance(carry: tuple[Block, RobbinsMonroState], given: tuple[Step, Batch]) -> Any:
+            (block, guide), (step, batch) = carry, given
+            shifts, var = self._shifts_of(guide), block.var
+            if self.estimate:
+                for_var, for_es = (self._draws(batch, theta) for theta in shifts)
+                block = self.recursion._move(block, step, for_var, for_es)
+            if self.learn:
+                guide = unless_empty(lambda x, y: self._guide_step(x, var, shifts, y), guide, batch)
+            return (block, guide), None
+
+        (block, guide), _ = jax.lax.scan(advance, (block, state.guide), (steps, batches))
+        recursion = state.recursion
         if self.estimate:
-            for_var, for_es = (self._draws(batch, theta) for theta in shifts)
-            recursion = self.recursion._advance(recursion, batch, for_var, for_es)
-        if self.learn:
-            guide = self._guide_step(guide, state.recursion.chain.params[0], shifts, batch)
+            recursion = self.recursion._close(recursion, block, steps)
         to_learn = 2 + (self.moving_level is not None)
-        evaluations = batch.count * (2 * self.estimate + to_learn * self.learn)
-        if self.learn and isinstance(self.family, Translation):
-            evaluations += int(self.family.damps_by_loss)
-        cost = state.cost.add(evaluations.astype(state.cost.value.dtype))
-        return ImportanceRecursionState(recursion, guide, cost)
+        evaluations = steps.count.sum() * (2 * self.estimate + to_learn * self.learn)
+        if self.learn and isinstance(self.family, Translation) and self.family.damps_by_loss:
+            evaluations += jnp.sign(steps.count).sum()
+        return ImportanceRecursionState(recursion, guide, state.cost.add(evaluations))
 
     def glance(self, state: Any) -> dict[str, Array]:
         return self.recursion.glance(state.recursion)

@@ -1,4 +1,12 @@
-"""The published VaR-ES recursion, as a kernel."""
+"""The VaR-ES recursion of Bardou, Frikha and Pagès (2008), as a kernel.
+
+VaR is the root of 1 - P(L > v) / (1 - alpha), and ES is the mean of v + (L - v)+ / (1 - alpha) at
+that root. Each step moves both along one batch's sample of those means: `Recursion.move`.
+
+A step costs about twenty operations on scalars. Between `open` and `close`, which a run calls once
+for a block of steps, the iterates and the sums behind the error bars are plain floats that count
+from the block's start. The state holds them as running sums, so that float32 loses no late step.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -11,7 +19,7 @@ import optax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxrisk._core import RunningSum, Status, as_floats, check_choice, first_fault
+from jaxrisk._core import RunningSum, Status, as_floats, check_choice, first_fault, held
 from jaxrisk._engine import Batch
 from jaxrisk._model import traced_scalar
 from jaxrisk.sa import PowerDecay, RobbinsMonro, RobbinsMonroState
@@ -31,22 +39,70 @@ class Draws(NamedTuple):
     weights: Array | None = None
 
 
-class _Sums(NamedTuple):
-    """Sums over the draws after the burn-in, which give the error bars."""
+class VarEs(NamedTuple):
+    var: Array
+    es: Array
 
-    draws: Array
-    hits: Array
-    mass: Array
-    square_mass: Array
-    es_mass: Array
+
+class _Sums(NamedTuple):
+    """Sums over the draws after the burn-in, which give the error bars.
+
+    With weights w, the indicator h of a loss beyond the VaR's iterate, and the excess e over it:
+    """
+
+    draws: Array  # 1
+    hits: Array  # h
+    mass: Array  # w h
+    square_mass: Array  # w^2 h
+    es_mass: Array  # the last two, on the draws of the ES
     es_square_mass: Array
-    excess: Array
-    square: Array
-    plain_square: Array
-    target: Array
-    gap: Array
-    in_window: Array
+    excess: Array  # w e, where e is measured in psi
+    square: Array  # (w e)^2
+    plain_square: Array  # w e^2
+    target: Array  # what the ES steps towards
+    gap: Array  # w e, in the loss's own units
+    in_window: Array  # w, within a window round the iterate
+    window: Array  # the width of that window
+
+
+# On plain draws with no psi, each of these sums is the same as another.
+_SAME_AS = {
+    **dict.fromkeys(("mass", "square_mass", "es_mass", "es_square_mass"), "hits"),
+    "plain_square": "square",
+    "gap": "excess",
+}
+
+
+class Step(NamedTuple):
+    """What a step needs besides its draws. A step that is skipped has sizes of 0."""
+
+    var_size: Array
+    es_size: Array
+    count: Array
+    per_draw: Array  # 1 / (count (1 - alpha))
+    is_averaged: Array
+
+
+class Block(NamedTuple):
+    """A block of steps under way.
+
+    Attributes:
+        start: The iterates at its start.
+        window: Half the width of the window in which the density at the VaR is counted.
+        moved: How far the iterates have gone from `start`.
+        sums: Of `moved`, of the square of the VaR's, and some of `_Sums`, over the averaged steps.
+        largest: The largest excess.
+    """
+
+    start: VarEs
     window: Array
+    moved: VarEs
+    sums: dict[str, Array]
+    largest: Array
+
+    @property
+    def var(self) -> Array:
+        return self.start.var + self.moved.var
 
 
 class RecursionState(eqx.Module):
@@ -71,7 +127,16 @@ class Recursion(eqx.Module):
         es -= es_step_size_k * (es - w)
         w = psi(var) + (psi(L) - psi(var)) 1{L > var} / (1 - alpha)
 
-    Its batches are losses. `recursive_var_es` runs it, and describes the arguments.
+    Its batches are losses, or pairs of losses and their likelihood ratios, which then weight each
+    indicator. `recursive_var_es` runs it, and describes the arguments.
+
+    `record` has the derivatives of the finite run, with one exception. The losses reach the VaR's
+    iterate through indicators alone, so the VaR gets that of its limit by them: E[dL | L = VaR].
+
+    >>> kernel = tail.Recursion(0.975)
+    >>> end = sa.run(kernel, kernel.init((2, 2)), noise.Normal(), key=jax.random.key(0), n=1e5)
+    >>> print(f"{kernel.record(end.state).es:.1f}")
+    2.3
     """
 
     level: Level
@@ -115,75 +180,149 @@ class Recursion(eqx.Module):
         return RecursionState(self.level.alpha, chain, RunningSum.of(zero), sums, zero, zero)
 
     def step(self, state: RecursionState, batch: Batch) -> RecursionState:
-        return self._advance(state, batch, Draws(batch.draws), Draws(batch.draws))
+        """The state after one batch."""
+        return self.step_block(state, jax.tree.map(lambda x: x[None], batch))
 
-    def _advance(
-        self, state: RecursionState, batch: Batch, for_var: Draws, for_es: Draws
-    ) -> RecursionState:
-        """One step, with draws of their own for each of the two recursions."""
-        var, es = state.chain.params
-        tail, before = self.level.tail(var.dtype), _Sums(*state._sums.value)
-        losses, es_losses = for_var.losses.astype(var.dtype), for_es.losses.astype(var.dtype)
-        weights, es_weights = (1 if d.weights is None else d.weights for d in (for_var, for_es))
+    def step_block(self, state: RecursionState, batches: Batch) -> RecursionState:
+        """The state after several batches, along a first axis. It is far faster than one by one."""
+        return self._with_path(state, batches)[0]
 
-        # Written so that a NaN loss reaches the iterates.
-        hit = jnp.where(jnp.isnan(losses), losses, (losses > var).astype(var.dtype))
-        es_hit = es_weights * (es_losses > var).astype(var.dtype)
-        rise = self._apply_psi(es_losses) - self._apply_psi(var)
-        excess = jnp.where(es_losses <= var, 0, es_weights * rise)
-        # The density at the VaR is counted in a window that shrinks as the tail fills.
+    def _with_path(self, state: RecursionState, batches: Batch) -> tuple[RecursionState, Array]:
+        """`step_block`, and the VaR's iterate that each step met."""
+        draws = Draws(*batches.draws) if isinstance(batches.draws, tuple) else Draws(batches.draws)
+        block, steps = self._open(state, batches, is_weighted=draws.weights is not None)
+
+        def advance(block: Block, given: tuple[Step, Draws]) -> tuple[Block, Array]:
+            step, draws = given
+            return self._move(block, step, draws, draws), block.var
+
+        block, path = jax.lax.scan(advance, block, (steps, draws))
+        return self._close(state, block, steps), path
+
+    def _open(
+        self, state: RecursionState, batches: Batch, *, is_weighted: bool
+    ) -> tuple[Block, Step]:
+        """The start of a block, and each of its steps."""
+        dtype, is_taken = state.draws.value.dtype, batches.count > 0
+        numbers = state.steps + jnp.cumsum(is_taken, dtype=jnp.int32) - 1
+
+        def sizes(step_size: optax.ScalarOrSchedule) -> Array:
+            at = jnp.maximum(numbers, 0)
+            size = jax.vmap(step_size)(at) if callable(step_size) else step_size
+            return jnp.where(is_taken, jnp.asarray(size).astype(dtype), 0)
+
+        is_averaged = (is_taken & (numbers >= self.chain.burn_in)).astype(dtype)
+        count = batches.count.astype(dtype)
+        per_draw = 1 / (jnp.maximum(count, 1) * self.level.tail(dtype))
+        steps = Step(*map(sizes, self.chain.step_size), count, per_draw, is_averaged)
+
+        # The window shrinks as the tail fills, at the rate that balances its bias and its noise.
+        before, zero = held(_Sums(*state._sums.value)), jnp.zeros((), dtype)
         window = ratio(before.gap, before.mass) * jnp.minimum(before.hits ** (-1 / 3), 0.5)
-        near = (jnp.abs(losses - var) < window).astype(var.dtype)
-        one = jnp.ones_like(losses)
-        terms = _Sums(
-            draws=one,
-            hits=hit,
-            mass=weights * hit,
-            square_mass=(weights * hit) ** 2,
-            es_mass=es_hit,
-            es_square_mass=es_hit**2,
-            excess=excess,
-            square=excess**2,
-            plain_square=jnp.where(es_losses <= var, 0, excess * rise),
-            target=self._apply_psi(var) + excess / tail,
-            gap=jnp.where(losses > var, weights * (losses - var), 0),
-            in_window=weights * near,
-            window=2 * window * one,
-        )
-        means = batch.mean(jnp.stack(terms, axis=1))
-        mean = _Sums(*means)
-        chain = self.chain.move(state.chain, (1 - mean.mass / tail, es - mean.target))
-        if self.es_at_new_var:
-            new = chain.params[0]
-            beyond = es_weights * (self._apply_psi(es_losses) - self._apply_psi(new))
-            target = (
-                self._apply_psi(new) + batch.mean(jnp.where(es_losses <= new, 0, beyond)) / tail
-            )
-            chain = self.chain.move(state.chain, (1 - mean.mass / tail, es - target))
+        names = {*_Sums._fields, "var", "var_square", "es"} - {"draws", "window"}
+        if not is_weighted and self.psi is None:
+            names -= {*_SAME_AS}
+        start = VarEs(*state.chain.params)
+        moved = VarEs(*(x.low for x in state.chain.iterate))
+        return Block(start, window, moved, dict.fromkeys(names, zero), zero), steps
 
-        count = batch.count.astype(var.dtype)
-        counts = chain.averaged_steps > 0
-        spread = (chain.params[0] - state.chain.average[0]) * (chain.params[0] - chain.average[0])
+    def _move(self, block: Block, step: Step, for_var: Draws, for_es: Draws) -> Block:
+        """One step. Each of the two recursions may have draws of its own."""
+        var, es = block.var, block.start.es + block.moved.es
+        psi = self._apply_psi
+        losses, weights = _valid(for_var, step, var)
+        es_losses, es_weights = _valid(for_es, step, var)
+
+        def rise_over(var: Array) -> Array:
+            # Written so that a NaN loss reaches the iterates.
+            return psi(jnp.where(es_losses <= var, var, es_losses)) - psi(var)
+
+        def es_target(var: Array) -> Array:
+            return psi(var) + _sum(es_weights * rise_over(var)) * step.per_draw
+
+        hit = (losses > var).astype(var.dtype)
+        if for_var is not for_es:
+            hit = jnp.where(jnp.isnan(losses), jnp.nan, hit)
+        moved_var = block.moved.var - step.var_size * (1 - _sum(weights * hit) * step.per_draw)
+        target = es_target(block.start.var + moved_var if self.es_at_new_var else var)
+        moved_es = block.moved.es - step.es_size * (es - target)
+
+        rise, es_hit = rise_over(var), es_weights * (es_losses > var).astype(var.dtype)
+        excess = es_weights * rise
+        # It is 1, with the derivative of the loss: `record` reads E[dL | L = VaR] from its sum.
+        near = jnp.where(jnp.abs(losses - var) < block.window, 1 + (losses - held(losses)), 0)
+        of_draws = {
+            "hits": hit,
+            "mass": weights * hit,
+            "square_mass": (weights * hit) ** 2,
+            "es_mass": es_hit,
+            "es_square_mass": es_hit**2,
+            "excess": excess,
+            "square": excess**2,
+            "plain_square": excess * rise,
+            "gap": jnp.where(losses > var, weights * (losses - var), 0),
+            "in_window": held(weights) * near,
+        }
+        terms = {name: _sum(x) for name, x in of_draws.items()} | {
+            "target": step.count * (psi(var) - psi(block.start.var)),
+            "var": moved_var,
+            "var_square": moved_var**2,
+            "es": moved_es,
+        }
+        sums = {name: x + step.is_averaged * terms[name] for name, x in block.sums.items()}
+        largest = jnp.maximum(block.largest, step.is_averaged * held(jnp.max(jnp.abs(excess))))
+        return block._replace(moved=VarEs(moved_var, moved_es), sums=sums, largest=largest)
+
+    def _close(self, state: RecursionState, block: Block, steps: Step) -> RecursionState:
+        """The state with a finished block added to it."""
+        chain, start, sums = state.chain, block.start, block.sums
+        averaged, draws = steps.is_averaged.sum(), jnp.sum(steps.is_averaged * steps.count)
+        sums = {name: sums[twin] for name, twin in _SAME_AS.items()} | sums
+        beyond = sums["excess"] / self.level.tail(draws.dtype)
+        sums |= {
+            "draws": draws,
+            "window": 2 * block.window * draws,
+            "target": draws * self._apply_psi(start.var) + sums["target"] + beyond,
+        }
+
+        # The squares of the VaR's iterates about their mean, joined as by Chan et al. (1979).
+        mean_moved, before = ratio(sums["var"], averaged), chain.averaged_steps.astype(draws.dtype)
+        between = (start.var + mean_moved - chain.average[0]) ** 2
+        squares = sums["var_square"] - sums["var"] * mean_moved
+        squares += between * ratio(before * averaged, before + averaged)
+
+        totals = zip(chain.total, start, (sums["var"], sums["es"]), strict=True)
+        chain = RobbinsMonroState(
+            steps=chain.steps + jnp.sum(steps.count > 0, dtype=jnp.int32),
+            iterate=tuple(RunningSum.of(x).add(d) for x, d in zip(start, block.moved, strict=True)),
+            total=tuple(total.add(averaged * x).add(moved) for total, x, moved in totals),
+            averaged_steps=chain.averaged_steps + averaged.astype(jnp.int32),
+            optimizer=chain.optimizer,
+        )
         return RecursionState(
             alpha=state.alpha,
             chain=chain,
-            draws=state.draws.add(count),
-            _sums=state._sums.add(jnp.where(counts, count * means, 0)),
-            _wander=state._wander + spread,
-            _largest=jnp.maximum(
-                state._largest, jnp.max(jnp.where(batch.valid & counts, jnp.abs(excess), 0))
-            ),
+            draws=state.draws.add(steps.count.sum()),
+            _sums=state._sums.add(jnp.stack([sums[name] for name in _Sums._fields])),
+            _wander=state._wander + held(squares),
+            _largest=jnp.maximum(state._largest, block.largest),
         )
+
+    def figures(self, state: RecursionState) -> VarEs:
+        """The VaR and ES so far, as `average` chooses them."""
+        last, mean = state.chain.params, state.chain.average
+        in_window = _Sums(*state._sums.value).in_window
+        by_losses = (in_window - held(in_window)) / held(jnp.where(in_window > 0, in_window, 1))
+        var = last[0] if self.average == "none" else mean[0]
+        return VarEs(var + by_losses, mean[1] if self.average == "both" else last[1])
 
     def record(self, state: RecursionState) -> TailEstimate:
         """The estimate so far."""
-        sums = _Sums(*state._sums.value)
-        n, tail = sums.draws, self.level.tail(sums.draws.dtype)
+        figures, state = self.figures(state), held(state)
+        (var, es), sums = held(figures), _Sums(*state._sums.value)
+        n, tail = sums.draws, held(self.level).tail(sums.draws.dtype)
         last, mean = state.chain.params, state.chain.average
-        var = last[0] if self.average == "none" else mean[0]
-        es = mean[1] if self.average == "both" else last[1]
-
-        efficient, density = self._efficient(state)
+        efficient, density = held(self._efficient(state))
         var_stderr = jnp.sqrt(jnp.maximum(sums.square_mass - sums.mass**2 / n, 0)) / n / density
         es_stderr = jnp.sqrt(jnp.maximum(sums.square - sums.excess**2 / n, 0)) / n / tail
         drift, var_gap, es_gap = (
@@ -210,8 +349,8 @@ class Recursion(eqx.Module):
             (is_owed_to_one_draw(state._largest**2 / sums.square), Status.HEAVY_TAIL),
         )
         reach = var_stderr * np.array([FAR, NEAR, NEAR, FAR], var.dtype)
-        figures = Figures(var, es, var_stderr, es_stderr, reach, jnp.zeros_like(var), status)
-        return estimate_from(figures, self.level, state.draws.value)
+        row = Figures(*figures, var_stderr, es_stderr, reach, jnp.zeros_like(var), status)
+        return estimate_from(row, self.level, state.draws.value)
 
     def glance(self, state: RecursionState) -> dict[str, Array]:
         """What a progress bar shows."""
@@ -261,6 +400,19 @@ class Recursion(eqx.Module):
         if self.psi is None:
             return losses
         return jax.vmap(self.psi)(losses.ravel()).reshape(losses.shape).astype(losses.dtype)
+
+
+def _valid(draws: Draws, step: Step, like: Array) -> tuple[Array, Array | float]:
+    """The losses and their weights. Those that pad a batch lie at minus infinity."""
+    is_valid = np.arange(len(draws.losses), dtype=like.dtype) < step.count
+    losses = jnp.where(is_valid, draws.losses.astype(like.dtype), -jnp.inf)
+    if draws.weights is None:
+        return losses, 1.0
+    return losses, jnp.where(is_valid, draws.weights.astype(like.dtype), 0)
+
+
+def _sum(x: Array) -> Array:
+    return x[0] if len(x) == 1 else x.sum()
 
 
 def _es_draws_fill_the_tail(sums: _Sums) -> Array:

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
@@ -17,7 +19,7 @@ from jaxrisk._engine import (
     block_budget,
     check_history,
     drive,
-    fit_to_memory,
+    largest_block,
     launched,
     resumed_key,
     small_batch_budget,
@@ -25,6 +27,7 @@ from jaxrisk._engine import (
     steps_ahead,
 )
 from jaxrisk._model import Model, check_model, traced_model
+from jaxrisk.noise import one_draw
 from jaxrisk.tail._derivatives._replay import Replay
 from jaxrisk.tail._derivatives._rule import Run
 from jaxrisk.tail._method import Plain
@@ -59,6 +62,9 @@ def recursive_var_es(
 
     The step size and the start must suit the loss. If they do not, the status is `NOT_CONVERGED`.
     `var_es` needs neither.
+
+    By the model and `alpha`, VaR and ES have the derivatives of their limits, as in `var_es`. By
+    the step sizes, `start` and `state` they have those of the finite run, on its own draws.
 
     Args:
         step_size: A number or an Optax schedule; by default 1 / (1000 + k)^0.75 at step k.
@@ -124,20 +130,27 @@ def _recursive(
     state: RecursionState | None,
     history: History | None,
 ) -> TailEstimate:
-    blocks = fit_to_memory(blocks.on(engine), model, key)
+    size = min(blocks.batch_size, largest_block(one_draw(model.noise, key)))
+    blocks = blocks.on(engine).in_batches_of(size)
     source, level = Plain().source(model, None, key, blocks.batch_size), kernel.level
     if kernel.psi is not None:
-        source, kernel = without_derivative((source, kernel), NO_PSI_DERIVATIVE)
-        level = kernel.level
-    model, kernel, start, state = held((model, kernel, start, state))
+        source, level, psi = without_derivative((source, level, kernel.psi), NO_PSI_DERIVATIVE)
+        kernel = eqx.tree_at(lambda x: x.psi, kernel, psi)
+    # The model and the level get the derivatives of the limit, and all else those of the run.
+    model, kernel = held(model), eqx.tree_at(lambda x: x.level, kernel, held(level))
     if state is None:
         state = kernel.init(start, source.dtype)
     else:
         check_fits(state, lambda: kernel.init(start, source.dtype))
         kernel, key = at_level_of(state, kernel), resumed_key(key, state.steps)
-    ahead = steps_ahead(model, key, budget.batch_size)
+    ahead = steps_ahead(model, key, budget)
     end = drive(kernel, state, model, key, budget.on(engine), history, ahead=ahead)
     estimate = dataclasses.replace(kernel.record(end.state), state=end.state, history=end.history)
-    return Run(estimate, source, Replay.of(estimate, level, key, blocks)).differentiable(
-        level.alpha
+    replay = Replay.of(estimate, level, key, blocks)
+    limit = Run(estimate, source, replay).differentiable(level.alpha)
+    # The value of each difference is 0, but for a figure that is not finite.
+    var, es = (
+        figure + jnp.where(jnp.isinf(own), 0, own - held(own))
+        for figure, own in ((limit.var, estimate.var), (limit.es, estimate.es))
     )
+    return dataclasses.replace(estimate, alpha=level.alpha, var=var, es=es)

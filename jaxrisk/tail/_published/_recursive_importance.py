@@ -18,7 +18,6 @@ from jaxrisk._core import (
     as_floats,
     as_key,
     check_choice,
-    held,
     without_derivative,
 )
 from jaxrisk._engine import (
@@ -154,9 +153,9 @@ def _run(
     start: Array,
     history: History | None,
 ) -> ImportanceEstimate:
-    kernel, start = without_derivative(kernel, _NO_DERIVATIVE), held(start)
+    kernel, start = without_derivative((kernel, start), _NO_DERIVATIVE)
     source = Keys() if isinstance(kernel.family, Esscher) else kernel.model.noise
-    ahead = steps_ahead(source, key, budget.batch_size)
+    ahead = steps_ahead(source, key, budget)
     state = kernel.init(start, kernel.model._dtype, key)
     if pilot is not None:
         pilot_key, key = jax.random.split(key)

@@ -110,16 +110,16 @@ class Bracket(eqx.Module):
         """Close the bracket as far as `n` draws allow."""
         errors, weights = self.mass_errors(tail, n, devices)
         down, up = _STDERRS * errors + _SPARE_DRAWS * weights
-        allowed = jnp.stack([n * tail + down, n * tail - up, jnp.zeros_like(n)])
-        found = self.quantiles(allowed, devices)
-        low, high, top = found
+        ends = self.quantiles(jnp.stack([n * tail + down, n * tail - up]), devices)
+        low, high = ends
+        top = jnp.maximum(devices.max(jnp.max(self.values)), low)
         # The unit is free to change while there is nothing measured in it.
         is_free = devices.sum(self.sums.value[0].sum()) == 0
         unit = jnp.where(is_free, unit_for(jnp.maximum(jnp.abs(top), top - low)), self.unit)
         stays = (self.values > low) & (self.values < high)
         return dataclasses.replace(
             self,
-            ends=found[:2],
+            ends=ends,
             masses=jnp.where(stays[None], self.masses, 0),
             sums=RunningSum.of(self._sums_for(low, high, unit)),
             unit=unit,

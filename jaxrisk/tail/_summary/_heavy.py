@@ -86,17 +86,28 @@ def tail_shapes(peaks: Array, n: Array) -> tuple[Array, Array]:
 def peaks_of(values: Array) -> Array:
     """Group maxima for `looks_heavy`. The groups interleave, so sorted values serve as well."""
     while len(values) > _MOST_PEAKS:
-        padded = jnp.pad(values, (0, -len(values) % 4), constant_values=-jnp.inf)
-        values = functools.reduce(jnp.maximum, jnp.split(padded, 4))
+        values = _joined_in_fours(values)
     return values
+
+
+def _joined_in_fours(peaks: Array) -> Array:
+    padded = jnp.pad(peaks, (0, -len(peaks) % 4), constant_values=-jnp.inf)
+    return functools.reduce(jnp.maximum, jnp.split(padded, 4))
 
 
 def _quantiles_and_ranks(peaks: Array, n: Array) -> tuple[Array, Array]:
     n = jnp.asarray(n).astype(peaks.dtype)
-    ranks, groups = tail_ranks(n), jnp.minimum(len(peaks), n)
-    # A group shows only its largest draw, so fewer peaks than draws lie above a quantile.
-    shown = groups * -jnp.expm1(n / groups * jnp.log1p(-ranks / n))
-    return select(peaks, jnp.round(shown)), ranks
+    ranks = tail_ranks(n)
+
+    def quantiles(peaks: Array, ranks: Array) -> Array:
+        # A group shows only its largest draw, so fewer peaks than draws lie above a quantile.
+        groups = jnp.minimum(len(peaks), n)
+        return select(peaks, jnp.round(groups * -jnp.expm1(n / groups * jnp.log1p(-ranks / n))))
+
+    # The outer quantiles have so few draws above them that a quarter of the groups will do.
+    fewer = _joined_in_fours(peaks) if len(peaks) >= 16 * _OUTER_RANK else peaks
+    deep, outer = jnp.split(ranks, [int(np.log2(DEEPEST_RANK / _OUTER_RANK))])
+    return jnp.concatenate([quantiles(peaks, deep), quantiles(fewer, outer)]), ranks
 
 
 class _LogGaps(NamedTuple):

@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxrisk._core import RunningSum, Status, first_fault
-from jaxrisk._engine import Batch, Devices, Glance, lane_stderr, pooled_sums
+from jaxrisk._engine import Batch, Devices, Glance, in_any_scenario, lane_stderr, pooled_sums
 from jaxrisk.noise import LANES
 from jaxrisk.tail._summary._bracket import Bracket, mass_stderr
 from jaxrisk.tail._summary._errors import (
@@ -70,34 +71,30 @@ class TailKernel(eqx.Module):
         weights = None if weights is None else _by_slot(weights, 0, batch)
         rows, dtype = len(losses), losses.dtype
         rows_before, draws_before = batch.index * rows, state.draws.value.sum()
+        # Rows past the count are left out, as are those that pad the last group.
+        filled = lax.div(batch.count + (SLOTS - 1), np.int32(SLOTS))
+        groups = jax.tree.map(_in_groups, (losses, weights))
 
-        def advance(carry: tuple[Array, Bracket]) -> tuple[Array, Bracket]:
-            """Absorb rows until the run has doubled, and then close the brackets."""
+        def stage(carry: tuple[Array, Bracket]) -> tuple[Array, Bracket]:
+            """Close the brackets if that is due, and absorb rows until it is due again."""
             start, brackets = carry
-            doubled = (1 << (32 - jax.lax.clz(rows_before + start))) - rows_before
-            stop = jnp.minimum(jnp.minimum(doubled, start + MOST_ROWS), rows)
-            turn = state.steps * rows
-            coins = coins_for(~(turn + start), dtype)
-            n = draws_before + jnp.minimum(batch.count, stop * SLOTS).astype(dtype)
+            stop = jnp.minimum(_next_closing(rows_before + start) - rows_before, rows)
+            is_due = (start > 0) | (_next_closing(rows_before - 1) == rows_before)
+            n = draws_before + jnp.minimum(batch.count, start * SLOTS).astype(dtype)
 
             def one(bracket: Bracket, tail: Array) -> Bracket:
-                added = scan_rows(
-                    losses, weights, start, stop, bracket.ends, bracket.unit, bracket.peaks, turn
-                )
-                return jax.lax.cond(
-                    stop == doubled,
-                    lambda filled: filled.tightened(tail, n),
-                    lambda filled: filled,
-                    bracket.absorb(added, coins),
-                )
+                bracket = lax.cond(is_due, lambda x: x.tightened(tail, n), lambda x: x, bracket)
+                return _absorb(bracket, groups, start, stop, state.steps * rows)
 
             return stop, self._for_each_level(one, brackets)
 
-        _, brackets = jax.lax.while_loop(
-            lambda carry: carry[0] < rows, advance, (jnp.int32(0), state.brackets)
+        _, brackets = lax.while_loop(
+            lambda carry: (carry[0] == 0) | in_any_scenario(carry[0] < filled),
+            stage,
+            (jnp.int32(0), state.brackets),
         )
         lanes = np.arange(self._replicates, dtype=np.int32)
-        in_lane = jax.lax.div(batch.count + lanes[::-1], np.int32(len(lanes)))
+        in_lane = lax.div(batch.count + lanes[::-1], np.int32(len(lanes)))
         return TailState(
             state.alpha, state.steps + 1, state.draws.add(in_lane.astype(dtype)), brackets
         )
@@ -209,12 +206,40 @@ class TailKernel(eqx.Module):
         return without_bias(figures, mass_error)
 
 
+def _next_closing(rows: Array) -> Array:
+    """The brackets close after 1, 4, 8, 16, ... rows of a run. To close after 2 gains nothing."""
+    doubled = 1 << (32 - lax.clz(jnp.maximum(rows, 2)))
+    return jnp.where(rows < 1, 1, doubled)
+
+
+def _in_groups(rows: Array) -> Array:
+    size = min(len(rows), MOST_ROWS)
+    return jnp.pad(rows, ((0, -len(rows) % size), (0, 0))).reshape(-1, size, SLOTS)
+
+
+def _absorb(
+    bracket: Bracket, groups: tuple[Array, Array | None], start: Array, stop: Array, turn: Array
+) -> Bracket:
+    """The rows from `start` to `stop`. `turn` tells this step's random picks from the others'."""
+    count, size = groups[0].shape[:2]
+
+    def absorb(bracket: Bracket, group: tuple[Array, Array | None, Array]) -> tuple[Bracket, None]:
+        losses, weights, first = group
+        begin, end = jnp.clip(start - first, 0, size), jnp.clip(stop - first, 0, size)
+        added = scan_rows(
+            losses, weights, begin, end, bracket.ends, bracket.unit, bracket.peaks, turn + first
+        )
+        return bracket.absorb(added, coins_for(~(turn + first + begin), losses.dtype)), None
+
+    return lax.scan(absorb, bracket, (*groups, size * np.arange(count, dtype=np.int32)))[0]
+
+
 def _by_slot(x: Array, padding: float, batch: Batch) -> Array:
     """A block as rows of slots. A block too short to fill a row takes the slots in turn."""
     x = jnp.where(batch.valid, x, padding)
     if len(x) < SLOTS:
         start = (batch.index % (SLOTS // len(x))) * len(x)
-        x = jax.lax.dynamic_update_slice(jnp.full(SLOTS, padding, x.dtype), x, (start,))
+        x = lax.dynamic_update_slice(jnp.full(SLOTS, padding, x.dtype), x, (start,))
     return x.reshape(-1, SLOTS)
 
 

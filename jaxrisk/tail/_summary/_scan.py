@@ -11,8 +11,10 @@ from jaxtyping import Array
 from jaxrisk._core import on_cpu
 
 SLOTS = 2048
-# Four counts share one int32, so each must fit in a byte.
-MOST_ROWS = 128
+# The most rows that are reduced together. Four counts share one int32, so each must fit in a byte.
+MOST_ROWS = 32
+# More rows in a turn of the loop gain nothing on a CPU, and take longer to compile.
+_ROWS_AT_ONCE = 4
 
 
 class SlotSums(NamedTuple):
@@ -48,14 +50,14 @@ def scan_rows(
     low, high = ends
     largest = float(jnp.finfo(losses.dtype).max)
     finite_high = jnp.clip(high, -largest, largest)
-    at_once = min(len(losses), 4 if on_cpu() else 32)
+    at_once = min(len(losses), _ROWS_AT_ONCE) if on_cpu() else len(losses)
     zero = jnp.zeros(losses.shape[1], losses.dtype)
     nothing = jnp.full_like(zero, -jnp.inf)
 
     def add_row(added: SlotSums, row: Array) -> SlotSums:
         def read(block: Array, padding: Array) -> Array:
             line = lax.dynamic_index_in_dim(block, row, 0, False, allow_negative_indices=False)
-            return line if at_once == 1 else lax.select(row < stop, line, padding)
+            return lax.select((start <= row) & (row < stop), line, padding)
 
         x = read(losses, nothing)
         # Written so that a NaN loss makes the excess NaN.
@@ -97,7 +99,10 @@ def scan_rows(
 
     masses = jnp.zeros(zero.shape, jnp.int32) if weights is None else [[zero] * 4] * 2
     empty = SlotSums(masses, nothing, peaks, zero, zero, zero, zero)
-    _, added = lax.while_loop(lambda carry: carry[0] < stop, add_rows, (start, empty))
+    if at_once == len(losses):
+        _, added = add_rows((jnp.int32(0), empty))
+    else:
+        _, added = lax.while_loop(lambda carry: carry[0] < stop, add_rows, (start, empty))
     if weights is not None:
         return added._replace(masses=jnp.array(added.masses))
     counts = jnp.stack([(added.masses >> (8 * region)) & 0xFF for region in range(4)])

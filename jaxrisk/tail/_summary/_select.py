@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -12,6 +13,8 @@ from jaxrisk._engine import ALONE, Devices
 
 _PIECES = 16
 _LEAST_SPLIT = 2**14
+# The value of each exponent of a float64.
+_POWERS_OF_TWO = np.append(np.ldexp(1.0, np.arange(-1023, 1024)), np.inf)
 
 
 def total(term: Callable[..., Array], *vectors: Array) -> Array:
@@ -38,31 +41,37 @@ def select(
     """For each entry of `allowed`, the least x with at most that much mass strictly above it.
 
     The answer is one of `values`, or an infinity where every x or none will do. `mass` is 1 a value
-    by default. The search bisects on the bit pattern, so it makes one pass for each bit. Each of
-    the `devices` holds some of the values.
+    by default. The search bisects on the floats in their order, so it makes one pass for each bit.
+    Each of the `devices` holds some of the values.
     """
     integer = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
     limits = jnp.iinfo(integer)
-    keys = _ordered(lax.bitcast_convert_type(values, integer))
 
-    def refine(search: tuple[Array, Array]) -> tuple[Array, Array]:
+    def refine(search: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         found, bit = search
         # The first bit is the sign bit. Added to the least integer, it wraps round to zero.
-        trial = found + bit
+        trial = _float_at(found + bit, values.dtype)[:, None]
         if mass is None:
-            above = total(lambda k: (k[None] >= trial[:, None]).astype(allowed.dtype), keys)
+            above = total(lambda x: (x[None] >= trial).astype(allowed.dtype), values)
         else:
-            above = total(lambda k, m: jnp.where(k[None] >= trial[:, None], m[None], 0), keys, mass)
-        return lax.select(devices.sum(above) > allowed, trial, found), lax.shift_right_logical(
-            bit, integer(1)
-        )
+            above = total(lambda x, m: jnp.where(x[None] >= trial, m[None], 0), values, mass)
+        found = lax.select(devices.sum(above) > allowed, found + bit, found)
+        return (found, lax.shift_right_logical(bit, integer(1))), None
 
     start = jnp.full(allowed.shape, limits.min, integer), jnp.asarray(limits.min, integer)
-    found, _ = lax.while_loop(lambda search: search[1] != 0, refine, start)
-    quantiles = lax.bitcast_convert_type(_ordered(found), values.dtype)
-    return jnp.where(jnp.isnan(quantiles), jnp.where(found < 0, -jnp.inf, jnp.inf), quantiles)
+    (found, _), _ = lax.scan(refine, start, length=limits.bits)
+    return _float_at(found, values.dtype)
 
 
-def _ordered(bits: Array) -> Array:
-    """Turn float bits into integers in the same order as the floats, or back."""
-    return lax.select(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+def _float_at(place: Array, dtype: jnp.dtype) -> Array:
+    """The float at this place in their order, where 0 is at 0. Subnormal ones count as zero."""
+    info = jnp.finfo(dtype)
+    infinity = (2**info.nexp - 1) << info.nmant
+    size = jnp.minimum(jnp.where(place < 0, ~place, place), infinity)
+    if dtype == jnp.float64:
+        # A TPU cannot cast the bits of a float64.
+        fraction = (size & (2**info.nmant - 1)).astype(dtype) * float(info.eps)
+        x = (1 + fraction) * jnp.asarray(_POWERS_OF_TWO)[size >> info.nmant]
+    else:
+        x = lax.bitcast_convert_type(size, jnp.float32).astype(dtype)
+    return jnp.where(size < 2**info.nmant, 0, jnp.where(place < 0, -x, x))
