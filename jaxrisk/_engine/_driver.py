@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from jaxrisk._core import as_count, rematerialised
 from jaxrisk._engine._budget import Budget
 from jaxrisk._engine._history import History, Recorder, Trace
-from jaxrisk._engine._kernel import Batch, Kernel, Summing, step_block
+from jaxrisk._engine._kernel import Batch, BlockKernel, Kernel, Summing, step_block
 from jaxrisk._engine._watch import WatchedLoop
 from jaxrisk.noise import draw_block, one_draw
 
@@ -76,7 +76,7 @@ class Loop(NamedTuple):
 
 
 def drive(
-    kernel: Kernel,
+    kernel: Kernel | BlockKernel,
     state: Any,
     noise: PyTree,
     key: PRNGKeyArray,
@@ -115,7 +115,7 @@ def drive(
 class Driver(NamedTuple):
     """The parts of `drive`, which a loop in Python may also call one by one."""
 
-    kernel: Kernel
+    kernel: Kernel | BlockKernel
     key: PRNGKeyArray
     budget: Budget
     history: History | None = None
@@ -246,7 +246,7 @@ class Driver(NamedTuple):
         counts = jnp.where(own + 1 == budget.steps, budget.last, budget.batch_size)
         batches = Batch(draws, jnp.where(is_due, counts, 0), numbers // stride)
         if self.ahead is None:
-            state = kernel.step(loop.state, jax.tree.map(lambda x: x[0], batches))
+            state = cast(Kernel, kernel).step(loop.state, jax.tree.map(lambda x: x[0], batches))
         else:
             state = step_block(kernel, loop.state, batches)
 

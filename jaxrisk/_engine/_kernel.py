@@ -60,14 +60,22 @@ class Kernel(Protocol):
         ...
 
 
-def step_block(kernel: Kernel, state: Any, batches: Batch) -> Any:
+class BlockKernel(Protocol):
+    """A kernel that is only ever given several steps at once."""
+
+    def step_block(self, state: Any, batches: Batch, /) -> Any: ...
+
+    def record(self, state: Any, /) -> PyTree: ...
+
+
+def step_block(kernel: Kernel | BlockKernel, state: Any, batches: Batch) -> Any:
     """The state after the steps of `batches`, whose arrays have a first axis for the steps.
 
     A batch with a `count` of 0 is skipped. A kernel may have a faster `step_block` of its own.
     """
     if has_step_block(kernel):
-        return cast(Any, kernel).step_block(state, batches)
-    return one_by_one(kernel.step, state, batches)
+        return cast(BlockKernel, kernel).step_block(state, batches)
+    return one_by_one(cast(Kernel, kernel).step, state, batches)
 
 
 def one_by_one(step: Callable[[Any, Batch], Any], state: Any, batches: Batch) -> Any:
@@ -82,7 +90,7 @@ def unless_empty(step: Callable[[Any, Batch], Any], state: Any, batch: Batch) ->
     return jax.tree.map(functools.partial(jnp.where, batch.count > 0), stepped, state)
 
 
-def has_step_block(kernel: Kernel) -> bool:
+def has_step_block(kernel: Kernel | BlockKernel) -> bool:
     """False also for a subclass with a `step` of its own, which its parent's would pass over."""
     homes = (vars(x) for x in type(kernel).__mro__)
     return "step_block" in next((x for x in homes if "step" in x or "step_block" in x), ())

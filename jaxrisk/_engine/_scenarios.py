@@ -127,9 +127,9 @@ def runs_at_once(run: Callable[[PyTree], PyTree], item: PyTree) -> int:
 
 
 class _Chunking(NamedTuple):
-    """`count` chunks of `size` rows. The last one is padded with copies of the last row."""
+    """So many `chunks` of `size` rows. The last one is padded with copies of the last row."""
 
-    count: int
+    chunks: int
     size: int
     chunked: Callable[[PyTree], PyTree]
     joined: Callable[[PyTree], PyTree]

@@ -9,9 +9,10 @@ import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -35,7 +36,7 @@ class _Made(NamedTuple):
     """The batches of the steps from `first` on. It stands in for a noise."""
 
     batches: PyTree
-    first: Array
+    first: np.int32
 
     def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> PyTree:
         return jax.tree.map(lambda x: x[block - self.first], self.batches)
@@ -78,7 +79,7 @@ def drive_in_threads(
         return functools.partial(made, np.int32(first + number * steps))
 
     def reported(loop: Loop, done: int) -> _Place:
-        return _Place(loop, done + int(report(loop)) if is_watched else last)
+        return _Place(loop, done + int(cast(Array, report(loop))) if is_watched else last)
 
     def add(place: _Place, batches: _Made, number: int) -> _Place:
         loop, done = advance(place.loop, batches), first + (number + 1) * steps
@@ -106,7 +107,7 @@ def _start(set_up: SetUp, arguments: Any) -> tuple[Loop, bool]:
 
 @compiled
 def _advance(set_up: SetUp, arguments: Any, loop: Loop, made: _Made) -> Loop:
-    pause = made.first + len(jax.tree.leaves(made.batches)[0])
+    pause = jnp.asarray(made.first) + len(jax.tree.leaves(made.batches)[0])
     return set_up(*arguments)[0].advance(loop, made, pause)
 
 

@@ -71,6 +71,8 @@ def test_devices_exchange_nothing_while_they_draw(key):
         for equation in jaxpr.eqns:
             if equation.primitive.name == "while":
                 yield str(equation.params["body_jaxpr"])
+            if equation.primitive.name == "scan":
+                yield str(equation.params["jaxpr"])
             for inner in equation.params.values():
                 if hasattr(inner, "eqns"):
                     yield from loops(inner)

@@ -193,9 +193,9 @@ class ImportanceRecursion(eqx.Module):
         if self.estimate:
             recursion = self.recursion._close(recursion, block, steps)
         to_learn = 2 + (self.moving_level is not None)
-        evaluations = steps.count.sum() * (2 * self.estimate + to_learn * self.learn)
+        evaluations = steps.draws.sum() * (2 * self.estimate + to_learn * self.learn)
         if self.learn and isinstance(self.family, Translation) and self.family.damps_by_loss:
-            evaluations += jnp.sign(steps.count).sum()
+            evaluations += jnp.sign(steps.draws).sum()
         return ImportanceRecursionState(recursion, guide, state.cost.add(evaluations))
 
     def glance(self, state: Any) -> dict[str, Array]:

@@ -78,8 +78,8 @@ class Step(NamedTuple):
 
     var_size: Array
     es_size: Array
-    count: Array
-    per_draw: Array  # 1 / (count (1 - alpha))
+    draws: Array
+    per_draw: Array  # 1 / (draws (1 - alpha))
     is_averaged: Array
 
 
@@ -214,7 +214,8 @@ class Recursion(eqx.Module):
         is_averaged = (is_taken & (numbers >= self.chain.burn_in)).astype(dtype)
         count = batches.count.astype(dtype)
         per_draw = 1 / (jnp.maximum(count, 1) * self.level.tail(dtype))
-        steps = Step(*map(sizes, self.chain.step_size), count, per_draw, is_averaged)
+        var_sizes, es_sizes = map(sizes, self.chain.step_size)
+        steps = Step(var_sizes, es_sizes, count, per_draw, is_averaged)
 
         # The window shrinks as the tail fills, at the rate that balances its bias and its noise.
         before, zero = held(_Sums(*state._sums.value)), jnp.zeros((), dtype)
@@ -264,7 +265,7 @@ class Recursion(eqx.Module):
             "in_window": held(weights) * near,
         }
         terms = {name: _sum(x) for name, x in of_draws.items()} | {
-            "target": step.count * (psi(var) - psi(block.start.var)),
+            "target": step.draws * (psi(var) - psi(block.start.var)),
             "var": moved_var,
             "var_square": moved_var**2,
             "es": moved_es,
@@ -276,7 +277,7 @@ class Recursion(eqx.Module):
     def _close(self, state: RecursionState, block: Block, steps: Step) -> RecursionState:
         """The state with a finished block added to it."""
         chain, start, sums = state.chain, block.start, block.sums
-        averaged, draws = steps.is_averaged.sum(), jnp.sum(steps.is_averaged * steps.count)
+        averaged, draws = steps.is_averaged.sum(), jnp.sum(steps.is_averaged * steps.draws)
         sums = {name: sums[twin] for name, twin in _SAME_AS.items()} | sums
         beyond = sums["excess"] / self.level.tail(draws.dtype)
         sums |= {
@@ -293,7 +294,7 @@ class Recursion(eqx.Module):
 
         totals = zip(chain.total, start, (sums["var"], sums["es"]), strict=True)
         chain = RobbinsMonroState(
-            steps=chain.steps + jnp.sum(steps.count > 0, dtype=jnp.int32),
+            steps=chain.steps + jnp.sum(steps.draws > 0, dtype=jnp.int32),
             iterate=tuple(RunningSum.of(x).add(d) for x, d in zip(start, block.moved, strict=True)),
             total=tuple(total.add(averaged * x).add(moved) for total, x, moved in totals),
             averaged_steps=chain.averaged_steps + averaged.astype(jnp.int32),
@@ -302,7 +303,7 @@ class Recursion(eqx.Module):
         return RecursionState(
             alpha=state.alpha,
             chain=chain,
-            draws=state.draws.add(steps.count.sum()),
+            draws=state.draws.add(steps.draws.sum()),
             _sums=state._sums.add(jnp.stack([sums[name] for name in _Sums._fields])),
             _wander=state._wander + held(squares),
             _largest=jnp.maximum(state._largest, block.largest),
@@ -404,7 +405,7 @@ class Recursion(eqx.Module):
 
 def _valid(draws: Draws, step: Step, like: Array) -> tuple[Array, Array | float]:
     """The losses and their weights. Those that pad a batch lie at minus infinity."""
-    is_valid = np.arange(len(draws.losses), dtype=like.dtype) < step.count
+    is_valid = np.arange(len(draws.losses), dtype=like.dtype) < step.draws
     losses = jnp.where(is_valid, draws.losses.astype(like.dtype), -jnp.inf)
     if draws.weights is None:
         return losses, 1.0

@@ -231,7 +231,7 @@ def _absorb(
         )
         return bracket.absorb(added, coins_for(~(turn + first + begin), losses.dtype)), None
 
-    return lax.scan(absorb, bracket, (*groups, size * np.arange(count, dtype=np.int32)))[0]
+    return lax.scan(absorb, bracket, (*groups, size * jnp.arange(count, dtype=jnp.int32)))[0]
 
 
 def _by_slot(x: Array, padding: float, batch: Batch) -> Array:
