@@ -1,5 +1,6 @@
 """Ways to keep a derivative out, or to put in one that was summed in a stream."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -66,7 +67,9 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def rematerialised(function: Callable[..., T]) -> Callable[..., T]:
     """For the body of a loop: reverse mode keeps its arguments alone, and runs it again."""
-    return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    # JAX hashes the function, which a module that holds arrays does not allow.
+    fresh = functools.partial(function)
+    return jax.checkpoint(fresh, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def has_forward_mode(function: Callable[[PyTree], PyTree], at: PyTree) -> bool:

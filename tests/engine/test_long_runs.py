@@ -219,10 +219,11 @@ def test_a_process_killed_while_it_writes_leaves_the_last_checkpoint(path, repor
 
 def test_ctrl_c_stops_a_long_plain_call(monkeypatch):
     pace = _monitor.Monitor.stride_after
+    press = threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT))
 
     def pressing(monitor, loop, steps, is_finished):
-        if steps == 1:
-            threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        if steps > 0 and press.ident is None:
+            press.start()
         assert steps < 2**22, "the run went on"
         return pace(monitor, loop, steps, is_finished)
 
