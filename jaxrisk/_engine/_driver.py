@@ -2,8 +2,8 @@
 
 A run goes a segment at a time. A segment is one step of a kernel that summarises whole blocks, or
 up to a block's worth of the small steps of a recursion. All bookkeeping falls between segments, so
-the inner `scan` holds the kernel's step alone. The outer loop is a `scan` too, unless the run may
-stop early or its length is known only while running.
+the inner `scan` holds the kernel's step alone. The outer loop is a `scan` too, unless the run is
+watched from the host, or its length is known only while running.
 """
 
 import functools
@@ -21,7 +21,7 @@ from jaxrisk._engine._budget import Budget
 from jaxrisk._engine._history import History, Recorder, Trace
 from jaxrisk._engine._kernel import Batch, BlockKernel, Kernel, Summing, step_block
 from jaxrisk._engine._watch import WatchedLoop
-from jaxrisk.noise import draw_block, one_draw
+from jaxrisk.noise import draw_block
 
 T = TypeVar("T")
 
@@ -34,6 +34,7 @@ _LEAST_BLOCKS = 8
 _STEPS_IF_IT_MAY_STOP = 32
 # Reverse mode keeps a state for each segment up to this many, and then for about their root.
 _MOST_KEPT_STATES = 1024
+_MILESTONES_A_DOUBLING = 8
 
 
 def small_batch_budget(n: Any, batch_size: Any) -> Budget:
@@ -43,9 +44,8 @@ def small_batch_budget(n: Any, batch_size: Any) -> Budget:
     return Budget.of(as_count("n", n), batch_size, most_ahead, has_fixed_length=True)
 
 
-def steps_ahead(noise: PyTree, key: PRNGKeyArray, budget: Budget) -> int:
-    """How many batches a block holds: a power of two. The generator is slow on few draws."""
-    draw = one_draw(getattr(noise, "noise", noise), key)
+def steps_ahead(draw: PyTree, budget: Budget) -> int:
+    """How many batches of such draws a block holds. The generator is slow on few draws."""
     width = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(draw))
     fits = min(_DRAWS_AHEAD, _BYTES_AHEAD // max(width, 1)) // budget.batch_size
     return _power_of_two_within(min(fits, _STEPS_AHEAD, (budget.length or 0) // _LEAST_BLOCKS))
@@ -165,11 +165,15 @@ class Driver(NamedTuple):
         kept = None
         if is_carried:
             kept = jnp.int32(-1), jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, loop.steps))
-        if pause is None and self.until is None and self.budget.length is not None:
+        is_recursion = self.ahead is not None
+        if pause is None and self.budget.length is not None and (is_recursion or not self.until):
             segments = math.ceil(self.budget.length / (span * self._stride))
-            # Each row of a history may cut a segment in two.
-            segments += self.history.points if self.history and span > 1 else 0
-            return _repeat(segment, (loop, kept), segments, in_groups=self.ahead is not None)[0]
+            if span > 1:
+                # Each row of a history, and each milestone, may cut a segment in two.
+                segments += self.history.points if self.history else 0
+                segments += _MILESTONES_A_DOUBLING * span.bit_length() if self.until else 0
+            is_due = self.until and (lambda carry: _is_unfinished(carry[0]))
+            return _repeat(segment, (loop, kept), segments, is_due, in_groups=is_recursion)[0]
 
         def goes_on(carry: tuple[Loop, Any]) -> Array:
             return _is_unfinished(carry[0]) & (pause is None or carry[0].steps < pause)
@@ -264,12 +268,26 @@ class Driver(NamedTuple):
         return Loop(steps, state, stopped_at, recorder)
 
 
-def _repeat(body: Callable[[T], T], start: T, times: int, *, in_groups: bool) -> T:
-    """A `scan` that keeps few states for reverse mode. `in_groups` it may go a little too far."""
+def _repeat(
+    body: Callable[[T], T],
+    start: T,
+    times: int,
+    is_due: Callable[[T], Array] | None,
+    *,
+    in_groups: bool,
+) -> T:
+    """A `scan` that keeps few states for reverse mode. `in_groups` it may go a little too far.
+
+    Once `is_due` fails, the turns that are left are skipped.
+    """
 
     def repeated(body: Callable[[T], T], length: int) -> Callable[[T], T]:
-        step = rematerialised(lambda carry, _: (body(carry), None))
-        return lambda start: jax.lax.scan(step, start, length=length)[0]
+        def step(carry: T, _: None) -> tuple[T, None]:
+            if is_due is None:
+                return body(carry), None
+            return jax.lax.cond(is_due(carry), body, lambda x: x, carry), None
+
+        return lambda start: jax.lax.scan(rematerialised(step), start, length=length)[0]
 
     if in_groups and times > _MOST_KEPT_STATES:
         groups = math.isqrt(times)

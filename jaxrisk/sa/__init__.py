@@ -2,6 +2,8 @@
 
 from jaxrisk._core import RunningSum
 from jaxrisk._engine import Batch, History, Kernel, Trace
+from jaxrisk.sa._chains import Chains, chains
+from jaxrisk.sa._feeds import Markov, Stream
 from jaxrisk.sa._optimizers import (
     TracedOptimizer,
     check_optimizer,
@@ -13,14 +15,18 @@ from jaxrisk.sa._run import Run, run
 
 __all__ = [
     "Batch",
+    "Chains",
     "History",
     "Kernel",
+    "Markov",
     "PowerDecay",
     "RobbinsMonro",
     "RobbinsMonroState",
     "Run",
     "RunningSum",
+    "Stream",
     "Trace",
+    "chains",
     "run",
 ]
 

@@ -139,6 +139,10 @@ class RobbinsMonro(eqx.Module):
     def record(self, state: RobbinsMonroState) -> dict[str, PyTree]:
         return {"params": state.params, "average": state.average}
 
+    def figures(self, state: RobbinsMonroState) -> PyTree:
+        """A chain's own estimate: the average of its iterates."""
+        return state.average
+
     def _with_steps_traced(self, name: str = "step_size") -> Self:
         """For a chain of ours, which has no other function of the user's."""
         return eqx.tree_at(lambda x: x.step_size, self, traced_schedule(name, self.step_size))

@@ -4,13 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import CheckpointLike, Traced, as_key, in_order_of, trace_afresh
+from jaxrisk._core import CheckpointLike, as_key
 from jaxrisk._engine import (
     Budget,
     Engine,
@@ -19,24 +16,28 @@ from jaxrisk._engine import (
     Launch,
     Trace,
     check_history,
-    drive,
     launched,
-    resumed_key,
     small_batch_budget,
     small_batch_work,
-    steps_a_segment,
-    steps_ahead,
 )
-from jaxrisk.noise import check_noise, draw_as_written, traced_noise
+from jaxrisk.sa._feeds import feed_of
 from jaxrisk.sa._traced_kernel import TracedKernel, traced_kernel
 
 
 class Run(eqx.Module):
-    """The end of a run: its `state`, the `draws` that it used, and its `history` if asked for."""
+    """The end of a run.
+
+    Attributes:
+        state: The kernel's last state.
+        draws: How many draws the run used.
+        history: What `kernel.record` gave along the way, if that was asked for.
+        position: The last draw of a `Markov` chain.
+    """
 
     state: Any
     draws: Array
     history: Trace | None
+    position: PyTree = None
 
 
 def run(
@@ -53,11 +54,15 @@ def run(
     progress: bool = False,
     checkpoint: CheckpointLike = None,
 ) -> Run:
-    """Step `kernel` from `state` on `n` draws of `noise`, which may be a `Model`.
+    """Step `kernel` from `state` on `n` draws of `noise`, a `Model`, a `Markov` or a `Stream`.
 
     The call is compiled and cached, and its memory does not grow with `n`. To go on, pass the
     final state back. If it counts its `steps`, as the built-in ones do, the draws are new even with
     the same key; else pass another key.
+
+    Derivatives, forward and reverse, are those of the finite run on its own draws: by the start, by
+    the noise, and by all that the kernel reads. Reverse mode keeps at most one state for each block
+    of steps, and does not go with `progress`.
 
     Args:
         batch_size: Draws a step.
@@ -71,31 +76,21 @@ def run(
     >>> round(float(end.state.params), 1)
     3.0
     """
-    if not callable(getattr(kernel, "step", None)):
-        raise TypeError(f"`kernel` must have a `step(state, batch)` method, got {kernel!r}.")
-    check_noise("noise", noise)
     check_history(history)
-    budget = small_batch_budget(n, batch_size)
-    launch = Launch("run", mesh, progress, checkpoint, small_batch_work(noise, n, batch_size))
-    key = as_key(key)
-    written, noise = noise, traced_noise(noise, key)
-    one = draw_as_written(written, noise, key)
-    draws = in_order_of(
-        one,
-        jax.tree.map(lambda x: jax.ShapeDtypeStruct((budget.batch_size, *x.shape), x.dtype), one),
+    if history is not None and not callable(getattr(kernel, "record", None)):
+        raise TypeError(f"`history` needs `kernel.record(state)`, which {kernel!r} lacks.")
+    key, budget = as_key(key), small_batch_budget(n, batch_size)
+    fed = feed_of(noise, key, int(n))
+    readers = {
+        "record": history and kernel.record,
+        "glance": getattr(kernel, "glance", None) if progress else None,
+        "until": until,
+    }
+    traced, state = traced_kernel(kernel, state, fed, budget, history, readers)
+    launch = Launch(
+        "run", mesh, progress, checkpoint, small_batch_work(fed.feed.noise, n, batch_size)
     )
-    steps = getattr(state, "steps", None)
-    if not (
-        eqx.is_array(steps) and np.ndim(steps) == 0 and jnp.issubdtype(steps.dtype, jnp.integer)  # pyright: ignore[reportArgumentType, reportOptionalMemberAccess]
-    ):  # pyright: ignore
-        steps = None
-    ahead = steps_ahead(noise, key, budget)
-    span = steps_a_segment(ahead, budget, history, until is not None)
-    traced, state = traced_kernel(
-        kernel, state, draws, span, records=history is not None, glances=progress
-    )
-    until = None if until is None else trace_afresh("until", lambda x: jnp.asarray(until(x)), state)  # pyright: ignore[reportOptionalCall]
-    return _run(launch, traced, state, steps, noise, key, budget, ahead, history, until)
+    return _run(launch, traced, state, key, budget, history)
 
 
 @launched
@@ -103,15 +98,9 @@ def _run(
     engine: Engine,
     kernel: TracedKernel,
     state: Any,
-    steps: Array | None,
-    noise: PyTree,
     key: PRNGKeyArray,
     budget: Budget,
-    ahead: int,
     history: History | None,
-    until: Traced | None,
 ) -> Run:
-    if steps is not None:
-        key = jax.lax.select(steps > 0, resumed_key(key, steps), key)
-    end = drive(kernel, state, noise, key, budget.on(engine), history, until, ahead)
-    return Run(end.state, end.spent.draws, end.history)
+    end = kernel.run(state, key, budget.on(engine), history)
+    return Run(end.state.kernel, end.spent.draws, end.history, end.state.position)

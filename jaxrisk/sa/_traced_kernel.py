@@ -1,47 +1,114 @@
-"""A kernel of the user's own, as it is at the moment of a call."""
+"""A kernel of the user's own and its draws, as they are at the moment of a call."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import Traced, in_order_of, trace_afresh
-from jaxrisk._engine import Batch, Kernel, has_step_block, one_by_one
+from jaxrisk._engine import (
+    Batch,
+    Budget,
+    Driven,
+    Glance,
+    History,
+    Kernel,
+    drive,
+    has_step_block,
+    one_by_one,
+    resumed_key,
+    steps_a_segment,
+    steps_ahead,
+)
+from jaxrisk.sa._feeds import Fed, Feed
+
+# From a state, any pytree of arrays.
+Reader = Callable[[Any], PyTree]
+
+
+class _State(NamedTuple):
+    """The kernel's state, and the last draw of a Markov chain."""
+
+    kernel: Any
+    position: PyTree
 
 
 class TracedKernel(eqx.Module):
-    """`advance` takes one batch, or if the kernel `has_blocks`, those of several steps."""
+    """A kernel with its feed.
+
+    Attributes:
+        advance: It takes one batch, or if the kernel `has_blocks`, those of several steps.
+        readers: The functions of the state that the run needs: "record", "glance" and "until".
+        earlier_steps: How many steps the first state had counted, if it counts them.
+        ahead: How many steps a block of draws serves.
+    """
 
     advance: Traced
-    record: Traced
-    glance: Traced
+    readers: dict[str, Traced]
+    feed: Feed
+    earlier_steps: Array | None
+    ahead: int = eqx.field(static=True)
     has_blocks: bool = eqx.field(static=True)
 
-    def step_block(self, state: PyTree, batches: Batch) -> PyTree:
+    def run(self, state: Any, key: PRNGKeyArray, budget: Budget, history: History | None) -> Driven:
+        """Inside a compiled call. The last state has the `kernel`'s and the feed's `position`."""
+        if (steps := self.earlier_steps) is not None:
+            key = jax.lax.select(steps > 0, resumed_key(key, steps), key)
+        until = functools.partial(self._read, "until") if "until" in self.readers else None
+        start, noise = _State(state, self.feed.start), self.feed.noise
+        return drive(self, start, noise, key, budget, history, until, self.ahead)
+
+    def step(self, state: _State, batch: Batch) -> _State:
+        return self.step_block(state, jax.tree.map(lambda x: x[None], batch))
+
+    def step_block(self, state: _State, batches: Batch) -> _State:
+        position = state.position
+        if self.feed.transition is not None:
+            position, batches = _along_the_chain(self.feed.transition, position, batches)
         if self.has_blocks:
-            return self.advance(state, batches)
-        return one_by_one(self.advance, state, batches)
+            return _State(self.advance(state.kernel, batches), position)
+        return _State(one_by_one(self.advance, state.kernel, batches), position)
+
+    def record(self, state: _State) -> PyTree:
+        return self._read("record", state)
+
+    def glance(self, state: _State) -> Glance:
+        return self._read("glance", state)
+
+    def _read(self, name: str, state: _State) -> PyTree:
+        return self.readers[name](state.kernel) if name in self.readers else {}
 
 
 def traced_kernel(
-    kernel: Kernel, state: PyTree, draws: PyTree, span: int, *, records: bool, glances: bool
+    kernel: Kernel,
+    state: PyTree,
+    fed: Fed,
+    budget: Budget,
+    history: History | None,
+    readers: dict[str, Reader | None],
 ) -> tuple[TracedKernel, PyTree]:
-    """The kernel for `span` batches like `draws`; and `state` in the types that a step gives it."""
+    """The kernel for this run; and `state` in the types that a step gives it."""
+    if not callable(getattr(kernel, "step", None)):
+        raise TypeError(f"`kernel` must have a `step(state, batch)` method, got {kernel!r}.")
+    if not fed.feed.is_independent:
+        state = getattr(kernel, "for_dependent_draws", lambda state: state)(state)
+    steps: Any = getattr(state, "steps", None)
+    counts_steps = getattr(steps, "shape", None) == () and jnp.issubdtype(steps.dtype, jnp.integer)
 
-    def method(name: str, is_needed: bool, *args: PyTree) -> Traced:
-        function = getattr(kernel, name) if is_needed else lambda state: {}
-        return trace_afresh(
-            f"kernel.{name}", lambda *args: jax.tree.map(jnp.asarray, function(*args)), *args
-        )
+    ahead, has_blocks = steps_ahead(fed.draw, budget), has_step_block(kernel)
+    span = steps_a_segment(ahead, budget, history, readers.get("until") is not None)
+    name, lead = ("step_block", (span,)) if has_blocks else ("step", ())
+    draws = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((*lead, budget.batch_size, *x.shape), x.dtype), fed.draw
+    )
+    batch = Batch(in_order_of(fed.draw, draws), *2 * [jnp.zeros(lead, jnp.int32)])
 
-    has_blocks = has_step_block(kernel)
-    name, steps = ("step_block", (span,)) if has_blocks else ("step", ())
-    stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*steps, *x.shape), x.dtype), draws)
-    batch = Batch(in_order_of(draws, stacked), *2 * [jnp.zeros(steps, jnp.int32)])
     state = _as_arrays(state)
-    step = method(name, True, state, batch)
+    step = _traced(f"kernel.{name}", getattr(kernel, name), state, batch)
     if jax.tree.structure(step.output) != jax.tree.structure(state):
         raise TypeError(
             f"`kernel.step` must return a state like its argument, {jax.tree.structure(state)}, "
@@ -51,11 +118,31 @@ def traced_kernel(
     pairs = zip(jax.tree.leaves(state), jax.tree.leaves(step.output), strict=True)
     if any(x.weak_type and x.dtype != after.dtype for x, after in pairs if hasattr(x, "weak_type")):
         state = jax.tree.map(lambda x, after: x.astype(after.dtype), state, step.output)
-        step = method(name, True, state, batch)
-    if records and not callable(getattr(kernel, "record", None)):
-        raise TypeError(f"`history` needs `kernel.record(state)`, which {kernel!r} lacks.")
-    glance = method("glance", glances and hasattr(kernel, "glance"), state)
-    return TracedKernel(step, method("record", records, state), glance, has_blocks), state
+        step = _traced(f"kernel.{name}", getattr(kernel, name), state, batch)
+
+    traced = {name: _traced(name, x, state) for name, x in readers.items() if x is not None}
+    earlier = steps if counts_steps else None
+    return TracedKernel(step, traced, fed.feed, earlier, ahead, has_blocks), state
+
+
+def _traced(name: str, function: Callable[..., PyTree], *args: PyTree) -> Traced:
+    return trace_afresh(name, lambda *args: jax.tree.map(jnp.asarray, function(*args)), *args)
+
+
+def _along_the_chain(transition: Traced, start: PyTree, batches: Batch) -> tuple[PyTree, Batch]:
+    """The chain's last position, and its draws in the place of the noise's."""
+    steps, size = jax.tree.leaves(batches.draws)[0].shape[:2]
+    is_valid = jnp.arange(size, dtype=jnp.int32)[None] < batches.count[:, None]
+
+    def move(x: PyTree, given: tuple[PyTree, Array]) -> tuple[PyTree, PyTree]:
+        z, moves = given
+        x = jax.tree.map(functools.partial(jnp.where, moves), transition(x, z), x)
+        return x, x
+
+    flat = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), (batches.draws, is_valid))
+    end, path = jax.lax.scan(move, start, flat)
+    draws = jax.tree.map(lambda x: x.reshape(steps, size, *x.shape[1:]), path)
+    return end, Batch(draws, batches.count, batches.index)
 
 
 def _as_arrays(state: Any) -> PyTree:

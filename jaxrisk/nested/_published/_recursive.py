@@ -32,7 +32,7 @@ from jaxrisk.nested._estimate import NestedEstimate, flag_bias, less_present
 from jaxrisk.nested._inner import Counts, Inner, keys_at
 from jaxrisk.nested._model import NestedModel, check_nested
 from jaxrisk.nested._present import Present, present_count
-from jaxrisk.noise import Keys, draw_block, lane_key
+from jaxrisk.noise import Keys, draw_block, lane_key, one_draw
 from jaxrisk.tail import Recursion, RecursionState, check_burn_in
 
 NO_DERIVATIVE = (
@@ -200,7 +200,7 @@ def _run(
 
     sums = RunningSum.of(jnp.zeros(4, inner.dtype))
     state = _State(kernel.recursion.init(start, inner.dtype), no_bias_sums((), inner.dtype), sums)
-    ahead = steps_ahead(model.outer, key, budget)
+    ahead = steps_ahead(one_draw(model.outer, key), budget)
     end = drive(kernel, state, kernel, key, budget.on(engine), history, ahead=ahead)
     stderr = present.stderr
     if growing is not None:

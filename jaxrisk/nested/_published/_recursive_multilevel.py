@@ -41,6 +41,7 @@ from jaxrisk.nested._multilevel._figures import MultilevelEstimate
 from jaxrisk.nested._multilevel._plan import Levels
 from jaxrisk.nested._present import Present, present_count
 from jaxrisk.nested._published._recursive import NO_DERIVATIVE, numbered_draws
+from jaxrisk.noise import one_draw
 from jaxrisk.sa import PowerDecay
 from jaxrisk.tail import (
     FAR,
@@ -164,7 +165,7 @@ def recursive_multilevel_var_es(
         key,
         budgets,
         # The deepest level has the dearest draws, and the fewest to pad.
-        steps_ahead(model.outer, key, each[-1]),
+        steps_ahead(one_draw(model.outer, key), each[-1]),
         jnp.asarray(inner),
         draws,
         as_floats("start", start),

@@ -33,7 +33,7 @@ from jaxrisk._engine import (
     steps_ahead,
 )
 from jaxrisk._model import Model, check_model, traced_scalar
-from jaxrisk.noise import Keys, uses_sobol
+from jaxrisk.noise import Keys, one_draw, uses_sobol
 from jaxrisk.sa import PowerDecay, RobbinsMonro
 from jaxrisk.systemic._constructions import check_loss_function
 from jaxrisk.systemic._losses import as_parameter
@@ -188,7 +188,7 @@ def _run(
     )
     source = system.model if settings.tilting is None else Keys()
     state = kernel.init(jnp.clip(start, low, high), budget.batch_size)
-    ahead = steps_ahead(source, key, budget)
+    ahead = steps_ahead(one_draw(system.model.noise, key), budget)
     end = drive(kernel, state, source, key, budget.on(engine), history, ahead=ahead)
     return window_estimate(kernel, end.state, budget.draws, end.history)
 

@@ -8,6 +8,8 @@ for a block of steps, the iterates and the sums behind the error bars are plain 
 from the block's start. The state holds them as running sums, so that float32 loses no late step.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -23,6 +25,7 @@ from jaxrisk._core import RunningSum, Status, as_floats, check_choice, first_fau
 from jaxrisk._engine import Batch
 from jaxrisk._model import traced_scalar
 from jaxrisk.sa import PowerDecay, RobbinsMonro, RobbinsMonroState
+from jaxrisk.tail._published._stretches import DEGREES_OF_FREEDOM, Stretches
 from jaxrisk.tail._summary._errors import LEAST_TAIL_DRAWS, Figures, estimate_from
 from jaxrisk.tail._summary._estimate import FAR, NEAR, TailEstimate
 from jaxrisk.tail._summary._heavy import is_owed_to_one_draw
@@ -114,6 +117,7 @@ class RecursionState(eqx.Module):
     _sums: RunningSum
     _wander: Array
     _largest: Array
+    _stretches: Stretches | None = None
 
     @property
     def steps(self) -> Array:
@@ -178,6 +182,16 @@ class Recursion(eqx.Module):
         sums = RunningSum.of(jnp.zeros(len(_Sums._fields), dtype))
         chain = self.chain.init(tuple(start))
         return RecursionState(self.level.alpha, chain, RunningSum.of(zero), sums, zero, zero)
+
+    def for_dependent_draws(self, state: RecursionState) -> RecursionState:
+        """`state`, whose error bars from now on allow for draws that depend on each other.
+
+        `sa.run` calls this for a `Markov` or a `Stream`. Call it yourself in a loop of your own.
+        """
+        if state._stretches is not None:
+            return state
+        stretches = Stretches.after(_stretch_totals(state), state.draws.value.dtype)
+        return dataclasses.replace(state, _stretches=stretches)
 
     def step(self, state: RecursionState, batch: Batch) -> RecursionState:
         """The state after one batch."""
@@ -300,7 +314,7 @@ class Recursion(eqx.Module):
             averaged_steps=chain.averaged_steps + averaged.astype(jnp.int32),
             optimizer=chain.optimizer,
         )
-        return RecursionState(
+        after = RecursionState(
             alpha=state.alpha,
             chain=chain,
             draws=state.draws.add(steps.draws.sum()),
@@ -308,6 +322,14 @@ class Recursion(eqx.Module):
             _wander=state._wander + held(squares),
             _largest=jnp.maximum(state._largest, block.largest),
         )
+        if state._stretches is None:
+            return after
+        stretches = state._stretches.noting(_stretch_totals(after), draws)
+        return dataclasses.replace(after, _stretches=stretches)
+
+    def bias(self, state: RecursionState) -> VarEs:
+        """How far each figure lies from the efficient one for the same draws."""
+        return VarEs(*(jnp.stack(self.figures(state)) - self._efficient(state)[0]))
 
     def figures(self, state: RecursionState) -> VarEs:
         """The VaR and ES so far, as `average` chooses them."""
@@ -326,6 +348,14 @@ class Recursion(eqx.Module):
         efficient, density = held(self._efficient(state))
         var_stderr = jnp.sqrt(jnp.maximum(sums.square_mass - sums.mass**2 / n, 0)) / n / density
         es_stderr = jnp.sqrt(jnp.maximum(sums.square - sums.excess**2 / n, 0)) / n / tail
+        is_mixed, degrees_of_freedom = True, math.inf
+        if state._stretches is not None:
+            # Each stretch gives an efficient estimate of its own, as in `_efficient`.
+            batch_size = n / state.chain.averaged_steps.astype(n.dtype)
+            weights = jnp.array([[0, batch_size, 1 / density, 0], [0, 0, 0, 1]], n.dtype)
+            errors, is_mixed = state._stretches.errors(weights)
+            var_stderr, es_stderr = jnp.maximum(errors, jnp.stack([var_stderr, es_stderr]))
+            degrees_of_freedom = DEGREES_OF_FREEDOM
         drift, var_gap, es_gap = (
             jnp.abs(efficient[0] - mean[0]),
             var - efficient[0],
@@ -337,7 +367,16 @@ class Recursion(eqx.Module):
             es_stderr, es_gap = jnp.hypot(es_stderr, es_gap), sums.target / n - efficient[1]
         settled = (jnp.abs(var_gap) <= var_stderr) & (jnp.abs(es_gap) <= es_stderr)
         settled &= drift <= 3 * var_stderr
-        settled &= _es_draws_fill_the_tail(sums)
+        settled &= _es_draws_fill_the_tail(sums) & is_mixed
+        if state._stretches is not None:
+            # The iterate is correlated with the next draws, which biases each figure by about
+            # as much as the iterate's wandering raises the ES. No stretch shows that.
+            wander = state._wander / state.chain.averaged_steps.astype(n.dtype)
+            var_stderr = jnp.hypot(var_stderr, density * wander / (2 * tail))
+            raised = sums.target / n - efficient[1]
+            # Intervals were seen to cover while it is below half an error bar, and 91% at a whole.
+            settled &= jnp.abs(raised) <= es_stderr / 2
+            es_stderr = jnp.hypot(es_stderr, raised)
 
         status = first_fault(
             (jnp.isinf(state._largest), Status.INFINITE_LOSS),
@@ -351,7 +390,9 @@ class Recursion(eqx.Module):
         )
         reach = var_stderr * np.array([FAR, NEAR, NEAR, FAR], var.dtype)
         row = Figures(*figures, var_stderr, es_stderr, reach, jnp.zeros_like(var), status)
-        return estimate_from(row, self.level, state.draws.value)
+        return estimate_from(
+            row, self.level, state.draws.value, degrees_of_freedom=degrees_of_freedom
+        )
 
     def glance(self, state: RecursionState) -> dict[str, Array]:
         """What a progress bar shows."""
@@ -401,6 +442,12 @@ class Recursion(eqx.Module):
         if self.psi is None:
             return losses
         return jax.vmap(self.psi)(losses.ravel()).reshape(losses.shape).astype(losses.dtype)
+
+
+def _stretch_totals(state: RecursionState) -> Array:
+    """Over the averaged steps: the draws, the VaR's iterates, the mass beyond them, the target."""
+    sums = _Sums(*state._sums.value)
+    return held(jnp.stack([sums.draws, state.chain.total[0].value, sums.mass, sums.target]))
 
 
 def _valid(draws: Draws, step: Step, like: Array) -> tuple[Array, Array | float]:

@@ -143,7 +143,7 @@ def _recursive(
     else:
         check_fits(state, lambda: kernel.init(start, source.dtype))
         kernel, key = at_level_of(state, kernel), resumed_key(key, state.steps)
-    ahead = steps_ahead(model, key, budget)
+    ahead = steps_ahead(one_draw(model.noise, key), budget)
     end = drive(kernel, state, model, key, budget.on(engine), history, ahead=ahead)
     estimate = dataclasses.replace(kernel.record(end.state), state=end.state, history=end.history)
     replay = Replay.of(estimate, level, key, blocks)

@@ -33,7 +33,7 @@ from jaxrisk._engine import (
     steps_ahead,
 )
 from jaxrisk._model import Model, check_model, traced_model
-from jaxrisk.noise import Keys, Normal, can_tilt, can_translate, name_of, parts_of
+from jaxrisk.noise import Keys, Normal, can_tilt, can_translate, name_of, one_draw, parts_of
 from jaxrisk.sa import RobbinsMonro, traced_schedule
 from jaxrisk.tail._importance._method import ImportanceEstimate
 from jaxrisk.tail._published._importance_recursion import Esscher, ImportanceRecursion, Translation
@@ -155,7 +155,7 @@ def _run(
 ) -> ImportanceEstimate:
     kernel, start = without_derivative((kernel, start), _NO_DERIVATIVE)
     source = Keys() if isinstance(kernel.family, Esscher) else kernel.model.noise
-    ahead = steps_ahead(source, key, budget)
+    ahead = steps_ahead(one_draw(kernel.model.noise, key), budget)
     state = kernel.init(start, kernel.model._dtype, key)
     if pilot is not None:
         pilot_key, key = jax.random.split(key)

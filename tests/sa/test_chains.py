@@ -1,0 +1,141 @@
+"""Independent chains, and dependent or stored draws."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize, signal, stats
+
+from jaxrisk import Status, noise, sa, tail
+from tests.truth import (
+    assert_rate,
+    assert_survives_saving,
+    assert_within_errors,
+    covered,
+    mesh_of,
+    normal_var_es,
+)
+
+MEAN = sa.RobbinsMonro(lambda mean, x: mean - x, sa.PowerDecay(1.0, 1.0))
+EXPECTILE = optimize.brentq(
+    lambda e: 0.8 * (stats.norm.pdf(e) - e * stats.norm.sf(e)) - 0.1 * e, 0, 2
+)
+
+
+def expectile(start=0.0, scale=4.0, **options):
+    def field(e, x):
+        return jnp.where(x > e, 0.9, 0.1) * (e - x)
+
+    kernel = sa.RobbinsMonro(field, sa.PowerDecay(scale, 0.75, 10.0), **options)
+    return kernel, kernel.init(start), noise.Normal()
+
+
+def autoregression(memory):
+    """Its stationary law is the standard normal."""
+    return sa.Markov(lambda x, z: memory * x + (1 - memory**2) ** 0.5 * z, 0, noise.Normal())
+
+
+def over_keys(run, key, runs=200):
+    return jax.jit(jax.vmap(run))(jax.random.split(key, runs))
+
+
+@pytest.mark.slow
+@pytest.mark.many_draws
+def test_the_error_bar_covers(key):
+    found = over_keys(lambda key: sa.chains(*expectile(burn_in=500), key=key, n=20_000), key)
+    assert_rate(found.ok, 0.95, 1)
+    assert_rate(covered(found.interval(), EXPECTILE), 0.93, 0.97)
+
+
+@pytest.mark.many_draws
+def test_chains_that_remember_their_start_are_doubted(key):
+    def run(start, scale):
+        return sa.chains(*expectile(start, scale), key=key, n=5000)
+
+    # The first is about two standard errors off, which no test of a drift could see.
+    found = jax.vmap(run)(np.array([3.0, 30.0, 0.0], "f"), np.array([4.0, 4.0, 0.01], "f"))
+    assert np.all(found.status == Status.NOT_CONVERGED)
+    assert "remember their start" in str(found)
+
+
+def test_any_kernel_on_a_mesh_and_its_gradient(key):
+    class Total:
+        def step(self, state, batch):
+            return state + jnp.stack([1.0, batch.draws[0]])
+
+        def record(self, state):
+            return {"mean": state[1] / state[0], "steps": state[0].astype(int)}
+
+    def run(loc, mesh=None):
+        law = noise.Normal(loc=loc)
+        return sa.chains(Total(), jnp.zeros(2), law, key=key, n=1000, count=10, mesh=mesh)
+
+    one, many = run(3.0).check(), run(3.0, mesh_of(3)).check()
+    assert_within_errors(one.mean["mean"], 3, 0.01)
+    assert_within_errors(one.stderr["mean"] / 0.01, 1, 18**-0.5)
+    np.testing.assert_allclose(many.states, one.states, rtol=1e-5)
+    assert float(jax.grad(lambda loc: run(loc).mean["mean"])(3.0)) == pytest.approx(1, rel=1e-4)
+    assert_survives_saving(one)
+
+
+@pytest.mark.many_draws
+def test_the_recursion_tells_its_own_bias(key):
+    def run(start):
+        kernel = tail.Recursion(0.9, sa.PowerDecay(2.0, 0.9, 100.0))
+        return sa.chains(kernel, kernel.init(start), noise.Normal(), key=key, n=2**16)
+
+    found = jax.vmap(run)(np.array([normal_var_es(0.9), (3.0, 3.0)], "f"))
+    assert found.status.tolist() == [Status.OK, Status.NOT_CONVERGED]
+    assert_within_errors(
+        [x[0] for x in found.mean], normal_var_es(0.9), [x[0] for x in found.stderr]
+    )
+
+
+@pytest.mark.parametrize("batch_size", [1, 7])
+def test_a_stream_and_a_chain_give_their_draws_in_order(key, batch_size):
+    class Last:
+        def step(self, state, batch):
+            return 0.5 * state + jnp.sum(batch.draws["x"], where=batch.valid)
+
+    rows = np.arange(1.0, 101, dtype="f")
+    sums = [rows[i : min(i + batch_size, 99)].sum() for i in range(0, 99, batch_size)]
+    counting = sa.Markov(lambda x, z: {"x": x["x"] + 1.0}, {"x": 0}, noise.Uniform())
+    for feed in (sa.Stream({"x": rows}), counting):
+        end = sa.run(Last(), 0.0, feed, key=key, n=99, batch_size=batch_size)
+        assert float(end.state) == pytest.approx(signal.lfilter([1], [1, -0.5], sums)[-1])
+    assert end.position["x"] == 99
+
+
+def test_chains_take_stretches_of_a_stream(key):
+    rows = np.arange(40.0, dtype="f")
+    found = sa.chains(MEAN, MEAN.init(0.0), sa.Stream(rows), key=key, n=10, count=4)
+    np.testing.assert_allclose(found.states.params, rows.reshape(4, 10).mean(1), rtol=1e-6)
+    with pytest.raises(ValueError, match="needs 50 draws, and the `Stream` has 40 rows"):
+        sa.chains(MEAN, MEAN.init(0.0), sa.Stream(rows), key=key, n=10, count=5)
+
+
+@pytest.mark.slow
+@pytest.mark.many_draws
+@pytest.mark.parametrize(("memory", "least_ok"), [(0.0, 0.9), (0.9, 0.7), (0.99, 0), (0.9999, 0)])
+def test_on_dependent_draws_the_recursion_covers_or_is_doubted(key, memory, least_ok):
+    kernel, truth = tail.Recursion(0.9, sa.PowerDecay(1.0, 0.8, 1000.0)), normal_var_es(0.9)
+
+    def run(key):
+        end = sa.run(kernel, kernel.init(truth), autoregression(memory), key=key, n=2**17)
+        return kernel.record(end.state)
+
+    found = over_keys(run, key)
+    assert_rate(found.ok, least_ok, 1)
+    for ends, figure in zip(found.interval(), truth, strict=True):
+        assert_rate(covered(ends, figure) | ~found.ok, 0.95, 1)
+
+
+def test_bad_input_is_named(key):
+    with pytest.raises(TypeError, match="`transition` must be a function"):
+        sa.Markov(1.0, 0.0, noise.Normal())
+    with pytest.raises(ValueError, match="the shapes of `start`"):
+        sa.run(MEAN, MEAN.init(0.0), sa.Markov(jnp.add, 0.0, noise.Normal(2)), key=key, n=9)
+    with pytest.raises(ValueError, match="`rows` must hold"):
+        sa.Stream({"a": np.ones(2), "b": np.ones(3)})
+    with pytest.raises(ValueError, match="`count`"):
+        sa.chains(MEAN, MEAN.init(0.0), noise.Normal(), key=key, n=9, count=1)
