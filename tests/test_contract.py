@@ -107,6 +107,7 @@ def test_plain_calls_are_right_repeatable_and_compiled_once(estimator, key):
     assert_survives_saving(first)
 
 
+@pytest.mark.slow
 def test_on_a_mesh_under_jit_and_vmap_in_float64_a_fault_stays_in_its_scenario(estimator, key):
     @jax.jit
     @jax.vmap

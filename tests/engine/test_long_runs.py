@@ -179,6 +179,7 @@ def test_a_disk_that_fills_stops_the_run_and_keeps_the_last_checkpoint(path, mon
     assert 0 < reports[0][0] < N
 
 
+@pytest.mark.slow
 def test_a_process_killed_while_it_writes_leaves_the_last_checkpoint(path, reports):
     script = path.with_name("job.py")
     script.write_text(

@@ -98,6 +98,7 @@ def test_a_tolerance_a_history_and_a_state_from_other_devices(key):
         assert_within_errors(estimate.es, normal_var_es(np.array(alpha))[1], estimate.es_stderr)
 
 
+@pytest.mark.slow
 def test_derivatives_and_their_errors(key):
     greeks = jaxrisk.sensitivities(scaled, 2.0, 0.975, key=key, n=100_000, mesh=MESH).check()
     assert_survives_saving(greeks)
@@ -173,6 +174,7 @@ def test_capital_on_scenarios_that_do_not_divide(key):
     assert_survives_saving(profile)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("standard_promotion")
 def test_the_least_es(key):
     def model_at(w):

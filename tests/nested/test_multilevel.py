@@ -24,6 +24,7 @@ pytestmark = pytest.mark.many_draws
 KEY = jax.random.key(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("focus", ["var", "es"])
 @pytest.mark.parametrize(
     ("kind", "alpha", "rmse"),
@@ -100,6 +101,7 @@ def test_a_nan_cash_flow_ends_the_first_pilot():
     assert estimate.status == Status.NAN_LOSS and np.isnan(estimate.es) and estimate.cost < 1e6
 
 
+@pytest.mark.slow
 def test_sobol_points_on_both_noises_cover_at_less_cost():
     model = NestedModel(OPTION, noise.Sobol(noise.Normal()), noise.Sobol(noise.Normal()))
     runs = over_keys(lambda k: multilevel_var_es(model, 0.975, key=k, rmse=0.02), 40)

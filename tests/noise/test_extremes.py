@@ -77,6 +77,7 @@ def test_a_model_too_wide_for_its_budget_is_refused(key):
             var_es(Model(jnp.sum, noise.Normal(width)), 0.99, key=key, n=2**40)
 
 
+@pytest.mark.slow
 def test_derivatives_hold_with_a_key_whose_draws_change_under_vmap():
     key, (_, es) = jax.random.key(0, impl="rbg"), normal_var_es(0.975)
     slope = sensitivities(
@@ -93,6 +94,7 @@ def test_derivatives_hold_with_a_key_whose_draws_change_under_vmap():
     assert_within_errors(parts.es, es / 2**0.5, parts.es_stderr)
 
 
+@pytest.mark.slow
 def test_a_mixture_is_differentiated_by_its_score(key, standard_promotion):
     def model_at(p):
         shares, scales = dist.Categorical(jnp.stack([1 - p, p])), jnp.array([1.0, 4.0])

@@ -17,6 +17,7 @@ def assert_unbiased(slopes, exact):
     assert np.all(slopes.std(0) < 0.05)
 
 
+@pytest.mark.slow
 def test_one_member_has_the_entropic_risk_and_its_gradient(key):
     def risk(p, key):
         scale, rate, aversion = p

@@ -10,6 +10,7 @@ def model_at(state):
     return Model(lambda x: state["mean"] + x, noise.Normal(scale=state["sd"]))
 
 
+@pytest.mark.slow
 def test_each_scenario_has_its_own_law_and_draws_whatever_the_chunks(key):
     states = {"mean": [0.0, 0, 5, -5, 100], "sd": pd.Series([1.0, 1.0, 2.0, 0.1, 30.0])}
     alpha = np.array([0.9, 0.975])
@@ -30,6 +31,7 @@ def test_each_scenario_has_its_own_law_and_draws_whatever_the_chunks(key):
     assert_within_errors(resumed.es, es, resumed.es_stderr)
 
 
+@pytest.mark.slow
 def test_each_scenario_stops_at_its_own_tolerance(key):
     states = {"mean": [0.0, 0.0], "sd": [1, 4]}
     estimate = conditional_var_es(model_at, states, 0.9, key=key, atol=0.02).check()

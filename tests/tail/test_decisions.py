@@ -108,6 +108,7 @@ def test_a_frontier_with_its_prices_and_a_limit_that_cannot_be_met():
     assert_survives_saving(found)
 
 
+@pytest.mark.slow
 def test_several_limits_on_other_models_and_levels():
     def desk(i):
         return lambda sizes: Model(lambda x: sizes[i] * x, noise.Normal())

@@ -66,6 +66,7 @@ def test_fields_closures_noise_parameters_and_levels_all_differentiate():
     assert by_level[1, 0, 1] == 0
 
 
+@pytest.mark.slow
 def test_forward_mode_under_vmap_on_a_sampler_with_a_while_loop():
     def risk(scale):
         def sample(key):
@@ -83,6 +84,7 @@ def test_forward_mode_under_vmap_on_a_sampler_with_a_while_loop():
     assert np.isnan(slopes[2]).all()
 
 
+@pytest.mark.slow
 def test_conditional_figures_differentiate_by_states_and_shared_values():
     def risk(scales, shift):
         def model_at(scale):

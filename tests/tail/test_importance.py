@@ -76,6 +76,7 @@ def test_it_finds_every_mode_and_is_never_much_worse(name, alpha, survival, leas
     assert np.all(runs.cost == N)
 
 
+@pytest.mark.slow
 @pytest.mark.many_draws
 def test_it_reports_what_it_learnt():
     proposal = importance_var_es(shaped("two_sided"), 0.9995, key=KEY, n=N).proposal
@@ -154,6 +155,7 @@ def test_tilted_translated_and_idle_parts_together(standard_promotion):
     assert abs(shifts["idle"]) < 0.5 < np.linalg.norm(shifts["pair"])
 
 
+@pytest.mark.slow
 def test_defaults_in_a_credit_portfolio():
     model = Model(jnp.sum, noise.Bernoulli(100, probability=0.01))
     var, es = discrete_var_es(range(101), stats.binom(100, 0.01).pmf(range(101)), 0.99995)

@@ -73,6 +73,7 @@ def test_stored_losses_are_exact():
     )
 
 
+@pytest.mark.slow
 @given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6), st.floats(0.5, 0.98))
 def test_shifting_scaling_and_order(shift, scale, level):
     x = np.random.default_rng(0).lognormal(size=500)

@@ -157,6 +157,7 @@ def test_history_ends_at_the_result_and_plots():
         plot.convergence(history.values)
 
 
+@pytest.mark.slow
 def test_wide_draws_come_in_small_blocks_and_memory_is_flat():
     model = Model(jnp.sum, noise.Normal(1000))
     run = jax.jit(lambda key: var_es(model, 0.9, key=key, n=70_001)).lower(KEY).compile()

@@ -74,7 +74,7 @@ F = types.SimpleNamespace(
     h=lambda x: jnp.expm1(K["h"] * x),
     factors=lambda y: jnp.stack([y, K["factors"] + y]) ** 2,
     field=lambda mean, x: mean - K["field"] * x,
-    projection=lambda mean: jnp.maximum(mean, K["projection"] / 100),
+    projection=lambda mean: jnp.maximum(mean, K["projection"] / 2),
     es_scale=lambda x: 1 + K["es_scale"] * x[0] ** 2,
     simulate=lambda key: (x := jax.random.normal(key, (2,)), K["simulator"] * x[0]),
 )
