@@ -73,6 +73,7 @@ def driver_for(
     else:
         check_fits(state, functools.partial(kernel.init, dtype))
         kernel, key = at_level_of(state, kernel), resumed_key(key, state.steps)
+        state = kernel.resumed(state)
     ends = request.tolerance and (is_done or request.tolerance.ends_run)
     until = ends and (lambda state: ends(kernel.record(state)))
     return Driver(kernel, key, steps_of(request), request.history, until), state

@@ -1,5 +1,6 @@
 """The kernel of the default estimators: one closing bracket for each level."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -98,6 +99,13 @@ class TailKernel(eqx.Module):
         return TailState(
             state.alpha, state.steps + 1, state.draws.add(in_lane.astype(dtype)), brackets
         )
+
+    def resumed(self, state: TailState) -> TailState:
+        """The start of a further run. Its brackets close now, as a short run may never do it."""
+        n = state.draws.value.sum()
+        closed = self._for_each_level(lambda x, tail: x.tightened(tail, n), state.brackets)
+        brackets = jax.tree.map(functools.partial(jnp.where, n > 0), closed, state.brackets)
+        return dataclasses.replace(state, brackets=brackets)
 
     def record(self, state: TailState) -> TailEstimate:
         """The estimate so far."""
