@@ -138,7 +138,7 @@ class Recursion(eqx.Module):
     iterate through indicators alone, so the VaR gets that of its limit by them: E[dL | L = VaR].
 
     >>> kernel = tail.Recursion(0.975)
-    >>> end = sa.run(kernel, kernel.init((2, 2)), noise.Normal(), key=jax.random.key(0), n=1e5)
+    >>> end = sa.run(kernel, kernel.init((2, 2)), noise.Normal(), key=jax.random.key(0), n=1e6)
     >>> print(f"{kernel.record(end.state).es:.1f}")
     2.3
     """

@@ -81,7 +81,7 @@ def recursive_var_es(
         mesh: Its devices share the drawing of losses, and each takes every step.
 
     >>> estimate = tail.recursive_var_es(
-    ...     Model(lambda x: x, noise.Normal()), 0.975, key=jax.random.key(0), n=1e5, start=(2, 2)
+    ...     Model(lambda x: x, noise.Normal()), 0.975, key=jax.random.key(0), n=1e6, start=(2, 2)
     ... )
     >>> print(f"{estimate.var:.1f} {estimate.es:.1f}")
     2.0 2.3
