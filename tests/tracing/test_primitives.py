@@ -129,3 +129,15 @@ def test_an_ordinary_loss_leaves_the_garbage_collector_alone(key):
         for _ in range(300):
             Model(loss, noise.Normal(3))._traced(key)
     assert collector.mock_calls == []
+
+
+def test_the_manuals_way_finds_a_nan_hidden_in_a_loop():
+    def loss(x):
+        _, y = jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, jnp.log(c[1])), (0, x))
+        return jnp.where(y > 0, 1.0, 0.0)
+
+    draws = noise.Normal().sample(jax.random.key(0), (16,))
+    with jax.debug_nans(True), jax.disable_jit():
+        assert loss(draws.max() + 1) == 1
+        with pytest.raises(FloatingPointError, match="log"):
+            loss(draws.min())
