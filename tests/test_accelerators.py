@@ -1,5 +1,6 @@
 """The public estimators that the contract suite leaves out lower for CUDA and TPU too."""
 
+import operator
 import re
 from unittest import mock
 
@@ -80,27 +81,45 @@ def on_a_gpu():
 
 WIDE = np.linspace(0.5, 1.5, 3000, dtype=np.float32)
 NESTED = NestedModel(lambda y, z: y + z, noise.Normal(), noise.Normal())
+ES = operator.attrgetter("es", "es_stderr")
+# Each gives a figure and its standard error.
 SAME_DRAWS = {
-    "var_es": lambda key: jaxrisk.var_es(model_at(1.0), 0.9, key=key, n=300_000).es,
-    "risk": lambda key: (
-        jaxrisk.risk(model_at(1.0), measures.Entropic(0.5), key=key, n=70_000).value
+    "var_es": lambda key: ES(jaxrisk.var_es(model_at(1.0), 0.9, key=key, n=300_000)),
+    "risk": lambda key: operator.attrgetter("value", "stderr")(
+        jaxrisk.risk(model_at(1.0), measures.Entropic(0.5), key=key, n=70_000)
     ),
-    "multilevel": lambda key: (
-        jaxrisk.multilevel_var_es(NESTED, 0.9, key=key, plan=nested.Plan(70_000, [1, 0.5, 0.25])).es
+    "multilevel": lambda key: ES(
+        jaxrisk.multilevel_var_es(NESTED, 0.9, key=key, plan=nested.Plan(70_000, [1, 0.5, 0.25]))
     ),
-    "allocation": lambda key: systemic.shortfall_allocation(PAIR, LOSS, key=key, n=20_000).risk,
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("call", SAME_DRAWS.values(), ids=SAME_DRAWS)
 def test_the_draws_are_the_same_on_any_backend(call, key):
-    here = call(key)
+    here, stderr = call(key)
     with on_a_gpu():
-        there = call(key)
+        there, _ = call(key)
     jax.clear_caches()
-    # Other draws would move each figure by about 2e-3 of itself.
-    assert float(there) == pytest.approx(float(here), rel=1e-4)
+    # Other draws would come this near about one time in a hundred.
+    assert abs(there - here) < stderr / 50
+
+
+@pytest.mark.slow
+def test_an_allocation_has_the_same_draws_on_any_backend(key):
+    """Its solver starts elsewhere and stops within its tolerance, so the figures are only near."""
+
+    def runs():
+        keys = jax.random.split(key, 16)
+        found = [systemic.shortfall_allocation(PAIR, LOSS, key=x, n=20_000) for x in keys]
+        return np.array([(x.risk, x.risk_stderr) for x in found]).T
+
+    here, stderr = runs()
+    with on_a_gpu():
+        there, _ = runs()
+    jax.clear_caches()
+    # On other draws each square would have a mean of 2, and pass less than once in 10,000.
+    assert np.mean(((there - here) / stderr) ** 2) < 0.25
 
 
 def test_the_draws_are_the_same_for_a_wide_loss_and_its_memory_is_bounded(key):
