@@ -1,7 +1,9 @@
 """What it takes to add a method, a measure or a noise. The manual's guide shows each."""
 
+from jaxrisk._engine import Source
+from jaxrisk._measures import Measure
+from jaxrisk._methods import Method, Pilot, Sampling
 from jaxrisk.noise import Noise, draw_lane
-from jaxrisk.tail import Measure, Method, Pilot, Sampling, Source
 
 __all__ = ["Measure", "Method", "Noise", "Pilot", "Sampling", "Source", "draw_lane"]
 

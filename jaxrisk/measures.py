@@ -1,7 +1,6 @@
 """Risk measures, for `jaxrisk.risk`."""
 
-from jaxrisk.tail import Distortion, Entropic, Expectile, Measure, RangeVaR
-from jaxrisk.tail import MeanMeasure as Mean
+from jaxrisk._measures import Distortion, Entropic, Expectile, Mean, Measure, RangeVaR
 
 __all__ = ["Distortion", "Entropic", "Expectile", "Mean", "Measure", "RangeVaR"]
 

@@ -1,7 +1,7 @@
 """How losses are drawn. Every question takes one of these as `method=`."""
 
+from jaxrisk._methods import Importance, Plain
 from jaxrisk.nested import Multilevel, Nested, Regression
-from jaxrisk.tail import Importance, Plain
 
 __all__ = ["Importance", "Multilevel", "Nested", "Plain", "Regression"]
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxrisk import TailEstimate, nested, systemic
-from jaxrisk.tail._summary._estimate import ErrorShape
+from jaxrisk._summaries._estimate import ErrorShape
 
 
 def estimate_of(status=(0, 0), kind=TailEstimate, **fields):

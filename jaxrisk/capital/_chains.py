@@ -11,9 +11,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._core import Status, Traced, as_count, in_order_of, on_cpu, stop_gradient, trace_afresh
 from jaxrisk._engine import Engine, Rows, map_scenarios
 from jaxrisk._model import traced_scalar
+from jaxrisk._summaries import LEAST_TAIL_DRAWS, Level, TailEstimate, glance_at
 from jaxrisk.capital._route import Place, Route
 from jaxrisk.nested import less_inner_bias
-from jaxrisk.tail import LEAST_TAIL_DRAWS, Level, TailEstimate, glance_at
 
 _MOST_CHAINS = 2**28
 # What `var_es` leaves of the bias where a two-point loss jumps at the VaR, which is the worst case:

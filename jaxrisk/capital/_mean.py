@@ -23,8 +23,8 @@ from jaxrisk._core import (
     key_column,
     stop_gradient,
 )
+from jaxrisk._summaries import is_unusable, ratio, skewed_interval, unit_for
 from jaxrisk.capital._chains import Chains
-from jaxrisk.tail import is_unusable, ratio, skewed_interval, unit_for
 
 _LEAST_SCENARIOS = 16
 # Among thousands of chains some raise a false alarm. Doubt passes on from this share of capital.

@@ -26,11 +26,12 @@ from jaxrisk._core import (
     read_tree,
 )
 from jaxrisk._engine import Engine, Launch, Rows, launched
+from jaxrisk._methods import Method
 from jaxrisk._model import check_model_at
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.capital._chains import Chains, Scenarios, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios
 from jaxrisk.capital._route import Route, route_for
-from jaxrisk.tail import Method, TailEstimate
 
 DEFAULT_SCENARIOS = 1024
 

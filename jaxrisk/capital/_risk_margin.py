@@ -24,7 +24,9 @@ from jaxrisk._core import (
     without_derivative,
 )
 from jaxrisk._engine import Engine, Launch, Rows, launched
+from jaxrisk._methods import Method
 from jaxrisk._model import check_model_at
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.capital._chains import Scenarios, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios, pair_of
 from jaxrisk.capital._profile import (
@@ -35,7 +37,6 @@ from jaxrisk.capital._profile import (
     scenario_count,
 )
 from jaxrisk.capital._route import Route, route_for
-from jaxrisk.tail import Method, TailEstimate
 
 
 class RiskMargin(ScenarioMean):

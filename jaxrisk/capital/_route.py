@@ -12,7 +12,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import Traced, TreeLabels, as_count, trace_afresh
 from jaxrisk._engine import work_of
+from jaxrisk._methods import Importance, Plain, Task, task_for
 from jaxrisk._model import Family, check_any_model, traced_family
+from jaxrisk._summaries import Level, TailEstimate
 from jaxrisk.nested import (
     Multilevel,
     Nested,
@@ -21,16 +23,7 @@ from jaxrisk.nested import (
     nested_var_es,
     regression_var_es,
 )
-from jaxrisk.tail import (
-    Importance,
-    Level,
-    Plain,
-    TailEstimate,
-    Task,
-    importance_var_es,
-    task_for,
-    var_es,
-)
+from jaxrisk.tail import importance_var_es, var_es
 
 _DEFAULT_DRAWS = 2**13
 _CALL = "model_at(t, state)"

@@ -17,6 +17,7 @@ from jaxrisk._core import (
     is_split,
     is_traced,
 )
+from jaxrisk._summaries import Level
 from jaxrisk.learn._data._checks import as_table
 from jaxrisk.learn._data._inputs import Inputs
 from jaxrisk.learn._data._passes import over_rows
@@ -24,7 +25,6 @@ from jaxrisk.learn._data._scaling import Scaling
 from jaxrisk.learn._data._shards import Shards
 from jaxrisk.learn._networks import map_networks
 from jaxrisk.learn._traced_network import traced_network
-from jaxrisk.tail import Level
 
 # Two float32 roundings of a level.
 _LEVEL_SLACK = 1.2e-7

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._core import as_floats, matched_from_last, read
-from jaxrisk.tail import Level
+from jaxrisk._summaries import Level
 
 Elementwise = Callable[[Array], Array]
 

@@ -26,8 +26,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import RunningSum
+from jaxrisk._summaries import ratio
 from jaxrisk.nested._inner import Inner
-from jaxrisk.tail import ratio
 
 # A half that lies exactly on the VaR, as a mean of zeros may, must straddle it despite rounding.
 _STRADDLE_MARGIN = 1.05

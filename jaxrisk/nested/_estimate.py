@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._core import Columns, Status, column, first_fault, stop_gradient
+from jaxrisk._methods import moved, with_cost, with_fault
+from jaxrisk._summaries import TailEstimate, TailInterval, ratio
 from jaxrisk.nested._present import Present
-from jaxrisk.tail import TailEstimate, TailInterval, moved, ratio, with_cost, with_fault
 
 # Where the true loss has an atom at the VaR, a nested run sees only 1 / 2.4 of its bias.
 _LEFT_AT_AN_ATOM = 1.4

@@ -8,22 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import Status
-from jaxrisk._engine import Budget, largest_block
+from jaxrisk._engine import Budget, DrawLane, Source, largest_block
+from jaxrisk._methods import Extrapolation, Method, Pilot, Plain, Sampling, Size, check_method
 from jaxrisk._model import Model
 from jaxrisk.nested._inner import STRAND, Inner, Tickets
 from jaxrisk.nested._model import NestedModel, check_nested
 from jaxrisk.noise import LANES, one_draw, over_lanes
-from jaxrisk.tail import (
-    DrawLane,
-    Extrapolation,
-    Method,
-    Pilot,
-    Plain,
-    Sampling,
-    Size,
-    Source,
-    check_method,
-)
 
 
 class OuterDraws(NamedTuple):

@@ -12,7 +12,27 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import CheckpointLike, LevelsLike, RunningSum, as_count, stop_gradient
-from jaxrisk._engine import Batch, Budget, Devices, History, pooled_sums, resumed_key, work_of
+from jaxrisk._derivatives import Run
+from jaxrisk._engine import (
+    Batch,
+    Budget,
+    Devices,
+    History,
+    Source,
+    pooled_sums,
+    resumed_key,
+    work_of,
+)
+from jaxrisk._methods import (
+    Extrapolation,
+    Request,
+    Sampling,
+    Size,
+    after_pilot,
+    stream,
+    wrong_state,
+)
+from jaxrisk._summaries import TailKernel, TailState
 from jaxrisk.nested._bias import (
     NestedDraw,
     add_bias_terms,
@@ -27,20 +47,7 @@ from jaxrisk.nested._method import NestedMethod, OuterDraws, as_outer
 from jaxrisk.nested._model import PILOT_INNER_DRAWS, NestedModel, check_nested
 from jaxrisk.nested._present import Liability, Present, present_count
 from jaxrisk.noise import fold_in, uses_sobol
-from jaxrisk.tail import (
-    Extrapolation,
-    Request,
-    Run,
-    Sampling,
-    Size,
-    Source,
-    TailKernel,
-    TailState,
-    after_pilot,
-    stream,
-    var_es,
-    wrong_state,
-)
+from jaxrisk.tail import var_es
 
 # From this many inner draws on, wider strands save more than their padding wastes.
 _WIDE_FROM = 64

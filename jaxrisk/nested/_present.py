@@ -10,9 +10,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import as_count, stop_gradient
 from jaxrisk._engine import Budget, Engine
+from jaxrisk._methods import Plain, Request, Tolerance, moved
+from jaxrisk._methods import SourceMean as Mean
 from jaxrisk._model import Model, traced_model
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.noise import LANES
-from jaxrisk.tail import Mean, Plain, Request, TailEstimate, Tolerance, moved
 
 # Of a tolerance: the shares that the main run and the liability may each take.
 RUN_SHARE, _PRESENT_SHARE = 0.75, 0.4

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.plot._axes import (
     ONE_SCENARIO,
     STYLES,
@@ -17,7 +18,6 @@ from jaxrisk.plot._axes import (
     scenario_of,
     shade,
 )
-from jaxrisk.tail import TailEstimate
 
 
 def convergence(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxrisk._core import check_choice
+from jaxrisk._measures import Exceedance
 from jaxrisk.plot._axes import (
     ONE_SCENARIO,
     SHADE,
@@ -13,7 +14,6 @@ from jaxrisk.plot._axes import (
     named,
     percent,
 )
-from jaxrisk.tail import Exceedance
 
 
 def exceedance(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxrisk._optimisers import ConstrainedMinimum
 from jaxrisk.plot._axes import Axes, check_kind, finish, given_or_new, named, percent
-from jaxrisk.tail import ConstrainedMinimum
 
 
 def frontier(

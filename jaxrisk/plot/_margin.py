@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.capital import InitialMargin
 from jaxrisk.plot._axes import (
     STYLES,
@@ -17,7 +18,6 @@ from jaxrisk.plot._axes import (
     places_of,
     shade,
 )
-from jaxrisk.tail import TailEstimate
 
 _MARK: dict[str, Any] = {"markeredgecolor": "black", "markersize": 5}
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk._core import ResultsByName
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.plot._axes import (
     STYLES,
     VERBATIM,
@@ -17,7 +18,6 @@ from jaxrisk.plot._axes import (
     percent,
     shade,
 )
-from jaxrisk.tail import TailEstimate
 
 
 def profile(

@@ -8,6 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import as_count, as_key, compiled, read
 from jaxrisk._model import Model, traced_model
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.learn import as_table, rate_interval
 from jaxrisk.plot._axes import (
     ONE_SCENARIO,
@@ -23,7 +24,6 @@ from jaxrisk.plot._axes import (
     percent,
     scenario_of,
 )
-from jaxrisk.tail import TailEstimate
 
 _BLOCK = 2**12
 _MOST_DRAWS = 2**28

@@ -28,6 +28,7 @@ from jaxrisk._engine import (
     largest_block,
     launched,
 )
+from jaxrisk._methods import Method, Pilot, Size, method_for, pilot_key
 from jaxrisk._model import HostModel, LossModel, check_any_model, needs_tracing
 from jaxrisk.noise import LANES
 from jaxrisk.systemic._constructions import check_loss_function
@@ -39,7 +40,6 @@ from jaxrisk.systemic._newton._pass import take_pass
 from jaxrisk.systemic._newton._quadratic import ridge
 from jaxrisk.systemic._newton._search import Found, Search
 from jaxrisk.systemic._system import System
-from jaxrisk.tail import Method, Pilot, Size, method_for, pilot_key
 
 # Larger blocks are no faster on a CPU, and would make the first stage's many passes dear.
 _BLOCK = 2**12

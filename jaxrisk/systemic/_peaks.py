@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from jaxrisk._core import Status
 from jaxrisk._engine import Batch
+from jaxrisk._summaries import peaks_of, tail_shapes
 from jaxrisk.systemic._losses import LossFunction
-from jaxrisk.tail import peaks_of, tail_shapes
 
 _GROUPS = 4096
 _LEAST_SHORTFALLS = 50

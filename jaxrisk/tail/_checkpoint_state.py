@@ -7,12 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._engine import from_bytes
+from jaxrisk._methods import HostState, HostStreams, Summariser
 from jaxrisk._model import HostModel, Model
+from jaxrisk._summaries import FixedLevel, Level, TailKernel, TailState
 from jaxrisk.noise import LANES, uses_sobol
-from jaxrisk.tail._host._state import HostState, Summariser
-from jaxrisk.tail._host._stream import HostStreams
-from jaxrisk.tail._summary._kernel import TailKernel, TailState
-from jaxrisk.tail._summary._level import FixedLevel, Level
 
 
 def as_state(state: Any, model: Any, alpha: Any) -> Any:

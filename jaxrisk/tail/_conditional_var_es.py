@@ -21,10 +21,9 @@ from jaxrisk._core import (
     read_tree,
 )
 from jaxrisk._engine import Engine, History, Launch, Rows, launched, map_scenarios
+from jaxrisk._methods import Method, Task, task_for
 from jaxrisk._model import Family, LossModel, check_model_at, traced_family
-from jaxrisk.tail._method import Method
-from jaxrisk.tail._summary._estimate import TailEstimate, glance_at
-from jaxrisk.tail._task import Task, task_for
+from jaxrisk._summaries import TailEstimate, glance_at
 
 # The states of this many pairs of scenario and level take about 120 MB in float32.
 _MOST_KEPT_STATES = 4096

@@ -19,14 +19,23 @@ from jaxrisk._engine import (
     steps_a_job,
     work_of,
 )
+from jaxrisk._methods import (
+    Pilot,
+    Plain,
+    PlannedState,
+    Request,
+    Sampling,
+    Task,
+    after_pilot,
+    driver_for,
+    estimate_at,
+    judged,
+    rows_behind,
+    steps_of,
+    wrong_state,
+)
 from jaxrisk._model import Model
-from jaxrisk.tail._method import Pilot, Plain, PlannedState, Sampling, after_pilot
-from jaxrisk.tail._request import Request
-from jaxrisk.tail._resampled import rows_behind
-from jaxrisk.tail._stream import driver_for, estimate_at, steps_of, wrong_state
-from jaxrisk.tail._summary._estimate import TailEstimate
-from jaxrisk.tail._summary._kernel import TailKernel, TailState
-from jaxrisk.tail._task import Task, judged
+from jaxrisk._summaries import TailEstimate, TailKernel, TailState
 
 
 def suits_threads(launch: Launch, model: Any, task: Task, key: PRNGKeyArray, state: Any) -> bool:

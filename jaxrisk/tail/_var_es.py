@@ -8,12 +8,11 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrisk._core import CheckpointLike, LevelsLike, ScalarLike, as_key
 from jaxrisk._engine import Engine, History, Launch, launched
+from jaxrisk._methods import Method, Task, task_for
 from jaxrisk._model import LossModel, check_any_model
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.tail._checkpoint_state import as_state
 from jaxrisk.tail._in_threads import estimate_in_threads, suits_threads
-from jaxrisk.tail._method import Method
-from jaxrisk.tail._summary._estimate import TailEstimate
-from jaxrisk.tail._task import Task, task_for
 
 
 def var_es(

@@ -14,7 +14,7 @@ from scipy import stats
 
 from examples.benchmarks.history import garch, main, overlapping
 from jaxrisk import Status, empirical_var_es, exceedance, measures, risk
-from jaxrisk.tail._empirical._stretches import PIECES, piece_of
+from jaxrisk._summaries._stretches import PIECES, piece_of
 from tests.truth import assert_rate, covered, mesh_of
 
 ALPHA, DAYS = 0.975, 2500

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxrisk import Status, empirical_var_es, exceedance, measures, risk
-from jaxrisk.tail._summary._level import Level
+from jaxrisk._summaries._level import Level
 from tests.truth import LAWS, assert_rate, covered, discrete_var_es, normal_var_es
 
 nan, inf = np.nan, np.inf

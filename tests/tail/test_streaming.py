@@ -10,9 +10,9 @@ from scipy import stats
 import jaxrisk
 from jaxrisk import History, Model, Status, noise, plot, var_es
 from jaxrisk._core import enable_x64
+from jaxrisk._summaries._kernel import TailKernel
+from jaxrisk._summaries._level import Level
 from jaxrisk.sa import Batch, RunningSum
-from jaxrisk.tail._summary._kernel import TailKernel
-from jaxrisk.tail._summary._level import Level
 from tests.truth import assert_rate, assert_within_errors, covered, normal_var_es
 
 KEY = jax.random.key(0)

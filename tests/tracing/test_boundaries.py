@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxrisk
 from jaxrisk import Model, NestedModel, learn, methods, nested, noise, plot, sa, systemic, tail
-from jaxrisk.tail import Sampling
+from jaxrisk.extend import Sampling
 from tests.compilations import compiles_nothing
 from tests.truth import mesh_of
 

@@ -16,9 +16,20 @@ import equinox as eqx
 from jaxrisk._core._storage._errors import StorageError
 
 _ROOT = "jaxrisk"
+# The packages whose public face is `jaxrisk.tail`.
+_PARTS_OF_TAIL = {
+    "_derivatives",
+    "_measures",
+    "_methods",
+    "_optimisers",
+    "_sensitivities",
+    "_stored",
+    "_summaries",
+}
 _RENAMED = {f"sa.{name}": name for name in ("Batch", "History", "RunningSum", "Trace")} | {
     "tail.ImportanceState": "tail.PlannedState",
     "tail.Plan": "tail.ImportancePlan",
+    "tail.Source": "Source",
     "learn.Marks": "learn.HeldOutScores",
     "learn.Record": "learn.TrainingRecord",
     "learn.Watch": "learn.EarlyStopping",
@@ -34,6 +45,8 @@ def is_ours(cls: type) -> bool:
 
 def name_of(cls: type) -> str:
     package = cls.__module__.split(".")[1]
+    if package in _PARTS_OF_TAIL:
+        package = "tail"
     return cls.__name__ if package.startswith("_") else f"{package}.{cls.__name__}"
 
 

@@ -51,12 +51,14 @@ from jaxrisk._core import (
     to_float,
 )
 from jaxrisk._engine import set_free
+from jaxrisk._methods import Method
 from jaxrisk._model import LossModel, check_model_at
+from jaxrisk._summaries import Level, TailEstimate, ratio, unit_for
 from jaxrisk.capital._chains import Chains, chain_of
 from jaxrisk.capital._initial_margin._process import InitialMargin
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios
 from jaxrisk.capital._profile import DEFAULT_SCENARIOS, scenario_count
-from jaxrisk.tail import Level, Method, TailEstimate, conditional_var_es, ratio, unit_for
+from jaxrisk.tail import conditional_var_es
 
 # At 99% this puts 655 draws in each tail, so that the bias of a sample quantile is under the inner
 # noise that is left in a mean of `DEFAULT_SCENARIOS` runs.

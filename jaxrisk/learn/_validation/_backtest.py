@@ -26,9 +26,9 @@ from jaxrisk._core import (
     key_column,
     to_device,
 )
+from jaxrisk._summaries import clustering_p_value, stderr_of_mean
 from jaxrisk.learn._validation import _statistics as statistics
 from jaxrisk.learn._validation._forecasts import Forecast, breaches, count_crossed, forecasts
-from jaxrisk.tail import clustering_p_value, stderr_of_mean
 
 # A learner doubts a fit with fewer rows than this due beyond its VaR.
 FEWEST_EXCEEDANCES = 10

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk._core import Index, Labelled, common_axes, matched, read
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.learn._data._checks import as_level, as_table
 from jaxrisk.learn._fit import Fit
-from jaxrisk.tail import TailEstimate
 
 # A few roundings of a float32.
 _ROUNDING = 1e-6

@@ -16,9 +16,9 @@ from jaxrisk._core import (
     first_fault,
     key_column,
 )
+from jaxrisk._summaries import is_owed_to_one_draw
 from jaxrisk.learn._data._checks import as_level
 from jaxrisk.learn._validation._forecasts import count_crossed, forecasts
-from jaxrisk.tail import is_owed_to_one_draw
 
 _FEWEST_PAIRS = 10
 

@@ -10,6 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import Status, first_fault
 from jaxrisk._engine import Engine, History, Trace
+from jaxrisk._methods import with_fault
+from jaxrisk._summaries import Level
 from jaxrisk.nested._estimate import flag_bias, less_present
 from jaxrisk.nested._multilevel._bracketing import Bracketing, run_plan, select
 from jaxrisk.nested._multilevel._figures import MultilevelEstimate, Statistics, read
@@ -19,7 +21,6 @@ from jaxrisk.nested._multilevel._planner import Attempt, Goal, Verdict, first_at
 from jaxrisk.nested._multilevel._round import RoundSums
 from jaxrisk.nested._multilevel._sampler import LevelSampler
 from jaxrisk.nested._present import Present
-from jaxrisk.tail import Level, with_fault
 
 _MOST_ATTEMPTS = 8
 _LEAST_PRESENT_DRAWS = 1024

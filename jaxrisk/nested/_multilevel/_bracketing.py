@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._engine import Budget, Engine, History
+from jaxrisk._summaries import ratio
 from jaxrisk.nested._multilevel._grid import Grid, Refinement, falling, over_range, refined
 from jaxrisk.nested._multilevel._plan import Plan
 from jaxrisk.nested._multilevel._round import RoundSums, run_round
 from jaxrisk.nested._multilevel._sampler import LevelSampler
-from jaxrisk.tail import ratio
 
 _MOST_ROUNDS = 40
 # A round has about this many times the draws of the one before, and at most that many.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import gradient_of
+from jaxrisk._derivatives import HIGHEST, ROWS, Moments, Replay, Window, half_width, near_share
 from jaxrisk._engine import Budget, total
 from jaxrisk.nested._inner import STRAND
 from jaxrisk.nested._multilevel._attempts import Outcome
@@ -17,7 +18,6 @@ from jaxrisk.nested._multilevel._ladder import Chunk, climb, round_keys
 from jaxrisk.nested._multilevel._plan import Plan
 from jaxrisk.nested._multilevel._sampler import LevelSampler
 from jaxrisk.noise import LANES
-from jaxrisk.tail import HIGHEST, ROWS, Moments, Replay, Window, half_width, near_share
 
 
 class FullRound(NamedTuple):

@@ -9,13 +9,7 @@ from jaxtyping import Array
 
 from jaxrisk._core import Status, first_fault
 from jaxrisk._engine import lane_gaps, lane_stderr
-from jaxrisk.nested._estimate import NestedEstimate
-from jaxrisk.nested._multilevel._bracketing import Bracketing
-from jaxrisk.nested._multilevel._grid import WIDE_CELL, envelopes, falling
-from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Levels, Plan
-from jaxrisk.nested._multilevel._sampler import LevelSampler
-from jaxrisk.noise import LANES
-from jaxrisk.tail import (
+from jaxrisk._summaries import (
     FAR,
     NEAR,
     Level,
@@ -27,6 +21,12 @@ from jaxrisk.tail import (
     ratio,
     with_lane_errors,
 )
+from jaxrisk.nested._estimate import NestedEstimate
+from jaxrisk.nested._multilevel._bracketing import Bracketing
+from jaxrisk.nested._multilevel._grid import WIDE_CELL, envelopes, falling
+from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Levels, Plan
+from jaxrisk.nested._multilevel._sampler import LevelSampler
+from jaxrisk.noise import LANES
 
 # A correction this many standard errors from zero is well measured.
 CLEAR = 5.0

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk.tail import ratio, unit_for
+from jaxrisk._summaries import ratio, unit_for
 
 CELLS = 16
 # A grid reaches this many standard errors of the round that placed it to each side.

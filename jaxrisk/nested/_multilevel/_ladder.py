@@ -20,13 +20,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrisk._core import stored
-from jaxrisk._engine import in_any_scenario
+from jaxrisk._engine import in_any_scenario, without_weightless
 from jaxrisk.nested._inner import repeat
 from jaxrisk.nested._multilevel._grid import Grid
 from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Plan
 from jaxrisk.nested._multilevel._sampler import LevelSampler, RowLayout, rows_of, take
 from jaxrisk.noise import LANES, fold_in, sibling
-from jaxrisk.tail import without_weightless
 
 T = TypeVar("T")
 

@@ -10,7 +10,18 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import as_positive, check_choice, is_traced, stop_gradient
-from jaxrisk._engine import Budget, Engine, work_of
+from jaxrisk._derivatives import Run
+from jaxrisk._engine import Budget, Engine, Source, work_of
+from jaxrisk._methods import (
+    Extrapolation,
+    Request,
+    Sampling,
+    Size,
+    after_pilot,
+    check_fits,
+    wrong_state,
+)
+from jaxrisk._summaries import Level
 from jaxrisk.nested._method import NestedMethod, as_outer
 from jaxrisk.nested._model import PILOT_INNER_DRAWS
 from jaxrisk.nested._multilevel._attempts import LevelState
@@ -21,18 +32,6 @@ from jaxrisk.nested._multilevel._run import MultilevelState, run_levels
 from jaxrisk.nested._multilevel._sampler import LevelSampler
 from jaxrisk.nested._present import Liability, Present
 from jaxrisk.noise import LANES
-from jaxrisk.tail import (
-    Extrapolation,
-    Level,
-    Request,
-    Run,
-    Sampling,
-    Size,
-    Source,
-    after_pilot,
-    check_fits,
-    wrong_state,
-)
 
 _FOCI = ("var", "es")
 # Shifted outer draws are mostly in the tail, so far fewer of them will do.

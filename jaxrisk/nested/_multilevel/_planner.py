@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._core import Status
+from jaxrisk._methods import Tolerance
+from jaxrisk._summaries import ratio
 from jaxrisk.nested._multilevel._allocation import allocate
 from jaxrisk.nested._multilevel._figures import BiasDecay, MultilevelEstimate, Statistics
 from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Plan
 from jaxrisk.nested._multilevel._sampler import LevelSampler
 from jaxrisk.nested._present import Present
 from jaxrisk.noise import LANES
-from jaxrisk.tail import Tolerance, ratio
 
 # Shares of the error asked for. Together they aim at 0.9 of it, since a pilot is itself noisy.
 _BIAS, _STDERR = 0.25, 0.86

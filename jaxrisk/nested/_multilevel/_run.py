@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._engine import Engine, History, Trace
+from jaxrisk._summaries import Level
 from jaxrisk.nested._multilevel._attempts import LevelState, run_to_goal
 from jaxrisk.nested._multilevel._derivative import FullRound
 from jaxrisk.nested._multilevel._figures import MultilevelEstimate
@@ -17,7 +18,6 @@ from jaxrisk.nested._multilevel._planner import Goal
 from jaxrisk.nested._multilevel._sampler import LevelSampler
 from jaxrisk.nested._present import Present
 from jaxrisk.noise import fold_in
-from jaxrisk.tail import Level
 
 
 class MultilevelState(eqx.Module):

@@ -11,11 +11,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import AnyArray, Traced, bytes_per_item, stored, trace
 from jaxrisk._engine import in_any_scenario, largest_block
+from jaxrisk._methods import Sampling
 from jaxrisk.nested._inner import STRAND, Inner, keys_at, repeat
 from jaxrisk.nested._model import NestedModel
 from jaxrisk.nested._multilevel._grid import Grid
 from jaxrisk.noise import LANES, one_draw, over_lanes, uses_sobol
-from jaxrisk.tail import Sampling
 
 T = TypeVar("T")
 

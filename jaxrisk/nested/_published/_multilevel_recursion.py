@@ -23,6 +23,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import RunningSum, Status, as_count, first_fault, stop_gradient
 from jaxrisk._engine import Batch
+from jaxrisk._summaries import FAR, LEAST_TAIL_DRAWS, NEAR, Figures, estimate_from
 from jaxrisk.nested._estimate import flag_bias
 from jaxrisk.nested._inner import MOST_INNER_DRAWS
 from jaxrisk.nested._model import NestedModel
@@ -30,17 +31,7 @@ from jaxrisk.nested._multilevel._figures import MultilevelEstimate
 from jaxrisk.nested._multilevel._plan import Levels
 from jaxrisk.nested._published._inner_means import CoupledPair, InnerMeans
 from jaxrisk.sa import PowerDecay, as_block, step_numbers, valid_draws
-from jaxrisk.tail import (
-    FAR,
-    LEAST_TAIL_DRAWS,
-    NEAR,
-    Figures,
-    Recursion,
-    RecursionState,
-    Stretches,
-    VarEs,
-    estimate_from,
-)
+from jaxrisk.tail import Recursion, RecursionState, Stretches, VarEs
 
 # How many standard errors the figures may lie from the efficient ones for the same draws.
 _MOST_LAG = 3.0

@@ -8,10 +8,11 @@ from jaxtyping import Array
 
 from jaxrisk._core import Status, first_fault
 from jaxrisk._engine import Trace
+from jaxrisk._methods import moved, with_fault
+from jaxrisk._summaries import TailEstimate, TailState
 from jaxrisk.nested._estimate import NestedEstimate, less_present
 from jaxrisk.nested._present import Present
 from jaxrisk.nested._regression._twins import Twins
-from jaxrisk.tail import TailEstimate, TailState, moved, with_fault
 
 
 class RegressionEstimate(NestedEstimate):

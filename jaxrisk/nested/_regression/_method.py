@@ -20,7 +20,18 @@ from jaxrisk._core import (
     stop_gradient,
     trace_afresh,
 )
-from jaxrisk._engine import Budget, Engine, largest_block, resumed_key, work_of
+from jaxrisk._derivatives import Run
+from jaxrisk._engine import Budget, Engine, Source, largest_block, resumed_key, work_of
+from jaxrisk._methods import (
+    Extrapolation,
+    Pilot,
+    Request,
+    Sampling,
+    Size,
+    after_pilot,
+    stream,
+    wrong_state,
+)
 from jaxrisk.nested._bias import nested_draw
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, Inner
 from jaxrisk.nested._method import NestedMethod, OuterDraws, as_outer
@@ -31,18 +42,6 @@ from jaxrisk.nested._regression._estimate import RegressionState, checked_estima
 from jaxrisk.nested._regression._fit import PILOT_ROWS, Fitting, fit, traced_network
 from jaxrisk.nested._regression._twins import check_fit
 from jaxrisk.noise import LANES, one_draw, sample
-from jaxrisk.tail import (
-    Extrapolation,
-    Pilot,
-    Request,
-    Run,
-    Sampling,
-    Size,
-    Source,
-    after_pilot,
-    stream,
-    wrong_state,
-)
 
 LEAST_ROWS = 256
 # Of a tolerance: the share that the fitted loss's draws may take, and that of the check's.

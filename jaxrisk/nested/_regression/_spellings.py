@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import CheckpointLike, LevelsLike, Traced, as_count, as_key, trace
 from jaxrisk._engine import Engine, Launch, launched, work_of
+from jaxrisk._methods import Size
 from jaxrisk._model import Model
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, Inner, Tickets
 from jaxrisk.nested._method import OuterDraws
@@ -19,7 +20,7 @@ from jaxrisk.nested._regression._estimate import RegressionEstimate
 from jaxrisk.nested._regression._fit import fit
 from jaxrisk.nested._regression._method import LEAST_ROWS, Regression, fitted_loss
 from jaxrisk.noise import one_draw
-from jaxrisk.tail import Size, var_es
+from jaxrisk.tail import var_es
 
 
 def regression_var_es(

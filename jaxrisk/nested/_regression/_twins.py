@@ -18,12 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxrisk._derivatives import HIGHEST, Window, half_width
 from jaxrisk._engine import Budget, Engine, largest_block, map_in_pieces, total
+from jaxrisk._summaries import TailEstimate, ratio, unit_for
 from jaxrisk.nested._inner import Inner
 from jaxrisk.nested._method import OuterDraws
 from jaxrisk.nested._regression._fit import BLOCK
 from jaxrisk.noise import fold_in, one_draw
-from jaxrisk.tail import HIGHEST, TailEstimate, Window, half_width, ratio, unit_for
 
 # For a tolerance, the check is made at most this often, and grows at most this much each time.
 _MOST_TURNS, _MOST_GROWTH = 3, 63.0

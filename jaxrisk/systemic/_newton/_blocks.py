@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import stop_gradient
-from jaxrisk._engine import Budget
+from jaxrisk._engine import Budget, Source
 from jaxrisk.noise import random_uniform
-from jaxrisk.tail import Source
 
 
 class Block(NamedTuple):

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrisk._summaries import LEAST_TAIL_DRAWS
 from jaxrisk.systemic._losses import matmul
 from jaxrisk.systemic._newton._pass import Moments, Point
 from jaxrisk.systemic._newton._quadratic import Quadratic, leans_on, ridge
-from jaxrisk.tail import LEAST_TAIL_DRAWS
 
 # A last step of z standard errors, over which the curvature changes by a share r, is off by
 # about z r / 2 of them. This bounds z r.

@@ -21,11 +21,11 @@ import optax
 from jaxtyping import Array, PyTree
 
 from jaxrisk._core import RunningSum, as_count, as_floats, stop_gradient
-from jaxrisk._engine import Batch, unless_empty
+from jaxrisk._engine import Batch, unless_empty, without_weightless
+from jaxrisk._methods import ImportanceEstimate
 from jaxrisk._model import Model, check_model, traced_model
 from jaxrisk.noise import Keys, Normal, one_draw, refusing_scores
 from jaxrisk.sa import RobbinsMonro, RobbinsMonroState, as_block, check_draws, traced_schedule
-from jaxrisk.tail._importance._method import ImportanceEstimate
 from jaxrisk.tail._published._families import Esscher, Translation, family_of, norm
 from jaxrisk.tail._published._recursion import (
     Block,
@@ -36,7 +36,6 @@ from jaxrisk.tail._published._recursion import (
     VarEs,
     first_order_only,
 )
-from jaxrisk.tail._source import without_weightless
 
 # The guide's levels before `alpha`, and how many draws it spends at each: section 5.1.
 _FIRST_LEVELS, _DRAWS_A_LEVEL = (0.5, 0.8), 5000

@@ -32,13 +32,19 @@ from jaxrisk._core import (
 )
 from jaxrisk._engine import Batch
 from jaxrisk._model import traced_scalar
+from jaxrisk._summaries import (
+    FAR,
+    LEAST_TAIL_DRAWS,
+    NEAR,
+    Figures,
+    Level,
+    TailEstimate,
+    estimate_from,
+    is_owed_to_one_draw,
+    ratio,
+)
 from jaxrisk.sa import BlockPlan, PowerDecay, RobbinsMonro, RobbinsMonroState, as_block
 from jaxrisk.tail._published._stretches import Stretches
-from jaxrisk.tail._summary._errors import LEAST_TAIL_DRAWS, Figures, estimate_from
-from jaxrisk.tail._summary._estimate import FAR, NEAR, TailEstimate
-from jaxrisk.tail._summary._heavy import is_owed_to_one_draw
-from jaxrisk.tail._summary._level import Level
-from jaxrisk.tail._summary._tally import ratio
 
 _AVERAGES = ("both", "var", "none")
 _SECOND_ORDER = (

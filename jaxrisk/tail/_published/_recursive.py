@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import CheckpointLike, as_floats, as_key, stop_gradient, without_derivative
+from jaxrisk._derivatives import Replay, Run
 from jaxrisk._engine import (
     Budget,
     Engine,
@@ -26,14 +27,11 @@ from jaxrisk._engine import (
     small_batch_work,
     steps_ahead,
 )
+from jaxrisk._methods import Plain, at_level_of, check_fits, check_state
 from jaxrisk._model import Model, check_model, traced_model
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.noise import one_draw
-from jaxrisk.tail._derivatives._replay import Replay
-from jaxrisk.tail._derivatives._rule import Run
-from jaxrisk.tail._method import Plain
 from jaxrisk.tail._published._recursion import Recursion, RecursionState
-from jaxrisk.tail._stream import at_level_of, check_fits, check_state
-from jaxrisk.tail._summary._estimate import TailEstimate
 
 NO_PSI_DERIVATIVE = "An estimate with `psi` has no derivative. Differentiate VaR or ES instead."
 

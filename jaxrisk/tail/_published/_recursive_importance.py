@@ -22,9 +22,9 @@ from jaxrisk._engine import (
     small_batch_work,
     steps_ahead,
 )
+from jaxrisk._methods import ImportanceEstimate
 from jaxrisk._model import Model
 from jaxrisk.noise import one_draw
-from jaxrisk.tail._importance._method import ImportanceEstimate
 from jaxrisk.tail._published._importance_recursion import (
     ImportanceRecursion,
     ImportanceRecursionState,

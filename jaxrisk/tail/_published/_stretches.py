@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxrisk.tail._summary._tally import ratio
+from jaxrisk._summaries import ratio
 
 _MOST = 64
 # With fewer stretches their spread is too rough. Neighbours that are more alike than this, which

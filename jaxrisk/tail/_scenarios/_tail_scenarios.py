@@ -42,18 +42,32 @@ from jaxrisk._core import (
     trace,
     without_derivative,
 )
-from jaxrisk._engine import Batch, Devices, Engine, Launch, drive, launched, pooled_sums
+from jaxrisk._derivatives import (
+    HIGHEST,
+    Jackknifed,
+    Moments,
+    Window,
+    above_rounding,
+    is_tie,
+    jackknife_stderr,
+    lane_errors,
+)
+from jaxrisk._engine import (
+    Batch,
+    Devices,
+    Engine,
+    Launch,
+    Source,
+    drive,
+    launched,
+    pooled_sums,
+    without_weightless,
+)
+from jaxrisk._methods import Method, Task, pilot_key, task_for
 from jaxrisk._model import Model, check_model
+from jaxrisk._summaries import TailEstimate, ratio
 from jaxrisk.noise import LANES, fold_in, one_draw
-from jaxrisk.tail._derivatives._jackknife import above_rounding, jackknife_stderr, lane_errors
-from jaxrisk.tail._derivatives._window import HIGHEST, Moments, Window, is_tie
-from jaxrisk.tail._derivatives._window_check import Jackknifed
-from jaxrisk.tail._method import Method, pilot_key
 from jaxrisk.tail._scenarios._most_likely import most_likely
-from jaxrisk.tail._source import Source, without_weightless
-from jaxrisk.tail._summary._estimate import TailEstimate
-from jaxrisk.tail._summary._tally import ratio
-from jaxrisk.tail._task import Task, task_for
 
 _MOST_SCENARIOS = 10_000
 # The mean loss of the scenarios is then as accurate as that of this many times as many random ones.

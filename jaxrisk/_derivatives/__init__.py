@@ -1,0 +1,30 @@
+"""The rules that give VaR and ES their first and second derivatives."""
+
+from jaxrisk._derivatives._jackknife import (
+    above_rounding,
+    all_then_all_but_one,
+    jackknife_stderr,
+    lane_errors,
+)
+from jaxrisk._derivatives._jumps import Excess, jumps
+from jaxrisk._derivatives._replay import Replay
+from jaxrisk._derivatives._rule import Run
+from jaxrisk._derivatives._stored import sample_figures
+from jaxrisk._derivatives._window import (
+    HIGHEST,
+    ROWS,
+    Moments,
+    Window,
+    edge_tails,
+    half_width,
+    is_on_atom,
+    is_tie,
+    near_share,
+)
+from jaxrisk._derivatives._window_check import (
+    CHECKED_ROWS,
+    CheckedMoments,
+    CheckedWindow,
+    Jackknifed,
+    Slopes,
+)

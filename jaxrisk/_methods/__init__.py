@@ -1,0 +1,39 @@
+"""How losses are drawn: the protocol of methods, plain draws, importance sampling and the host."""
+
+from jaxrisk._methods._corrections import moved, with_cost, with_fault
+from jaxrisk._methods._host._source import (
+    HostSource,
+    by_lane,
+    fold,
+    reduced,
+    reduced_by_entry,
+    total_over,
+)
+from jaxrisk._methods._host._state import HostState, Summariser
+from jaxrisk._methods._host._stream import HostRun, HostStreams, stream_on_host
+from jaxrisk._methods._importance._method import Importance, ImportanceEstimate
+from jaxrisk._methods._mean import SourceMean
+from jaxrisk._methods._method import (
+    Extrapolation,
+    Method,
+    Pilot,
+    Plain,
+    PlannedState,
+    Sampling,
+    after_pilot,
+    over_entries,
+    pilot_key,
+)
+from jaxrisk._methods._request import Request, Size, Tolerance
+from jaxrisk._methods._resampled import few_rows_doubt, rows_behind
+from jaxrisk._methods._stream import (
+    at_level_of,
+    check_fits,
+    check_state,
+    driver_for,
+    estimate_at,
+    steps_of,
+    stream,
+    wrong_state,
+)
+from jaxrisk._methods._task import Task, check_method, judged, method_for, spelt_out, task_for

@@ -1,0 +1,178 @@
+"""Any way to draw a noise, for a model in NumPy. JAX draws the noise, and the host prices it."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxrisk._core import compiled, to_device, trace
+from jaxrisk._engine import (
+    LARGEST_HOST_BLOCK,
+    Blocks,
+    Budget,
+    Engine,
+    Job,
+    ask_host,
+    current_farm,
+    serve,
+    stacked,
+)
+from jaxrisk._methods._host._source import HostSource, draws_in, reduced
+from jaxrisk._methods._host._stream import HostRun, stream_on_host, streams_on_host
+from jaxrisk._methods._method import Method, Pilot, Plain, Sampling, after_pilot
+from jaxrisk._methods._request import Request, Size
+from jaxrisk._model import Entries, HostModel, Model, as_positions, traced_as
+from jaxrisk._summaries import TailEstimate
+from jaxrisk.noise import LANES, one_draw
+
+# The draws of one block, in float64.
+_MOST_BYTES = 2**23
+_JOBS_A_PILOT_ROUND = 16
+
+
+class OnHost(Method):
+    """`method`, for a `HostModel`. Unless it keeps `only_top`, a run can give any quantile."""
+
+    method: Sampling
+    only_top: bool = eqx.field(static=True, default=True)
+
+    def plan(
+        self, model: Any, tails: Float[Array, " levels"], key: PRNGKeyArray, budget: Budget
+    ) -> Pilot:
+        """The method's own pilot, which asks the host for its losses."""
+        if not self.method._has_pilot:
+            return Pilot()
+        arguments = self.method, model.noise, tails, key, budget.on(Engine())
+        return serve(functools.partial(_plan, *arguments), functools.partial(_total_losses, model))
+
+    def source(self, model: Any, plan: PyTree, key: PRNGKeyArray, block_size: int) -> Any:
+        """A `HostSource`."""
+        if model.noise is None:
+            return HostSource(model, None, block_size, False, False)
+        draws = self.method, _drawing(model, key), plan
+        size = min(block_size, self._largest_block(model, key))
+        replicated = self.method._is_replicated(model.noise)
+        return HostSource(model, draws, size, self.method.weighted, replicated)
+
+    def blocks(self, model: HostModel, request: Request, key: PRNGKeyArray) -> Blocks:
+        """How the request's draws are cut up."""
+        n, farm = draws_in(request.budget), current_farm()
+        if request.fixed_block:
+            return Blocks.even(n, request.budget.batch_size)
+        return Blocks.growing(
+            n,
+            self._largest_block(model, key),
+            in_a_scenario=farm is not None and farm.monitor is None,
+            may_stop=request.tolerance is not None,
+        )
+
+    def _prepared(self, model: Any, size: Size, key: PRNGKeyArray) -> Self:
+        name = type(self.method).__name__
+        if not isinstance(self.method, Sampling):
+            raise TypeError(
+                f"`method` is {name}, which does not serve a model in NumPy. Leave it out, or pass "
+                "`methods.Importance()`."
+            )
+        if model.noise is not None:
+            return self._with(method=self.method._prepared(_drawing(model, key), size, key))
+        if type(self.method) is not Plain:
+            raise TypeError(
+                f"`method` is {name}, which changes how the noise is drawn, but this model draws "
+                "for itself. Keep the noise apart, with `Model.from_numpy(price, noise)`."
+            )
+        return self
+
+    def _aimed_at(self, thresholds: Float[Array, " levels"]) -> Self:
+        return self._with(method=self.method._aimed_at(thresholds))
+
+    def _work(self, model: Any, size: Size) -> float:
+        return 0.0
+
+    def _largest_block(self, model: Any, key: PRNGKeyArray) -> int:
+        width = 8 * sum(math.prod(x.shape) for x in jax.tree.leaves(model.draw))
+        fits = 1 << max((_MOST_BYTES // max(width, 1)).bit_length() - 1, 0)
+        return max(LANES, min(fits, LARGEST_HOST_BLOCK))
+
+    def _state_size(self, model: Any) -> int:
+        is_replicated = model.noise is not None and self.method._is_replicated(model.noise)
+        return 3 * (1 + LANES * is_replicated)
+
+    @property
+    def _shares_draws(self) -> bool:
+        return self.method._shares_draws
+
+    def _for_entries(
+        self, model: Any, request: Request, key: PRNGKeyArray, state: Any, entries: Entries | None
+    ) -> tuple[TailEstimate, Entries]:
+        source = self.source(model, None, key, request.budget.batch_size)._replace(by_entry=True)
+        blocks = self.blocks(model, request, key)
+        runs, entries = streams_on_host(source, request, blocks, key, state, self.only_top)
+        estimates = [run.estimate for run in runs]
+        return estimates[0] if entries.is_one_loss else stacked(estimates), entries
+
+    def _run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Any:
+        pilot = Pilot()
+        if self.method._has_pilot:
+            pilot, request, state = self._start(model, request, key, state)
+        source = self.source(model, pilot.plan, key, request.budget.batch_size)
+        blocks = self.blocks(model, request, key)
+        run: HostRun = stream_on_host(source, request, blocks, key, state, self.only_top)
+        if pilot.plan is None:
+            return run
+        # The state stays out of JAX, which would round it.
+        bare = dataclasses.replace(run.estimate, state=None)
+        gains = to_device(tuple(run.summariser.gains(run.digests, run.exact)))
+        estimate = _after_pilot(self.method, bare, pilot, gains, model.noise, key)
+        state = dataclasses.replace(estimate.state, tail=run.estimate.state)
+        return run._replace(estimate=dataclasses.replace(estimate, state=state), plan=pilot.plan)
+
+
+def _drawing(model: HostModel, key: PRNGKeyArray) -> Model:
+    """A traced model whose loss is its draw, so that any method's source gives the draws."""
+    return Model(traced_as(as_positions, "noise", lambda x: x, model.draw), model.noise)
+
+
+@compiled
+def _plan(
+    method: Method, noise: PyTree, tails: Array, key: PRNGKeyArray, budget: Budget, ticket: Array
+) -> Pilot:
+    def loss(x: PyTree) -> Array:
+        row = jnp.concatenate([jnp.ravel(part).astype(tails.dtype) for part in jax.tree.leaves(x)])
+        return ask_host(ticket, row)
+
+    return method.plan(Model(trace("loss", loss, one_draw(noise, key)), noise), tails, key, budget)
+
+
+@compiled
+def _after_pilot(
+    method: Sampling, estimate: Any, pilot: Pilot, gains: Any, noise: PyTree, key: PRNGKeyArray
+) -> Any:
+    estimate = after_pilot(estimate, pilot, pilot.cost)
+    return method._described(estimate, noise, key, lambda: gains)
+
+
+def _total_losses(model: HostModel, rows: np.ndarray) -> np.ndarray:
+    """For the draws of one round of a pilot, each of which comes as a flat row."""
+    farm, (shapes, structure) = current_farm(), jax.tree.flatten(model.draw)
+    assert farm is not None
+    columns = np.split(rows, np.cumsum([math.prod(x.shape) for x in shapes])[:-1], axis=1)
+    blocks = Blocks.even(len(rows), max(LANES, len(rows) // _JOBS_A_PILOT_ROUND))
+
+    def job(block: int) -> Job:
+        own = slice(blocks.start(block), blocks.start(block + 1))
+        draws = (x[own].reshape(-1, *like.shape) for x, like in zip(columns, shapes, strict=True))
+        batch = model._priced(structure.unflatten(draws), None, own.stop - own.start)
+        return functools.partial(reduced, _totals, [batch], farm.file is not None)
+
+    parts = farm.fold(job, blocks, lambda done, new, _: [*done, new], [], context=rows).state
+    return np.concatenate(parts)
+
+
+def _totals(losses: np.ndarray, weights: None) -> np.ndarray:
+    return losses.reshape(len(losses), -1).sum(1)

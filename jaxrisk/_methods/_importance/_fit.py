@@ -1,0 +1,164 @@
+"""A mixture fitted to weighted points of the tail, by the EM algorithm.
+
+Components are seeded where the weights are worst, and dropped where they do not pay. Each point is
+judged as if it had been left out of the fit, so that in many dimensions noise does not pay.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk._methods._importance._arithmetic import capped_exp, dot, priorities, running_sum
+from jaxrisk._methods._importance._components import Particles, refitted
+from jaxrisk._methods._importance._mixture import LEAST_PLAIN, Mixture
+from jaxrisk.noise import ShiftSpace
+
+# The steps of EM between seedings; how many seedings; and in how many the shapes are tried.
+_CYCLE, _MOST_SEEDINGS, _SHAPE_SEEDINGS = 5, 6, 2
+# A component stays if it adds this much log likelihood for each unit of its share.
+_LEAST_GAIN = 0.25
+_LEAST_SHARE = 2e-4
+# The part of the draws that the components share equally, so that small modes are seen well.
+_EVEN_SHARE = 0.15
+# A tail that takes this many shifts has more modes than were seen. The shapes then keep this share
+# each, and are fitted to the whole tail, as a defence for the modes that have no shift.
+_MANY_SHIFTS, _DEFENSIVE_SHARE = 16, 0.1
+
+
+class _Fit(NamedTuple):
+    mixture: Mixture
+    # By component and particle: the log likelihood that the particle's own pull has gained it.
+    own_pulls: Array
+    stretch_freedom: Array
+    # The mixture's density over the noise's, at each particle.
+    ratios: Array
+    # At the last seeding: the mean log importance ratio, and the log of the mean importance ratio.
+    scores: Array
+    step: Array
+    goes_on: Array
+
+
+def fit_mixture(
+    space: ShiftSpace, particles: Particles, start: Mixture, is_wanted: Array
+) -> tuple[Mixture, Array]:
+    """A better mixture if one `is_wanted`, and its density over the noise's at the particles."""
+    weights, dtype = particles.weights, space.dtype
+    first = _Fit(
+        start,
+        jnp.zeros((len(start.shares), len(weights)), dtype),
+        jnp.zeros((), dtype),
+        jnp.ones_like(weights),
+        jnp.full(2, jnp.inf, dtype),
+        jnp.int32(_CYCLE - 3),
+        is_wanted,
+    )
+    fit = jax.lax.while_loop(lambda x: x.goes_on, lambda x: _em_step(space, particles, x), first)
+    shares = fit.mixture.shares
+    even = (shares > 0).astype(dtype)
+    evened = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * even / even.sum()
+    return fit.mixture._replace(shares=jnp.where(is_wanted, evened, shares)), fit.ratios
+
+
+def _em_step(space: ShiftSpace, particles: Particles, fit: _Fit) -> _Fit:
+    mixture, weights = fit.mixture, particles.weights
+    shaped = len(mixture.shapes or ())
+    cycle, place = (f(fit.step, np.int32(_CYCLE)) for f in (jax.lax.div, jax.lax.rem))
+    is_last = place == _CYCLE - 1
+
+    ratios = capped_exp(mixture.log_ratios(space, particles.points) - fit.own_pulls)
+    total = LEAST_PLAIN + dot(mixture.shares, ratios)
+    claims = mixture.shares[:, None] * ratios / total[None]
+    shares = dot(claims, weights) + 1e-30 * mixture.shares
+    shares = jax.lax.cond(
+        is_last | ((place == _CYCLE - 2) & (cycle > 0)),
+        lambda: _pruned(shares / shares.sum(), mixture.shares, claims, weights, shaped),
+        lambda: shares,
+    )
+
+    # An importance ratio is the target's density over the mixture's. The variance averages them.
+    # Under the best shift for a half-space, none is above about 2.5 radii.
+    importance_ratios = jnp.where(weights > 0, particles.target_ratios / total, 1)
+    uncovered = (importance_ratios > 3 * particles.radius).astype(weights.dtype)
+    log_mean, mean, lacking = dot(
+        jnp.stack([jnp.log(importance_ratios), importance_ratios, uncovered * importance_ratios]),
+        weights,
+    )
+    scores = jnp.stack([log_mean, jnp.log(mean)])
+    # The likelihood sees one more of many modes; the variance sees a small one left out.
+    gains = (scores[0] < fit.scores[0] - 0.02) | (scores[1] < fit.scores[1] - 0.3)
+    seeds = is_last & gains & (lacking > 0.15 * mean) & (cycle < _MOST_SEEDINGS)
+
+    revives = (seeds & (cycle < _SHAPE_SEEDINGS)) & (np.arange(len(shares)) < shaped)
+    defends = (jnp.sum(shares[shaped:] > 0) >= _MANY_SHIFTS) & (np.arange(len(shares)) < shaped)
+    shares = jnp.where(defends, jnp.maximum(shares, _DEFENSIVE_SHARE), shares)
+    claims += jnp.where(defends[:, None], _DEFENSIVE_SHARE, 0)
+    pulls = (claims + jnp.where(revives[:, None], uncovered[None] + 0.01, 0)) * weights[None]
+    pulls /= jnp.maximum(pulls.sum(1, keepdims=True), 1e-30)
+    shares = jnp.where(revives, jnp.maximum(shares, 0.25), shares)
+    turns = revives[0] | (place == 2)
+    mixture, freedom, stretch_freedom = refitted(
+        space, particles, mixture, shares, pulls, turns, fit.stretch_freedom
+    )
+    loads = weights * jnp.sqrt(jnp.minimum(importance_ratios, 1e5)) * (uncovered + 1e-6)
+    mixture, freedom = jax.lax.cond(
+        seeds,
+        lambda: _with_seeds(particles, mixture, freedom, priorities(loads, fit.step)),
+        lambda: (mixture, freedom),
+    )
+    return _Fit(
+        mixture._replace(shares=mixture.shares / mixture.shares.sum()),
+        freedom[:, None] * pulls,
+        stretch_freedom,
+        total,
+        jnp.where(is_last, scores, fit.scores),
+        fit.step + 1,
+        ~is_last | seeds,
+    )
+
+
+def _with_seeds(
+    particles: Particles, mixture: Mixture, freedom: Array, priority: Array
+) -> tuple[Mixture, Array]:
+    """New shifts toward the particles of highest `priority`: as many as there are, if they fit."""
+    shares, radius = mixture.shares, particles.radius
+    is_free = (shares == 0) & (np.arange(len(shares)) >= len(mixture.shapes or ()))
+    rank = running_sum(is_free.astype(shares.dtype))
+    count = jnp.maximum(len(shares) - rank[-1], 4)
+    is_new = is_free & (rank <= count)
+    picks = jax.lax.top_k(priority, len(shares))[1][jnp.maximum(rank - 1, 0).astype(jnp.int32)]
+
+    points = particles.standardised[picks]
+    lengths = jnp.sum(points**2, axis=1, keepdims=True) + 1e-9
+    seeds = points * jnp.minimum(jnp.maximum(lengths - points.shape[1] + 1, radius**2) / lengths, 1)
+    if particles.slopes is not None:
+        slopes = particles.slopes[picks]
+        along = jnp.sum(points * slopes, axis=1, keepdims=True)
+        seeds = jnp.where(along > radius / 2, along * slopes, seeds)
+    seeded = mixture._replace(
+        shifts=jnp.where(is_new[:, None], seeds, mixture.shifts),
+        scales=jnp.where(is_new[:, None], 1, mixture.scales),
+        shares=jnp.where(is_new, 0.5 / count, shares),
+    )
+    return seeded, jnp.where(is_new, 0, freedom)
+
+
+def _pruned(shares: Array, before: Array, claims: Array, weights: Array, shaped: int) -> Array:
+    """Without the components that do not pay. Of those that stand in for each other, one stays.
+
+    `claims` are the parts of each particle that the components explained, with the shares `before`.
+    """
+    without = jnp.maximum(1 - claims, 1e-6) / jnp.maximum(1 - before, 1e-6)[:, None]
+    is_weak = -dot(jnp.log(without), weights) < _LEAST_GAIN * before
+
+    index = np.arange(len(shares))
+    overlaps = jnp.where(index[:, None] == index[None], 0, dot(claims * weights[None], claims.T))
+    is_partner = (overlaps == overlaps.max(1, keepdims=True)) & (overlaps > 0)
+    # A shape costs more time than a shift, so it is the first to go.
+    rank = shares - jnp.asarray((index < shaped) + 1e-6 * index, shares.dtype)
+    yields = is_partner & (~is_weak[None] | (rank[None] > rank[:, None]))
+    may_go = is_weak & yields.any(1)
+    goes = may_go & ~jnp.any(is_partner & may_go[None], axis=1)
+    return jnp.where(goes | (shares < _LEAST_SHARE), 0, shares)

@@ -1,0 +1,4 @@
+"""The questions that ask for derivatives with error bars."""
+
+from jaxrisk._sensitivities._contributions import contributions
+from jaxrisk._sensitivities._sensitivities import RiskSensitivities, Sensitivities, sensitivities

@@ -1,0 +1,101 @@
+"""Euler contributions: the derivatives by the size of each position."""
+
+import dataclasses
+import functools
+from concurrent.futures import Executor
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxrisk._core import SECOND_ORDER, CheckpointLike, LevelsLike, as_key, without_derivative
+from jaxrisk._engine import Engine, Launch, launched
+from jaxrisk._methods import Importance, Method, Task, spelt_out, task_for
+from jaxrisk._model import HostModel, LossModel, as_positions, check_any_model
+from jaxrisk._sensitivities._host_contributions import contributions_on_host
+from jaxrisk._sensitivities._sensitivities import Sensitivities, differentiate, shaped_like
+from jaxrisk._summaries import ratio
+
+
+def contributions(
+    model: LossModel,
+    alpha: LevelsLike,
+    *,
+    key: PRNGKeyArray,
+    n: int | float | None = None,
+    method: Method | None = None,
+    importance: bool = False,
+    block_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: CheckpointLike = None,
+    executor: Executor | None = None,
+) -> Sensitivities:
+    """Euler contributions to VaR and ES, where `model.loss(x)` gives the loss of each position.
+
+        VaR contribution = E[L_i | L = VaR],    ES contribution = E[L_i | L in the tail]
+
+    These are the derivatives by the size of each position. They sum to `.estimate.var` and
+    `.estimate.es`, the figures of the total loss L. The positions may be any pytree of arrays.
+    For a `NestedModel` the cash flow gives them, and so do `realised` and `present` unless they are
+    0. Other arguments are those of `sensitivities`.
+
+    >>> model = Model(lambda x: jnp.array([3.0, 4.0]) * x, noise.Normal(2))
+    >>> parts = contributions(model, 0.975, key=jax.random.key(0))
+    >>> [round(float(share), 1) for share in parts.es / parts.estimate.es]
+    [0.4, 0.6]
+    """
+    check_any_model(model)
+    key, method = as_key(key), spelt_out(method, importance, Importance())
+    model = model._traced(key, as_positions)
+    task, work = task_for(model, method, alpha, key, n, block_size=block_size)
+    launch = Launch("contributions", mesh, progress, checkpoint, 2 * work, executor)
+    if isinstance(model, HostModel):
+        return _of_host_model(launch, model, task, key)
+    structure = jax.tree.structure(model._loss_shapes)
+    return shaped_like(structure, _contributions(launch, model, task, key))
+
+
+@launched
+def _of_host_model(
+    engine: Engine, model: HostModel, task: Task, key: PRNGKeyArray
+) -> Sensitivities:
+    fields, structure, labels = contributions_on_host(model, task, key)
+    found = shaped_like(structure, _adding_up(Sensitivities(*fields)))
+    return dataclasses.replace(found, _entry_labels=labels.on(found.es))
+
+
+@launched
+def _contributions(
+    engine: Engine, model: LossModel, task: Task, key: PRNGKeyArray
+) -> Sensitivities:
+    model, task = without_derivative((model, task), SECOND_ORDER)
+
+    def model_at(sizes: list[Array]) -> LossModel:
+        def total(positions: PyTree) -> Array:
+            pairs = zip(sizes, jax.tree.leaves(positions), strict=True)
+            return functools.reduce(jnp.add, (jnp.sum(size * loss) for size, loss in pairs))
+
+        return model._mapped(total, key)
+
+    sizes = [jnp.ones(x.shape, x.dtype) for x in jax.tree.leaves(model._loss_shapes)]
+    return _adding_up(differentiate(model_at, sizes, task.on(engine), key, may_jump=False))
+
+
+def _adding_up(parts: Sensitivities) -> Sensitivities:
+    var, es = _summing_to(parts.estimate.var, parts.var), _summing_to(parts.estimate.es, parts.es)
+    return dataclasses.replace(parts, var=var, es=es)
+
+
+def _summing_to(total: Array, parts: PyTree) -> PyTree:
+    """Share out the gap, inside the error bars, between the summary of a run and its replay."""
+
+    def over_positions(tree: PyTree) -> Array:
+        sums = (x.reshape(*total.shape, -1).sum(-1) for x in jax.tree.leaves(tree))
+        return functools.reduce(jnp.add, sums)
+
+    rate = ratio(total - over_positions(parts), over_positions(jax.tree.map(jnp.abs, parts)))
+    return jax.tree.map(
+        lambda x: x + jnp.abs(x) * jnp.expand_dims(rate, range(total.ndim, x.ndim)), parts
+    )

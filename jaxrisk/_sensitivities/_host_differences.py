@@ -1,0 +1,306 @@
+"""Sensitivities on the host, by central differences on common draws.
+
+The rule of `_window.py` needs sums of f(L) dL. Each is the derivative of the mean of F(L), where
+F' = f, and so is found from F(L+) - F(L-). That holds even if the loss jumps, or if the two
+simulators use their generators differently. Then only the error bar grows. Any other measure is
+read from the binned losses of each side.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxrisk._core import Status, compiled_quickly, enable_x64, first_fault, to_device
+from jaxrisk._derivatives import CheckedMoments, CheckedWindow, Slopes, Window
+from jaxrisk._engine import Blocks, current_farm
+from jaxrisk._measures import (
+    Aim,
+    Answer,
+    Asking,
+    Grid,
+    Histogram,
+    Law,
+    Question,
+    after_pilot,
+    histograms_on_host,
+    piloted,
+)
+from jaxrisk._methods import HostRun, HostSource, by_lane, reduced, stream_on_host, total_over
+from jaxrisk._sensitivities._host_slopes import as_fields, lane_moments, slopes_from, windows_of
+from jaxrisk._sensitivities._of_measure import Influence, MeasureSlopes, over_jackknife_laws
+from jaxrisk.noise import LANES
+
+# Steps are shares of a parameter, or of 1 if it is zero.
+_USUAL_STEP, _LARGEST_STEP = 0.01, 0.1
+# Where no draw feels the largest step, this one looks for a rare jump. It keeps a parameter's sign.
+_SEARCHING_STEP = 0.9
+_TRIAL_DRAWS, _TRIALS = 256, 6
+# Where the loss only jumps, this many draws of the tail should feel a step, and this many must.
+_ENOUGH_MOVED, _LEAST_MOVED = 200, 25
+# What a model raises when a step leaves the range of a parameter.
+_OUT_OF_RANGE = (ValueError, ArithmeticError, RuntimeError)
+
+Pair = Callable[[float], list[HostSource]]
+
+
+def differences_on_host(
+    family: Callable[..., Any], params: list[np.ndarray], task: Any, key: PRNGKeyArray
+) -> list[Any]:
+    """The fields of a `Sensitivities`."""
+    run: HostRun = task._replace(method=task.method._with(only_top=False)).run(family(params), key)
+    windows, tail_draws = windows_of(run), _tail_draws(run)
+    depths = np.ravel(run.exact.es - run.exact.var)
+    widths = np.array([(x.high - x.low) * ~x.on_atom for x, _ in windows])
+    scales = np.fmin(*(np.where(x > 0, x, np.nan) for x in (depths, widths)))
+
+    def source_at(params: list[np.ndarray]) -> HostSource:
+        return task.method.source(family(params), run.plan, key, run.source.block_size)
+
+    def attempt(pair: list[HostSource], span: float, name: Any) -> _Attempt:
+        return _differences(pair, span, run, windows, task, name)
+
+    slopes, doubt = _along_each(source_at, params, attempt, scales, tail_draws, run.key)
+    return as_fields(run, Slopes(*slopes), [x.shape for x in params], doubt)
+
+
+def measure_differences_on_host(
+    family: Callable[..., Any],
+    params: list[np.ndarray],
+    task: Any,
+    ask: Asking,
+    aim: Aim,
+    key: PRNGKeyArray,
+) -> MeasureSlopes:
+    """A measure and its derivatives, by `params` in float64."""
+    method, model = task.method, family(params)
+    pilot, request = piloted(method, model, aim.tails, key, task.request)
+    _, (grid,), (histogram,) = histograms_on_host(
+        method, model, pilot.plan, request, aim.marks, key, False
+    )
+    source = method.source(model, pilot.plan, key, request.budget.batch_size)
+    blocks, is_weighted = method.blocks(model, request, key), source.weighted
+    with enable_x64():
+        question = ask(np.dtype(float), len(grid.edges) + 1)
+        answer, influence = _read(question, grid, histogram, is_weighted, source.replicated)
+        answer, influence = jax.device_get((after_pilot(answer, jax.device_get(pilot)), influence))
+
+    def source_at(params: list[np.ndarray]) -> HostSource:
+        return method.source(family(params), pilot.plan, key, request.budget.batch_size)
+
+    def attempt(pair: list[HostSource], span: float, name: Any) -> _Attempt:
+        sides, moved = total_over(pair, functools.partial(_binned, grid), key, blocks, name)
+        with enable_x64():
+            up, down = (np.asarray(_measures(question, grid, x, is_weighted)) for x in sides)
+        with np.errstate(all="ignore"):
+            return _Attempt(tuple((up - down)[..., None] / span), moved, np.zeros(1, bool))
+
+    draws = blocks.n * influence.share[None]
+    rows, doubt = _along_each(source_at, params, attempt, influence.depth, draws, key)
+    doubt = doubt[0] if np.isfinite(rows[0]).all() else np.int32(Status.NAN_DERIVATIVE)
+    with np.errstate(all="ignore"):
+        return to_device(MeasureSlopes.of(answer, _like(params, np.concatenate(rows)), doubt))
+
+
+class _Attempt(NamedTuple):
+    """What a pair of runs gives. Each array has a first axis for the figures.
+
+    Attributes:
+        slopes: The fields of `Slopes`, or a jackknife's rows, with a last axis of length one.
+        moved: How many of the draws that matter felt the step.
+        leaps: Whether a VaR went from one atom to another.
+    """
+
+    slopes: tuple[np.ndarray, ...]
+    moved: np.ndarray
+    leaps: np.ndarray
+
+
+def _along_each(
+    source_at: Callable[[list[np.ndarray]], HostSource],
+    params: list[np.ndarray],
+    attempt: Callable[[list[HostSource], float, Any], _Attempt],
+    scales: np.ndarray,
+    draws: np.ndarray,
+    key: PRNGKeyArray,
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The slopes by each entry of `params`, side by side, and a `Status` for each figure.
+
+    `attempt(pair, span, name)` takes the sources at both ends of a step. Each figure rests on so
+    many `draws`, and bends over a move in the loss of the size of its entry in `scales`.
+    """
+    flat = np.concatenate([x.ravel() for x in params])
+    trial = _trial_losses([source_at(params)], key)[0]
+    allowed = np.fmin.reduce(
+        0.3 * np.where(scales > 0, scales, np.nan) * draws ** (-1 / 3), initial=np.inf
+    )
+
+    def along(entry: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        size = abs(flat[entry]) or 1.0
+        unit = size * (np.arange(len(flat)) == entry)
+
+        def pair(step: float) -> list[HostSource]:
+            return [source_at(_like(params, flat + side * step * unit)) for side in (1, -1)]
+
+        def with_step(step: float) -> _Attempt:
+            return attempt(pair(step), 2 * step * size, (entry, step))
+
+        step = _step_for(pair, key, allowed, trial)
+        found = with_step(step)
+        is_rare = found.moved < np.minimum(_ENOUGH_MOVED, draws / 4)
+        if step == _USUAL_STEP and is_rare.any() and _can_take(pair, _LARGEST_STEP, key):
+            found = jax.tree.map(
+                lambda new, old: np.where(is_rare, new.T, old.T).T, with_step(_LARGEST_STEP), found
+            )
+        is_few = (found.moved > 0) & (found.moved < _LEAST_MOVED)
+        if (found.moved == 0).any() and _can_take(pair, _SEARCHING_STEP, key):
+            far = with_step(_SEARCHING_STEP).moved
+            is_few |= (found.moved == 0) & (far > 0) & (far < _ENOUGH_MOVED / 2)
+        faults = (is_few, Status.FEW_TAIL_DRAWS), (found.leaps, Status.LOSS_JUMPS)
+        return found.slopes, np.asarray(first_fault(*faults, xp=np))
+
+    slopes, doubts = zip(*map(along, range(len(flat))), strict=True)
+    return list(map(np.hstack, zip(*slopes, strict=True))), np.max(doubts, axis=0)
+
+
+def _like(params: list[np.ndarray], flat: np.ndarray) -> list[np.ndarray]:
+    """The last axis of `flat`, cut into the shapes of `params`."""
+    parts = np.split(flat, np.cumsum([x.size for x in params])[:-1], axis=-1)
+    return [
+        part.reshape((*flat.shape[:-1], *x.shape)) for part, x in zip(parts, params, strict=True)
+    ]
+
+
+def _binned(grid: Grid, *pairs: Any) -> tuple[list[Histogram], np.ndarray]:
+    sides = [Histogram.of(grid, LANES, *pairs[i : i + 2]) for i in (0, 2)]
+    return sides, np.array([np.count_nonzero(pairs[0] != pairs[2])])
+
+
+@compiled_quickly
+def _read(
+    question: Question, grid: Grid, histogram: Histogram, is_weighted: bool, replicated: bool
+) -> tuple[Answer, Influence]:
+    law = Law.of(grid, histogram, is_weighted)
+    answer, reading = Answer.of(question, law, replicated)
+    return answer, Influence.of(law, reading.pathwise[0])
+
+
+@compiled_quickly
+def _measures(question: Question, grid: Grid, by_lane: Histogram, is_weighted: bool) -> jax.Array:
+    """The jackknife's rows of the measure. They are NaN if a loss is."""
+    values = over_jackknife_laws(lambda law: question.read(law).values, grid, by_lane, is_weighted)
+    return jnp.where(by_lane.faults[0] > 0, jnp.nan, values)
+
+
+def _differences(
+    pair: list[HostSource],
+    span: float,
+    run: HostRun,
+    windows: list[CheckedWindow],
+    task: Any,
+    name: Any,
+) -> _Attempt:
+    var, on_atom = np.ravel(run.exact.var), np.array([x.widest.on_atom for x in windows])
+    shifts = np.zeros((2, len(windows)))
+    if on_atom.any():
+        # No window can follow an atom, so each side finds where its own has gone.
+        runs = [
+            stream_on_host(source, task.request, run.blocks, run.key, None, True, (name, side))
+            for side, source in enumerate(pair)
+        ]
+        shifts = np.where(on_atom, np.array([np.ravel(x.exact.var) for x in runs]) - var, 0)
+    terms = functools.partial(_terms, windows, shifts)
+    sums, moved = total_over(pair, terms, run.key, run.blocks, (name, windows, shifts))
+    sums = [(moments, rows[..., None] / span) for moments, rows in sums]
+    slopes, drift = slopes_from(windows, sums), (shifts[0] - shifts[1])[:, None] / span
+    slopes = slopes._replace(var=slopes.var + drift, es=slopes.es + drift)
+    leaps = np.abs(shifts.sum(0)) > 0.5 * np.abs(shifts[0] - shifts[1]) + 1e-12 * np.abs(var)
+    return _Attempt(slopes, moved, leaps)
+
+
+def _terms(windows: list[CheckedWindow], shifts: np.ndarray, *pairs: Any) -> tuple[Any, np.ndarray]:
+    def of_side(
+        window: CheckedWindow, losses: np.ndarray, weights: Any
+    ) -> tuple[CheckedMoments, np.ndarray]:
+        weights = np.ones_like(losses) if weights is None else weights
+        return lane_moments(window, losses, weights), weights * _antiderivatives(window, losses)
+
+    def of_level(window: CheckedWindow, shift: np.ndarray) -> tuple[Any, int]:
+        (up, above), (down, below) = map(
+            of_side, [window] * 2, [pairs[0] - shift[0], pairs[2] - shift[1]], pairs[1::2]
+        )
+        moments = jax.tree.map(lambda a, b: (a + b) / 2, up, down)
+        is_moved = np.abs(above[0] - below[0]) > 1e-13 * (np.abs(window.var) + above[0])
+        return (moments, by_lane(above - below).T), int(is_moved.sum())
+
+    sums, moved = zip(*map(of_level, windows, shifts.T), strict=True)
+    return list(sums), np.array(moved)
+
+
+def _antiderivatives(window: CheckedWindow, losses: np.ndarray) -> np.ndarray:
+    """Of `CheckedWindow.rows`, by the loss. The plain means are 0, as `shifts` follow atoms."""
+
+    def of_fit(fit: Window) -> list[np.ndarray]:
+        inside = np.clip(losses, fit.low, fit.high)
+        gap, u = (inside - fit.var) * ~fit.on_atom, fit.position(inside)
+        return [gap, gap * u / 2, gap * u * u / 3]
+
+    (widest, middle, narrowest), zero = map(of_fit, window.fits), np.zeros_like(losses)
+    excess = np.maximum(losses - window.var, 0)
+    return np.stack([excess, *widest, zero, *middle, *narrowest, zero, zero, zero])
+
+
+def _step_for(pair: Pair, key: PRNGKeyArray, allowed: float, trial: np.ndarray) -> float:
+    """The usual step, or one that moves the largest trial losses by about `allowed` at most."""
+    top = np.argsort(trial)[-len(trial) // 8 :]
+    step, in_range, before = _USUAL_STEP, None, np.inf
+    for turn in range(_TRIALS):
+        try:
+            up, down = _trial_losses(pair(step), key)
+        except _OUT_OF_RANGE as error:
+            if in_range is not None or turn == _TRIALS - 1:
+                error.add_note("`sensitivities` moves each parameter a little up and down.")
+                raise
+            up = down = np.full_like(trial, np.nan)
+        with np.errstate(all="ignore"):
+            moves = np.maximum(np.abs(up - trial), np.abs(down - trial))
+        if (np.isnan(moves) & np.isfinite(trial)).any():
+            step /= 10
+            continue
+        move = np.quantile(np.nan_to_num(moves[top]), 0.75)
+        if move > 0.7 * before:
+            # A smaller step is no gentler, as where the draws part ways. It would only add noise.
+            return in_range or step
+        if move <= 2 * allowed:
+            break
+        in_range, before, step = in_range or step, move, step * max(allowed / move, 1e-3)
+    return step
+
+
+def _can_take(pair: Pair, step: float, key: PRNGKeyArray) -> bool:
+    try:
+        return not np.isnan(_trial_losses(pair(step), key)).any()
+    except _OUT_OF_RANGE:
+        return False
+
+
+def _tail_draws(run: HostRun) -> np.ndarray:
+    """How many equally weighted draws each tail is worth."""
+    sample, tails = run.summariser.sample(run.digests), run.summariser.level.each()
+    with np.errstate(all="ignore"):
+        return np.array([run.blocks.n * x.beyond / sample.tail_weight(x) for x in tails])
+
+
+def _trial_losses(sources: list[HostSource], key: PRNGKeyArray) -> tuple[np.ndarray, ...]:
+    farm, blocks = current_farm(), Blocks.even(_TRIAL_DRAWS, _TRIAL_DRAWS)
+    assert farm is not None
+    batches = [source.batches(key, blocks)(0) for source in sources]
+    return farm.call(functools.partial(reduced, _losses_alone, batches, False))[0]
+
+
+def _losses_alone(*pairs: Any) -> tuple[np.ndarray, ...]:
+    return pairs[::2]

@@ -1,1 +1,0 @@
-"""Parameters that are chosen by their ES."""

@@ -1,1 +1,0 @@
-"""Derivatives of VaR and ES, and the questions that ask for them."""
