@@ -17,9 +17,8 @@ from jaxrisk._core import (
 )
 from jaxrisk._engine import Budget, DrawLane, most_at_once
 from jaxrisk._methods._corrections import with_fault
+from jaxrisk._methods._importance._chains import PointLoss, Sizes
 from jaxrisk._methods._importance._pilot import Climb
-from jaxrisk._methods._importance._round import Sizes
-from jaxrisk._methods._importance._slopes import PointLoss
 from jaxrisk._methods._method import Pilot, Sampling
 from jaxrisk._methods._request import Size
 from jaxrisk._summaries import TailEstimate, is_unusable

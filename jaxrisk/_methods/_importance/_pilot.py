@@ -23,17 +23,26 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import Status, first_fault
 from jaxrisk._engine import without_weightless
-from jaxrisk._methods._importance._arithmetic import capped_exp, dot, select_rows
-from jaxrisk._methods._importance._chains import TailChains, unseen_shares
-from jaxrisk._methods._importance._components import Particles
-from jaxrisk._methods._importance._fit import fit_mixture
-from jaxrisk._methods._importance._mixture import LEAST_PLAIN, Mixture
-from jaxrisk._methods._importance._plan import ImportancePlan
-from jaxrisk._methods._importance._round import Outliers, Schedule, Sizes, evaluate_round
-from jaxrisk._methods._importance._sample import TailSample
-from jaxrisk._methods._importance._shapes import Stretch
-from jaxrisk._methods._importance._slopes import PointLoss
-from jaxrisk._methods._importance._target import Target, radius_of
+from jaxrisk._methods._importance._chains import (
+    Outliers,
+    PointLoss,
+    Schedule,
+    Sizes,
+    TailChains,
+    evaluate_round,
+    unseen_shares,
+)
+from jaxrisk._methods._importance._fit import Particles, fit_mixture
+from jaxrisk._methods._importance._mixture import (
+    LEAST_PLAIN,
+    ImportancePlan,
+    Mixture,
+    Stretch,
+    capped_exp,
+    dot,
+    select_rows,
+)
+from jaxrisk._methods._importance._target import TailSample, Target, radius_of
 from jaxrisk._methods._method import Pilot
 from jaxrisk._summaries import select
 from jaxrisk.noise import sibling
