@@ -1,6 +1,15 @@
 """What all packages stand on: checks, tracing and compiling, results, and storage."""
 
-from jaxrisk._core._arrays import is_key, is_split, on_host
+from jaxrisk._core._arrays import (
+    AnyArray,
+    LevelsLike,
+    ScalarLike,
+    is_key,
+    is_split,
+    namespace,
+    on_host,
+    to_device,
+)
 from jaxrisk._core._autodiff import (
     SECOND_ORDER,
     along_tangent,
@@ -35,7 +44,6 @@ from jaxrisk._core._compile import (
     stored,
 )
 from jaxrisk._core._jax import enable_x64, is_staging, with_callers_settings
-from jaxrisk._core._namespace import AnyArray, namespace, to_device
 from jaxrisk._core._result import (
     LANES,
     EstimateError,
@@ -54,7 +62,6 @@ from jaxrisk._core._storage._checkpoint import (
 from jaxrisk._core._storage._errors import StorageError
 from jaxrisk._core._storage._file import load, save
 from jaxrisk._core._sums import RunningSum, map_sums
-from jaxrisk._core._tables._arrays import as_array, as_floats, as_parameters, as_positive, to_float
 from jaxrisk._core._tables._cells import DATE, DURATION
 from jaxrisk._core._tables._columns import (
     Columns,
@@ -64,14 +71,29 @@ from jaxrisk._core._tables._columns import (
     position_column,
     rounded,
 )
-from jaxrisk._core._tables._index import Index, LabelKeys, check_rising, places_of, plain_labels
-from jaxrisk._core._tables._labelled import Labelled, common_axes, matched, matched_from_last
+from jaxrisk._core._tables._labelled import (
+    Index,
+    LabelKeys,
+    Labelled,
+    check_rising,
+    common_axes,
+    matched,
+    matched_from_last,
+    places_of,
+    plain_labels,
+)
 from jaxrisk._core._tables._labels import Labels
 from jaxrisk._core._tables._printing import MOST_ROWS, Table, Tabular
-from jaxrisk._core._tables._reader import read
+from jaxrisk._core._tables._reader import (
+    as_array,
+    as_floats,
+    as_parameters,
+    as_positive,
+    read,
+    to_float,
+)
 from jaxrisk._core._tables._trees import EntryLabels, TreeLabels, entry_column, path_of, read_tree
 from jaxrisk._core._tracing._arguments import Extensible, is_users_subclass, split
 from jaxrisk._core._tracing._comparisons import may_hold, nan_if, with_reversible_comparisons
 from jaxrisk._core._tracing._fingerprint import asks_the_host, fingerprint, fingerprint_of_trace
 from jaxrisk._core._tracing._traced import Traced, full_precision, in_order_of, trace, trace_afresh
-from jaxrisk._core._types import LevelsLike, ScalarLike

@@ -1,13 +1,42 @@
-"""Arrays that NumPy cannot simply read: keys, and those that are split over devices."""
+"""Arrays of NumPy and of JAX: code that serves both, keys, and arrays split over devices."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array, Float
 
 from jaxrisk._core._jax import is_tracer
+
+LevelsLike = float | Sequence[float] | Float[Array | np.ndarray, "*levels"]
+ScalarLike = float | Float[Array | np.ndarray, ""]
+
+
+T = TypeVar("T")
+
+# An array of either library.
+AnyArray = Any
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of `arrays` is JAX's, and else NumPy."""
+    return (
+        jnp if any(type(x) is not np.ndarray and isinstance(x, jax.Array) for x in arrays) else np
+    )
+
+
+def to_device(tree: T) -> T:
+    """NumPy leaves as JAX arrays, rounded to JAX's precision. It compiles nothing."""
+
+    def narrowed(x: Any) -> np.ndarray:
+        x = np.asarray(x)
+        with np.errstate(over="ignore"):
+            return x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
+
+    return jax.device_put(jax.tree.map(narrowed, tree))
 
 
 def is_key(value: Any) -> bool:

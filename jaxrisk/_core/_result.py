@@ -13,7 +13,7 @@ from scipy import special
 
 from jaxrisk._core._checks import is_traced
 from jaxrisk._core._tables._columns import Columns, column, position_column
-from jaxrisk._core._tables._index import Index
+from jaxrisk._core._tables._labelled import Index
 from jaxrisk._core._tables._labels import Labels
 from jaxrisk._core._tables._printing import Table, Tabular
 

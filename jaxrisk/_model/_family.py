@@ -11,8 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxrisk._core import TreeLabels, in_order_of, is_traced, on_host, trace_afresh
 from jaxrisk._model._base import LossModel, check_any_model
-from jaxrisk._model._host_function import CANNOT_TRACE, HostFunction
-from jaxrisk._model._host_model import HostModel, needs_tracing
+from jaxrisk._model._host import CANNOT_TRACE, HostFunction, HostModel, needs_tracing
 
 # From the leaves of a state or of parameters, a traced model.
 Family = Callable[..., Any]

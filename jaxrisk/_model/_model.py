@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._core import Index, Traced, TreeLabels, full_precision, path_of, trace, trace_afresh
 from jaxrisk._model._base import Form, LossModel, as_scalar
 from jaxrisk._model._hidden_nan import with_nan_shown
-from jaxrisk._model._host_model import HostModel, needs_tracing
+from jaxrisk._model._host import HostModel, needs_tracing
 from jaxrisk.noise import (
     Keys,
     Resample,

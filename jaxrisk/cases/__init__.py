@@ -5,8 +5,7 @@ from jaxrisk.cases._conditional import GaussianToy, InsuranceClaims, Operational
 from jaxrisk.cases._credit import CreditPortfolio
 from jaxrisk.cases._insurance import InsuranceBook
 from jaxrisk.cases._nested import NestedOption, NestedSwap
-from jaxrisk.cases._portfolios import NigCall, OptionBook, SparkSpread
-from jaxrisk.cases._put import ShortPut
+from jaxrisk.cases._portfolios import NigCall, OptionBook, ShortPut, SparkSpread
 from jaxrisk.cases._swap_book import SwapBook
 from jaxrisk.cases._systems import CompoundPoissonSystem, GaussianPair
 

@@ -1,14 +1,13 @@
 """VaR and ES as functions of a state, learnt by neural networks."""
 
 from jaxrisk.learn._data._checks import as_level, as_losses, as_rows, as_table
-from jaxrisk.learn._default import fit_var_es, fit_var_es_curve
+from jaxrisk.learn._default import FitSequence, fit_var_es, fit_var_es_curve
 from jaxrisk.learn._fit import Fit, TrainingHistory
 from jaxrisk.learn._networks import host_generator
 from jaxrisk.learn._published._joint import joint_var_es
 from jaxrisk.learn._published._multi_alpha import multi_alpha_var_es
 from jaxrisk.learn._published._two_step import two_step_var_es
 from jaxrisk.learn._scores import es_score, joint_score, var_score
-from jaxrisk.learn._sequence import FitSequence
 from jaxrisk.learn._training._ensemble import Options
 from jaxrisk.learn._validation._backtest import Backtest, backtest
 from jaxrisk.learn._validation._forecasts import breaches, forecasts

@@ -21,10 +21,9 @@ from jaxrisk._summaries import Level
 from jaxrisk.learn._data._checks import as_table
 from jaxrisk.learn._data._inputs import Inputs
 from jaxrisk.learn._data._passes import over_rows
+from jaxrisk.learn._data._row_sharding import Shards
 from jaxrisk.learn._data._scaling import Scaling
-from jaxrisk.learn._data._shards import Shards
-from jaxrisk.learn._networks import map_networks
-from jaxrisk.learn._traced_network import traced_network
+from jaxrisk.learn._networks import map_networks, traced_network
 
 # Two float32 roundings of a level.
 _LEVEL_SLACK = 1.2e-7

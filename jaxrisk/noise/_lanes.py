@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import LANES
+from jaxrisk.noise._generators._threefry import fold_in
 from jaxrisk.noise._protocol import keys_for, parts_of, sample_part
-from jaxrisk.noise._threefry import fold_in
 
 # A lane's key is folded from one 32-bit word.
 MAX_BLOCKS = 2**32 // LANES

@@ -5,11 +5,11 @@ from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import as_key
-from jaxrisk.noise._scipy import Tabulated
-from jaxrisk.noise._threefry import split_key
+from jaxrisk.noise._adapters._scipy import Tabulated
+from jaxrisk.noise._generators._threefry import split_key
 
 _LIBRARIES = {"numpyro": "numpyro", "distrax": "distrax", "tensorflow_probability": "tfp"}
 
@@ -121,3 +121,16 @@ def over_parts(function: Callable[..., Any], noise: PyTree, *trees: PyTree) -> P
     """Map over the single noises, each with its share of `trees`."""
     parts, structure = parts_of(noise)
     return structure.unflatten(list(map(function, parts, *map(structure.flatten_up_to, trees))))
+
+
+def normals_shape(part: Any) -> tuple[int, ...] | None:
+    """The shape of the normals behind one draw of a single noise, or None if it has none.
+
+    A noise that is not ours must have been through `traced_noise`.
+    """
+    return getattr(part, "_normals_shape", None)
+
+
+def from_normals(part: Any, z: Float[Array, "draws ..."]) -> PyTree:
+    """A draw of `part` for each row of `z`. Both tails are read from their own ends."""
+    return part._from_normals(z)

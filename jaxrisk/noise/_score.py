@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import stop_gradient, without_derivative
-from jaxrisk.noise._normal_space import from_normals, normals_shape
 from jaxrisk.noise._protocol import (
+    from_normals,
     is_noise,
     is_sobol,
     name_of,
+    normals_shape,
     parts_of,
     sample_part,
     without_sobol,

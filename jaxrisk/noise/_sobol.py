@@ -1,24 +1,25 @@
 """Randomised quasi-Monte Carlo."""
 
+import collections
+import functools
 import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import as_key, check_choice
-from jaxrisk.noise._base import Elementwise
-from jaxrisk.noise._bits import normal_from_words
-from jaxrisk.noise._continuous import Normal
-from jaxrisk.noise._normal_space import from_normals, normals_shape
-from jaxrisk.noise._paths import ORDERINGS, rotation
-from jaxrisk.noise._protocol import check_noise, name_of, parts_of
+from jaxrisk.noise._adapters._traced import may_have_normals, traced_noise
+from jaxrisk.noise._generators._sobol_points import MOST_DIMENSIONS, sobol_words
+from jaxrisk.noise._generators._threefry import fold_in
+from jaxrisk.noise._generators._variates import normal_from_words
+from jaxrisk.noise._laws._base import Elementwise
+from jaxrisk.noise._laws._continuous import Normal
+from jaxrisk.noise._protocol import check_noise, from_normals, name_of, normals_shape, parts_of
 from jaxrisk.noise._score import Scored, unwrapped
-from jaxrisk.noise._sobol_points import MOST_DIMENSIONS, sobol_words
-from jaxrisk.noise._threefry import fold_in
-from jaxrisk.noise._traced import may_have_normals, traced_noise
 
 
 class Sobol(eqx.Module):
@@ -126,3 +127,32 @@ def uses_sobol(noise: PyTree) -> bool:
             "Wrap the whole in one: `Sobol((first, second))`."
         )
     return count == 1
+
+
+ORDERINGS = ("bridge", "pca")
+
+
+@functools.lru_cache(maxsize=8)
+def rotation(ordering: str, steps: int) -> np.ndarray:
+    """An orthogonal matrix whose row k is what coordinate k adds to the equal time steps."""
+    if ordering == "pca":
+        # The increments of the eigenvectors of the covariance min(i, j).
+        frequency = np.pi * (2 * np.arange(steps) + 1) / (2 * steps + 1)
+        rows = np.cos(np.outer(frequency, np.arange(steps) + 0.5))
+    else:
+        rows = _bridge(steps)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def _bridge(steps: int) -> np.ndarray:
+    """The end point first, then the midpoint of each stretch, from the longest down."""
+    rows, stretches = [np.ones(steps)], collections.deque([(0, steps)])
+    while stretches:
+        start, stop = stretches.popleft()
+        if stop - start > 1:
+            middle = (start + stop) // 2
+            row = np.zeros(steps)
+            row[start:middle], row[middle:stop] = 1 / (middle - start), -1 / (stop - middle)
+            rows.append(row)
+            stretches += [(start, middle), (middle, stop)]
+    return np.array(rows)

@@ -13,7 +13,7 @@ from jaxrisk._engine import Rows, launched
 from jaxrisk.learn._data._row_sharding import RowSharding, _filled
 from jaxrisk.learn._data._rows import training_data
 from jaxrisk.learn._data._sources import FreshRows, StoredRows, traced_simulator
-from jaxrisk.learn._training._descent import take_steps
+from jaxrisk.learn._training._rounds import take_steps
 from tests.learn.laws import (
     COEFFICIENTS,
     LEVELS,

@@ -12,7 +12,7 @@ from scipy import stats
 
 from jaxrisk import Model, contributions, noise, sensitivities, var_es
 from jaxrisk._core import enable_x64
-from jaxrisk.noise import _sobol_points
+from jaxrisk.noise._generators import _sobol_points
 from tests.truth import assert_within_errors, normal_var_es
 
 N, LEVELS = 2**17, np.array([0.001, 0.1, 0.5, 0.9, 0.999])

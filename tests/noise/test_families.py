@@ -6,8 +6,8 @@ from scipy import special, stats
 
 from jaxrisk import noise
 from jaxrisk._core import enable_x64
-from jaxrisk.noise._bits import normal_from_words
-from jaxrisk.noise._threefry import fold_in, random_words
+from jaxrisk.noise._generators._threefry import fold_in, random_words
+from jaxrisk.noise._generators._variates import normal_from_words
 
 CONTINUOUS = [
     (lambda: noise.Normal(loc=1, scale=2), stats.norm(1, 2)),

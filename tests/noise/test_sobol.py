@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from jaxrisk import Model, noise, var_es
-from jaxrisk.noise._paths import rotation
-from jaxrisk.noise._sobol_points import _mirror, _mirrored_directions, sobol_words
+from jaxrisk.noise._generators._sobol_points import _mirror, _mirrored_directions, sobol_words
+from jaxrisk.noise._sobol import rotation
 from tests.truth import assert_rate, assert_within_errors, covered, normal_var_es
 
 KEY = jax.random.key(0)

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxrisk._core._tables._columns import Column
-from jaxrisk._core._tables._index import Index, order_of
-from jaxrisk._core._tables._labelled import Labelled
+from jaxrisk._core._tables._labelled import Index, Labelled, order_of
 
 
 class Labels(eqx.Module):

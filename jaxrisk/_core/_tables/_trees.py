@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxrisk._core._tables._columns import Columns, key_column
-from jaxrisk._core._tables._index import Index
-from jaxrisk._core._tables._labelled import common_axes, matched
+from jaxrisk._core._tables._labelled import Index, common_axes, matched
 from jaxrisk._core._tables._labels import Labels
 from jaxrisk._core._tables._reader import is_table, read
 from jaxrisk._core._tables._row import HostRow, LabelledRow, RowLabels

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrisk._core import Index, Labelled, is_split, is_traced, on_host, read, to_float
 from jaxrisk._engine import no_mesh
 from jaxrisk._summaries import Level
-from jaxrisk.learn._data._shards import with_auto_axes
+from jaxrisk.learn._data._row_sharding import with_auto_axes
 
 _FEWEST_ROWS = 100
 _FEWEST_TAIL_ROWS = 3

@@ -11,8 +11,7 @@ from jaxtyping import Array
 
 from jaxrisk._core import compiled, is_split
 from jaxrisk._engine import Engine, Rows, launched
-from jaxrisk.learn._data._row_sharding import RowSharding
-from jaxrisk.learn._data._shards import may_be_split
+from jaxrisk.learn._data._row_sharding import RowSharding, may_be_split
 
 _ROWS_AT_ONCE = 4096
 # The host sees the end of each block, so Ctrl-C acts, and no float32 sum grows long.

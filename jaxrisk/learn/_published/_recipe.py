@@ -29,9 +29,10 @@ from jaxrisk.learn._networks import (
     features,
     host_generator,
     on_device,
+    traced_network,
     weights_of,
+    with_users_network,
 )
-from jaxrisk.learn._traced_network import traced_network, with_users_network
 from jaxrisk.learn._training._held_out import is_miscalibrated
 from jaxrisk.learn._training._journal import Journal, open_journal
 from jaxrisk.learn._training._rounds import Schedule, TrainedRound, Training

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxrisk._core import fingerprint
 from jaxrisk._engine import Launch, Monitor
 from jaxrisk.learn._data._row_sharding import RowSharding
-from jaxrisk.learn._traced_network import TracedNetwork
+from jaxrisk.learn._networks import TracedNetwork
 
 T = TypeVar("T")
 _FULL_BAR = 10**6

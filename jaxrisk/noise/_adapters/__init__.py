@@ -1,0 +1,1 @@
+"""Noises that are not ours: those of other libraries, SciPy's laws, and a user's own."""

@@ -1,0 +1,1 @@
+"""Random bits, Sobol points, and the uniform and normal draws that are made of them."""
