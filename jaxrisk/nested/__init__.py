@@ -2,11 +2,10 @@
 
 from jaxrisk.nested._estimate import NestedEstimate, less_inner_bias
 from jaxrisk.nested._model import NestedModel
-from jaxrisk.nested._multilevel._figures import MultilevelEstimate
+from jaxrisk.nested._multilevel._estimate import MultilevelEstimate
 from jaxrisk.nested._multilevel._method import Multilevel
 from jaxrisk.nested._multilevel._plan import Levels, Plan
-from jaxrisk.nested._multilevel._spelling import multilevel_var_es
-from jaxrisk.nested._nested_means import Nested, nested_var_es
+from jaxrisk.nested._nested_means import Nested
 from jaxrisk.nested._published._counts import published_counts
 from jaxrisk.nested._published._inner_means import CoupledPair, InnerMeans
 from jaxrisk.nested._published._multilevel_recursion import (
@@ -18,9 +17,9 @@ from jaxrisk.nested._published._recursive import (
     recursive_multilevel_var_es,
     recursive_nested_var_es,
 )
-from jaxrisk.nested._regression._estimate import RegressionEstimate
+from jaxrisk.nested._regression._check import RegressionEstimate
 from jaxrisk.nested._regression._method import Regression
-from jaxrisk.nested._regression._spellings import regress, regression_var_es
+from jaxrisk.nested._shortcuts import multilevel_var_es, nested_var_es, regress, regression_var_es
 
 __all__ = [
     "CoupledPair",

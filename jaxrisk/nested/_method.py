@@ -12,7 +12,7 @@ from jaxrisk._engine import Budget, DrawLane, Source, largest_block
 from jaxrisk._methods import Extrapolation, Method, Pilot, Plain, Sampling, Size, check_method
 from jaxrisk._model import Model
 from jaxrisk.nested._inner import STRAND, Inner, Tickets
-from jaxrisk.nested._model import NestedModel, check_nested
+from jaxrisk.nested._loss import NestedLoss, check_nested
 from jaxrisk.noise import LANES, one_draw, over_lanes
 
 
@@ -79,7 +79,7 @@ class NestedMethod(Method):
 
     def _source_of_means(
         self,
-        model: NestedModel,
+        model: NestedLoss,
         plan: PyTree,
         key: PRNGKeyArray,
         block_size: int,
@@ -97,7 +97,7 @@ class NestedMethod(Method):
 
     def _extrapolation_of_means(
         self,
-        model: NestedModel,
+        model: NestedLoss,
         plan: PyTree,
         key: PRNGKeyArray,
         budget: Budget,

@@ -1,8 +1,7 @@
 """A loss that is itself a conditional expectation."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,15 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import Traced, as_floats, trace
-from jaxrisk._model import Form, LossModel, Model, as_scalar, check_model, traced_as, with_nan_shown
+from jaxrisk._model import Form, Model, as_scalar, check_model, traced_as, with_nan_shown
 from jaxrisk.nested._inner import Inner
+from jaxrisk.nested._loss import PILOT_INNER_DRAWS, NestedLoss
+from jaxrisk.nested._multilevel._method import Multilevel
+from jaxrisk.nested._nested_means import Nested
 from jaxrisk.noise import check_noise, draw_as_written, one_draw, traced_noise, uses_sobol
 
-# A pilot's loss is a mean over this many inner draws, the same for each outer draw.
-PILOT_INNER_DRAWS = 32
 
-
-class NestedModel(LossModel):
+class NestedModel(NestedLoss):
     """The loss E[cashflow(y, z) | y], for independent draws y of `outer` and z of `inner`.
 
     With the keywords it is the economic capital loss of Barrera et al. (2018), equation (2.1):
@@ -33,13 +32,6 @@ class NestedModel(LossModel):
         discount: The discount factor from the horizon, a number or a function of y. By default 1.
         present: The liability now: a number, or a `Model` whose mean it is. By default 0.
     """
-
-    cashflow: Callable[[Any, Any], Any]
-    outer: PyTree
-    inner: PyTree
-    realised: Any = eqx.field(default=0.0, kw_only=True)
-    discount: Any = eqx.field(default=1.0, kw_only=True)
-    present: Any = eqx.field(default=0.0, kw_only=True)
 
     def __check_init__(self) -> None:
         if not callable(self.cashflow):
@@ -110,49 +102,8 @@ class NestedModel(LossModel):
 
         return Model(trace("cashflow", loss, one_draw(self.outer, key)), self.outer)
 
-    def _with_present_inside(self, key: PRNGKeyArray) -> "NestedModel":
-        """Of a traced model: the same loss, with the present liability among the other terms."""
-        y, present = one_draw(self.outer, key), self.present
-        if not isinstance(present, Model):
-            realised = trace("realised", lambda y: self.realised(y) - present, y)
-            return dataclasses.replace(self, realised=realised, present=0.0)
-
-        def cashflow(y: PyTree, draws: PyTree) -> Array:
-            return self.discount(y) * self.cashflow(y, draws[0]) - present.loss(draws[1])
-
-        inner = self.inner, present.noise
-        return NestedModel(
-            trace("cashflow", cashflow, y, one_draw(inner, key)),
-            self.outer,
-            inner,
-            realised=self.realised,
-            discount=trace("discount", lambda y: jnp.ones((), self._dtype), y),
-        )
-
-    @property
-    def _loss_shapes(self) -> PyTree:
-        return cast(Traced, self.cashflow).output
-
-    @property
-    def _dtype(self) -> jnp.dtype:
-        return cast(Traced, self.cashflow).dtype
-
-    def _default_method(self, for_means: bool) -> Any:
-        # The methods know this class, so they can be imported only once it stands.
-        from jaxrisk.nested._multilevel._method import Multilevel
-        from jaxrisk.nested._nested_means import Nested
-
+    def _default_method(self, for_means: bool) -> Nested | Multilevel:
         return Nested() if for_means else Multilevel()
-
-
-def check_nested(model: Any, since: str = "") -> None:
-    if not isinstance(model, NestedModel):
-        hint = "Its loss can be drawn, so use `var_es`, with no `method` or with `Importance()`."
-        if not isinstance(model, Model):
-            hint = "Write `NestedModel(cashflow, outer, inner)`."
-        raise TypeError(
-            f"{since}`model` must be a `jaxrisk.NestedModel`, got {type(model).__name__}. {hint}"
-        )
 
 
 def _is_number(value: Any) -> bool:

@@ -3,21 +3,19 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import CheckpointLike, LevelsLike, RunningSum, as_count, stop_gradient
+from jaxrisk._core import RunningSum, as_count, stop_gradient
 from jaxrisk._derivatives import Run
 from jaxrisk._engine import (
     Batch,
     Budget,
     Devices,
-    History,
     Source,
     pooled_sums,
     resumed_key,
@@ -43,11 +41,10 @@ from jaxrisk.nested._bias import (
 )
 from jaxrisk.nested._estimate import NestedEstimate, flag_bias, less_present
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, STRAND, Counts, Inner
+from jaxrisk.nested._loss import PILOT_INNER_DRAWS
 from jaxrisk.nested._method import NestedMethod, OuterDraws, as_outer
-from jaxrisk.nested._model import PILOT_INNER_DRAWS, NestedModel, check_nested
 from jaxrisk.nested._present import Liability, Present, present_count
 from jaxrisk.noise import fold_in, uses_sobol
-from jaxrisk.tail import var_es
 
 # From this many inner draws on, wider strands save more than their padding wastes.
 _WIDE_FROM = 64
@@ -246,27 +243,3 @@ class Nested(NestedMethod):
         pilot_cost = jnp.asarray(pilot.cost, float) * PILOT_INNER_DRAWS
         estimate = after_pilot(flag_bias(less_present(estimate, present)), pilot, pilot_cost)  # pyright: ignore[reportArgumentType]
         return Run(estimate, outer.source(loss, key, size), replay, pilot.plan, less)
-
-
-def nested_var_es(
-    model: NestedModel,
-    alpha: LevelsLike,
-    *,
-    key: PRNGKeyArray,
-    n: int | float | None = None,
-    n_inner: int | Callable[[Array], Any] | None = None,
-    n_present: int | float | None = None,
-    state: NestedState | None = None,
-    history: History | None = None,
-    block_size: int | None = None,
-    mesh: Mesh | None = None,
-    progress: bool = False,
-    checkpoint: CheckpointLike = None,
-) -> NestedEstimate:
-    """Short for `var_es` with `method=methods.Nested(n_inner, n_present=n_present)`."""
-    check_nested(model)
-    estimate = var_es(
-        model, alpha, key=key, n=n, method=Nested(n_inner, n_present=n_present), state=state,
-        history=history, block_size=block_size, mesh=mesh, progress=progress, checkpoint=checkpoint,
-    )  # fmt: skip
-    return cast(NestedEstimate, estimate)

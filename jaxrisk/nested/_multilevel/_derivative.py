@@ -12,11 +12,10 @@ from jaxrisk._core import gradient_of
 from jaxrisk._derivatives import HIGHEST, ROWS, Moments, Replay, Window, half_width, near_share
 from jaxrisk._engine import Budget, total
 from jaxrisk.nested._inner import STRAND
-from jaxrisk.nested._multilevel._attempts import Outcome
-from jaxrisk.nested._multilevel._grid import Grid
-from jaxrisk.nested._multilevel._ladder import Chunk, climb, round_keys
-from jaxrisk.nested._multilevel._plan import Plan
-from jaxrisk.nested._multilevel._sampler import LevelSampler
+from jaxrisk.nested._multilevel._estimate import Statistics
+from jaxrisk.nested._multilevel._plan import Grid, Plan
+from jaxrisk.nested._multilevel._rounds import Bracketing
+from jaxrisk.nested._multilevel._sampling import Chunk, LevelSampler, climb, round_keys
 from jaxrisk.noise import LANES
 
 
@@ -31,14 +30,21 @@ class FullRound(NamedTuple):
     n: Array
 
     @classmethod
-    def of(cls, end: Outcome, tail: Array, key: PRNGKeyArray, n: Array) -> Self:
-        found, statistics = end.state.found, end.statistics
+    def of(
+        cls,
+        plan: Plan,
+        found: Bracketing,
+        statistics: Statistics,
+        tail: Array,
+        key: PRNGKeyArray,
+        n: Array,
+    ) -> Self:
         worth = statistics.tail_draws / tail * (n / found.sums.draws)
         reach = half_width(tail, worth) * tail * (1 - tail) * statistics.slope
         reach, var = jnp.maximum(reach, found.grid.unit * found.grid.cell), statistics.var
         near = near_share(tail, worth)
         window = Window(var - reach, var, var + reach, tail, jnp.bool_(False), near)
-        return cls(end.state.plan, found.grid, window, key, found.first_round, n)
+        return cls(plan, found.grid, window, key, found.first_round, n)
 
 
 class MultilevelReplay(Replay):

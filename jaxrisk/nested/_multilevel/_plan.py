@@ -1,6 +1,6 @@
-"""What a multilevel run does, and what each of its levels found."""
+"""What a multilevel run is told, which is a plan and a grid, and the table of its levels."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +20,14 @@ from jaxrisk._core import (
     position_column,
     rounded,
 )
+from jaxrisk._summaries import ratio
 from jaxrisk.nested._inner import STRAND
 
 LEVELS = 18
 # Level 0 takes one strand of inner draws, and each later level doubles them.
 INNER_DRAWS = STRAND * 2.0 ** np.arange(LEVELS)
 NEW_INNER_DRAWS = np.diff(INNER_DRAWS, prepend=0)
+CELLS = 16
 
 
 class Plan(Tabular):
@@ -124,3 +126,64 @@ class Levels(Tabular):
             columns |= column(heading, {heading: cells[name]} | error, rounded)
             columns |= column(f"{heading} stderr", error, lambda x: rounded(x, x))
         return _by_level(used, columns)
+
+
+class Grid(NamedTuple):
+    """Losses are measured from `centre`, in `unit`s, and so are the other fields.
+
+    Attributes:
+        inner_variance: That of one inner draw in the tail.
+        reach: Draws this close to the centre are near the VaR, whatever their inner noise.
+        precision: A draw stops once the standard error of its inner mean is below this.
+    """
+
+    centre: Array
+    unit: Array
+    half_width: Array
+    inner_variance: Array
+    reach: Array
+    precision: Array
+
+    @classmethod
+    def unplaced(cls, dtype: jnp.dtype) -> Self:
+        """For the first round, which stops at level 0 and only finds the range of the losses."""
+        return cls(*(jnp.asarray(x, dtype) for x in (0, 1, 1, 0, 0, np.inf)))
+
+    @property
+    def thresholds(self) -> Array:
+        return self.half_width * np.linspace(-1, 1, CELLS + 1, dtype=self.centre.dtype)
+
+    @property
+    def cell(self) -> Array:
+        return self.half_width * (2 / CELLS)
+
+    @property
+    def finest(self) -> Array:
+        """The least half width that rounding allows."""
+        rounding = jnp.finfo(self.centre.dtype).eps * jnp.abs(self.centre)
+        return jnp.maximum(8 * rounding / self.unit, 1e-6)
+
+    def for_full_round(self, is_full: Array) -> Self:
+        """A short round must be sound on the whole grid, and a full one sharp at its centre."""
+        return self._replace(
+            reach=jnp.where(is_full, self.half_width / 2, self.reach),
+            precision=jnp.where(is_full, 0, self.precision),
+        )
+
+    def crossing(self, chances: Array, targets: Array) -> Array:
+        """Where the falling `chances` reach each target; beyond the grid, along its secant."""
+        upper, lower = chances[None, :-1], chances[None, 1:]
+        gap = upper - targets[:, None]
+        cells = jnp.sum(
+            jnp.where(lower > targets[:, None], 1, ratio(gap, upper - lower).clip(0)), 1
+        )
+        beyond = jnp.maximum(chances[-1] - targets, 0) - jnp.maximum(targets - chances[0], 0)
+        cells += beyond * ratio(jnp.full_like(beyond, CELLS), chances[:1] - chances[-1:])
+        return cells * self.cell - self.half_width
+
+    def area(self, chances: Array, end: Array) -> Array:
+        """The integral of the chances from the centre to `end`, by trapezoids."""
+        starts, stops = self.thresholds[:-1], self.thresholds[1:]
+        low, high = (jnp.clip(x, starts, stops) for x in (jnp.zeros_like(end), end))
+        middle = ((low + high) / 2 - starts) / self.cell
+        return jnp.sum((high - low) * (chances[:-1] + middle * (chances[1:] - chances[:-1])))

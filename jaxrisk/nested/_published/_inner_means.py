@@ -10,7 +10,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._core import as_count, as_key, is_traced
 from jaxrisk._engine import Batch
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, Inner
-from jaxrisk.nested._model import NestedModel, check_nested
+from jaxrisk.nested._loss import check_nested
+from jaxrisk.nested._model import NestedModel
 from jaxrisk.noise import Keys, one_draw, refusing_scores
 from jaxrisk.sa import check_draws
 

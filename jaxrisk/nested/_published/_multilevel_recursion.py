@@ -27,7 +27,7 @@ from jaxrisk._summaries import FAR, LEAST_TAIL_DRAWS, NEAR, Figures, estimate_fr
 from jaxrisk.nested._estimate import flag_bias
 from jaxrisk.nested._inner import MOST_INNER_DRAWS
 from jaxrisk.nested._model import NestedModel
-from jaxrisk.nested._multilevel._figures import MultilevelEstimate
+from jaxrisk.nested._multilevel._estimate import MultilevelEstimate
 from jaxrisk.nested._multilevel._plan import Levels
 from jaxrisk.nested._published._inner_means import CoupledPair, InnerMeans
 from jaxrisk.sa import PowerDecay, as_block, step_numbers, valid_draws

@@ -28,7 +28,7 @@ from jaxrisk._engine import (
 )
 from jaxrisk.nested._estimate import NestedEstimate, flag_bias, less_present
 from jaxrisk.nested._model import NestedModel
-from jaxrisk.nested._multilevel._figures import MultilevelEstimate
+from jaxrisk.nested._multilevel._estimate import MultilevelEstimate
 from jaxrisk.nested._present import Present, present_count
 from jaxrisk.nested._published._multilevel_recursion import MultilevelRecursion
 from jaxrisk.nested._published._recursion import Recursion

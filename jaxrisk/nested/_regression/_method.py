@@ -34,13 +34,11 @@ from jaxrisk._methods import (
 )
 from jaxrisk.nested._bias import nested_draw
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, Inner
+from jaxrisk.nested._loss import PILOT_INNER_DRAWS
 from jaxrisk.nested._method import NestedMethod, OuterDraws, as_outer
-from jaxrisk.nested._model import PILOT_INNER_DRAWS
 from jaxrisk.nested._present import Liability, Present
-from jaxrisk.nested._regression._basis import as_vector
-from jaxrisk.nested._regression._estimate import RegressionState, checked_estimate
-from jaxrisk.nested._regression._fit import PILOT_ROWS, Fitting, fit, traced_network
-from jaxrisk.nested._regression._twins import check_fit
+from jaxrisk.nested._regression._check import RegressionState, check_fit, checked_estimate
+from jaxrisk.nested._regression._fit import PILOT_ROWS, Fitting, as_vector, fit, traced_network
 from jaxrisk.noise import LANES, one_draw, sample
 
 LEAST_ROWS = 256

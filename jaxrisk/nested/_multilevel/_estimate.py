@@ -22,10 +22,9 @@ from jaxrisk._summaries import (
     with_lane_errors,
 )
 from jaxrisk.nested._estimate import NestedEstimate
-from jaxrisk.nested._multilevel._bracketing import Bracketing
-from jaxrisk.nested._multilevel._grid import WIDE_CELL, envelopes, falling
 from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Levels, Plan
-from jaxrisk.nested._multilevel._sampler import LevelSampler
+from jaxrisk.nested._multilevel._rounds import WIDE_CELL, Bracketing, envelopes, falling
+from jaxrisk.nested._multilevel._sampling import LevelSampler
 from jaxrisk.noise import LANES
 
 # A correction this many standard errors from zero is well measured.
