@@ -9,6 +9,7 @@ from scipy import stats
 
 from jaxrisk import Model, Status, capital, nested, noise, plot
 from jaxrisk._core import Index
+from tests.compilations import compiles_nothing
 from tests.results import allocation_of, estimate_of, levels_of, stacked
 from tests.truth import assert_within_errors
 
@@ -49,6 +50,13 @@ def test_the_tail_of_a_model_follows_its_law(key):
     losses, chances = drawn(ax)["20,000 losses"][:, :-100:100]
     exact = stats.norm.sf(losses / 2)
     assert_within_errors(chances, exact, np.sqrt(exact * (1 - exact) / 20_000))
+
+
+def test_more_draws_of_a_model_compile_nothing(key):
+    model = Model(lambda x: 2 * x, noise.Normal())
+    plot.tail(model, key=key, n=100)
+    with compiles_nothing():
+        plot.tail(model, key=key, n=50_000)
 
 
 def test_the_tail_marks_an_estimate_and_its_faults():

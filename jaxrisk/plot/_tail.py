@@ -141,7 +141,9 @@ def _drawn(model: Model, key: Any, n: int) -> np.ndarray:
         raise TypeError("Drawing from a model needs a `key`, such as `key=jax.random.key(0)`.")
     key, n = as_key(key), as_count("n", n, least=2, most=_MOST_DRAWS)
     model = traced_model(model, key)
-    blocks = [np.asarray(_block(model, key, np.int32(i))) for i in range(-(-n // _BLOCK))]
+    # An integer that is not in an array would be static, and each block would compile afresh.
+    indices = np.arange(-(-n // _BLOCK), dtype=np.int32)
+    blocks = [np.asarray(_block(model, key, np.asarray(i))) for i in indices]
     return np.concatenate(blocks)[:n].astype(float)
 
 
