@@ -34,6 +34,8 @@ from jaxrisk._core._tracing._program import (
 )
 from jaxrisk._core._tracing._traced import Traced
 
+# An array is tested in pieces that fit the cache, so that no mask as large as itself is made.
+_AT_ONCE = 2**16
 _COMPARISONS = {"lt", "le", "gt", "ge", "lt_to", "le_to"}
 # JAX's other functions compare NaN on purpose.
 _COMPARING_FUNCTIONS = ("digitize", "heaviside", "bernoulli")
@@ -130,7 +132,8 @@ def may_hold(test: Callable[[np.ndarray], np.ndarray], array: Any) -> bool:
         return False
     if is_traced(array) or (isinstance(array, jax.Array) and not array.is_fully_addressable):
         return True
-    return bool(test(np.asarray(array)).any())
+    flat = np.ravel(np.asarray(array), "K")
+    return any(test(flat[i : i + _AT_ONCE]).any() for i in range(0, flat.size, _AT_ONCE))
 
 
 def _not_finite(array: np.ndarray) -> np.ndarray:

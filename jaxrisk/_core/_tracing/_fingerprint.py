@@ -51,7 +51,8 @@ def fingerprint(arguments: PyTree) -> str:
             "traced. Leave `checkpoint` out, and go on from a saved `state` instead."
         )
     nodes = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Traced))
-    answers = [_answers(x) for x in nodes if isinstance(x, Traced) and _summary(x).asks_the_host]
+    functions = [x for x in nodes if isinstance(x, Traced)]
+    answers = [_answers(x) for x in functions if _summary(x.program).asks_the_host]
     return _summary((skeleton.structure, skeleton.leaves, numbers, answers)).text
 
 
@@ -77,14 +78,14 @@ def _summary(value: Any) -> _Summary:
     return _Summary(sha.hexdigest(), asks_the_host)
 
 
-def _words(value: Any) -> Iterator[str | bytes | _Summary]:
+def _words(value: Any) -> Iterator[str | bytes | memoryview | _Summary]:
     if isinstance(value, bytes):
         yield value
     elif value is None or isinstance(value, int | float | complex | str | enum.Enum | np.dtype):
         yield repr(value)
     elif isinstance(value, jax.Array | np.ndarray | np.generic):
         yield f"{value.dtype}{value.shape}"
-        yield on_host(value).tobytes()
+        yield np.ravel(on_host(value)).view(np.uint8).data
     elif isinstance(value, Program):
         if value not in _OF_PROGRAMS:
             _OF_PROGRAMS[value] = _summary((value.inputs, value.equations, value.outputs))

@@ -12,12 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxrisk._core._jax import users_helpers
+from jaxrisk._core._jax import as_plain, users_helpers
 from jaxrisk._core._tracing._caches import bypassing_caches, saw_helpers
 from jaxrisk._core._tracing._conversion import convert
 from jaxrisk._core._tracing._program import Constants, Program
 
 _TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+# Below about a megabyte, copying an array at each call of a program costs less than the call itself.
+_LARGE_BYTES = 2**20
+# On a CPU, XLA shares the memory of a NumPy array that starts at a multiple of this many bytes.
+_ALIGNMENT = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,8 +98,28 @@ def trace_afresh(name: str, function: Callable[..., PyTree], *args: PyTree) -> T
     with bypassing_caches(), full_precision():
         closed, signature = _record(name, function, args)
         saw_helpers(users_helpers(closed.jaxpr))
-        program, constants = convert(closed)
-    return Traced(constants, program, signature)
+        pairs = zip(closed.jaxpr.constvars, closed.consts, strict=True)
+        outermost = [_on_device_if_large(as_plain(x), variable.aval) for variable, x in pairs]
+        program, constants = convert(jax_core.ClosedJaxpr(closed.jaxpr, outermost))
+    # An array that a `jit` inside the function has kept to itself comes to light only now.
+    return Traced([_on_device_if_large(x, x) for x in constants], program, signature)
+
+
+def _on_device_if_large(constant: Any, like: Any) -> Any:
+    """A large NumPy array as a JAX array with the dtype of `like`, for the price of one copy.
+
+    The copy is made at each trace, since the user may have changed the array in place. Left in
+    NumPy, it would be copied again by every compiled program that a run calls.
+    """
+    if not isinstance(constant, np.ndarray) or constant.nbytes < _LARGE_BYTES:
+        return constant
+    size = constant.size * like.dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[start : start + size].view(like.dtype).reshape(constant.shape)
+    copy[...] = constant
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(copy)
 
 
 def full_precision() -> contextlib.AbstractContextManager[object]:
