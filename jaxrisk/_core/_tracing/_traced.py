@@ -18,7 +18,7 @@ from jaxrisk._core._tracing._conversion import convert
 from jaxrisk._core._tracing._program import Constants, Program
 
 _TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-# Below about a megabyte, copying an array at each call of a program costs less than the call itself.
+# Below about a megabyte, copying an array for each call of a program costs less than the call.
 _LARGE_BYTES = 2**20
 # On a CPU, XLA shares the memory of a NumPy array that starts at a multiple of this many bytes.
 _ALIGNMENT = 64
