@@ -40,21 +40,27 @@ def _(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(primals[1])
 
 
-def tied_to(inputs: PyTree, value: Array) -> Array:
-    """`value`; but if JAX goes on to differentiate it by `inputs`, that raises.
+def tied_to(inputs: PyTree, value: Array, message: str = SECOND_ORDER) -> Array:
+    """`value`; but if JAX goes on to differentiate it by `inputs`, that raises `message`.
 
     Reverse mode through a `scan` drops every `custom_jvp` that a first derivative has left in the
-    loop, `without_derivative` among them. A second derivative would then be silently wrong.
-    `nextafter` has no derivative, and cannot be dropped. Its result is never used.
+    loop, `without_derivative` among them. A second derivative would then be silently wrong. JAX
+    keeps the operator of a `custom_linear_solve` whole, and uses it only for derivatives, so the
+    refusal is put there. The "solution" is the constant 1, and costs nothing.
     """
     floats = [
         x
         for x in jax.tree.leaves(inputs)
         if eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.floating)
     ]
-    firsts = (jnp.ravel(x)[:1].sum() for x in floats)
-    zeros = (jnp.where(x < x, jax.lax.nextafter(x, x), 0).astype(value.dtype) for x in firsts)
-    return value * sum(zeros, jnp.ones((), value.dtype))
+    firsts = (jnp.ravel(x)[:1].sum().astype(value.dtype) for x in floats)
+    anchor = sum(firsts, jnp.zeros((), value.dtype))
+    return value * jax.lax.custom_linear_solve(
+        lambda x: x * _refusing(anchor, message),
+        jnp.ones_like(anchor),
+        lambda _, one: one,
+        symmetric=True,
+    )
 
 
 @jax.custom_jvp

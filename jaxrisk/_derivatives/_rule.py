@@ -25,6 +25,11 @@ _ADVICE = "Take finite differences of the gradient, with the same key."
 _BY_ALPHA = f"jaxrisk has no second derivatives of VaR or ES that involve `alpha`. {_ADVICE}"
 _NESTED = f"jaxrisk has no second derivatives of a `NestedModel`'s VaR or ES. {_ADVICE}"
 _THIRD_ORDER = "jaxrisk has no third derivatives of VaR or ES."
+_IN_A_LOOP = (
+    "jaxrisk has no second derivatives of VaR or ES in reverse mode through `lax.scan` or "
+    "`lax.map`, where JAX drops their rule. Use `jax.jacfwd(jax.jacfwd(f))`, take the Hessian "
+    "inside the loop, or replace the loop by `jax.vmap`."
+)
 
 
 class Run(NamedTuple):
@@ -98,7 +103,8 @@ def _gradients(
     windows = replay.windows(inputs[0])
     moments, sums = _sums(inputs[0], replay, moves, windows)
     # `var` only says which levels are NaN. Every gradient is multiplied by that.
-    return _by_rule(jax.vmap(Window.rule)(windows, moments), sums, tied_to(inputs, var))
+    var = tied_to(inputs, var, _IN_A_LOOP)
+    return _by_rule(jax.vmap(Window.rule)(windows, moments), sums, var)
 
 
 @_gradients.def_jvp

@@ -162,13 +162,14 @@ def test_in_a_scan_forward_mode_is_right_and_reverse_mode_is_refused(key):
     assert np.linalg.norm(found - truth) < 0.1 * np.linalg.norm(truth)
 
     rows, measure = jnp.ones((8, 3)), jaxrisk.measures.Expectile(0.9)
+    with pytest.raises(NotImplementedError, match=r"reverse mode through `lax.scan`.*jacfwd"):
+        jax.eval_shape(jax.hessian(total(es)), WEIGHTS)
     for figure in (
-        es,
         lambda w: jaxrisk.risk(book(w), measure, key=key).value,
         lambda w: jaxrisk.risk(rows @ w, measure).value,
         lambda w: jaxrisk.empirical_var_es(rows @ w, 0.5).es,
     ):
-        with pytest.raises(NotImplementedError, match=r"nextafter|no second derivatives"):
+        with pytest.raises(NotImplementedError, match="no second derivatives of this figure"):
             jax.eval_shape(jax.hessian(total(figure)), WEIGHTS)
 
 
