@@ -81,6 +81,22 @@ def test_intervals_cover_on_common_draws_and_on_independent_ones(options, key):
         assert np.mean(common.stderr[:, 0]) < 0.5 * np.mean(apart.stderr[:, 0])
 
 
+@pytest.mark.slow
+@pytest.mark.many_draws
+def test_intervals_cover_for_the_derivatives_of_var_and_es(key):
+    """The two desks' errors are opposed, since their parts add up to a figure that is far surer."""
+    desks = Model(lambda x: jnp.array([0.6, 0.8]) * x, NORMALS)
+
+    def figures(parts):
+        return jnp.stack([parts.es[0] / parts.es.sum(), parts.var[1] - parts.var[0]])
+
+    def run(key):
+        return combine(figures, jaxrisk.contributions(desks, ALPHA, key=key, n=N))
+
+    found = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(key, RUNS))
+    assert_covers(found, np.array([0.36, 0.28 * VAR]))
+
+
 def stored(size, draws, **options):
     return jaxrisk.empirical_var_es(draws[..., 0] + size * draws[..., 1], ALPHA, axis=-1, **options)
 

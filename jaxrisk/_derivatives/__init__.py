@@ -1,4 +1,10 @@
-"""The rules that give VaR and ES their first and second derivatives."""
+"""The rules that give VaR and ES their first and second derivatives.
+
+Start with `_window.py`, which has the formula. `_replay.py` sums its terms over a run's draws,
+`_rule.py` hands the result to JAX, and `_stored.py` does both for a stored sample. `_hessian.py`
+has second derivatives. For `sensitivities`, `_jackknife.py` gives error bars, and
+`_window_check.py` and `_jumps.py` check what the formula assumes.
+"""
 
 from jaxrisk._derivatives._jackknife import (
     above_rounding,
@@ -26,5 +32,4 @@ from jaxrisk._derivatives._window_check import (
     CheckedMoments,
     CheckedWindow,
     Jackknifed,
-    Slopes,
 )

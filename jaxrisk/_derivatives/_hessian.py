@@ -30,7 +30,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import along_tangent, bytes_per_item, depends_on, gradient_of, stored
-from jaxrisk._derivatives._replay import against, fold_chunks
+from jaxrisk._derivatives._replay import against, fold_chunks, screened
 from jaxrisk._derivatives._window import HIGHEST, Window
 from jaxrisk._derivatives._window_check import NARROWINGS
 from jaxrisk._engine import BLOCK_BYTES, Budget, Source, total, without_weightless
@@ -39,7 +39,7 @@ from jaxrisk.noise import LANES
 
 # As shares of the widest kernel's.
 _WIDTHS = 1 / np.array([1, *NARROWINGS])
-# Two widths disagree if they differ by this many standard errors.
+# Two widths disagree if they differ by this many standard errors, which noise seldom reaches.
 _DISAGREEMENT = 4.0
 # In steps: the present parameters, the two ends of a step, and the nodes of Gauss's two-point rule.
 _NODES = np.array([0, -1, 1, -(3**-0.5), 3**-0.5])
@@ -74,9 +74,7 @@ class Edge(NamedTuple):
         For ES they are divided by n (1 - alpha). For the VaR, the sum of w psi' is yet to divide.
         """
         window = self.window
-        down, up = window.var - window.low, window.high - window.var
-        shorter = jnp.where((down > 0) & (up > 0), jnp.minimum(down, up), down + up)
-        widths = shorter * _WIDTHS.astype(losses.dtype)[:, None]
+        widths = window.shorter_side * _WIDTHS.astype(losses.dtype)[:, None]
         gap, holds = losses - window.var, window.holds(losses)
         u = ratio(gap[None], widths)
         inside = holds[None] & (jnp.abs(u) < 1) & ~window.on_atom
@@ -145,6 +143,7 @@ class _ProductSums(NamedTuple):
 def _product(
     moving: Source, fixed: Source, edge: Edge, direction: PyTree, key: PRNGKeyArray, budget: Budget
 ) -> PyTree:
+    """One figure's Hessian times one direction, which is scaled to a size of 1 on the way."""
     dtype = edge.window.var.dtype
     size = _largest(direction, dtype)
     direction = jax.tree.map(lambda d: ratio(d, size.astype(d.dtype)), direction)
@@ -152,9 +151,8 @@ def _product(
     step = along.step_for_kinks(key, budget) if along.bends(key) else None
     sums = total(lambda *place: along.terms(step, *place), key, budget)
 
-    differ = jnp.abs(sums.crossing[:, None] - sums.crossing[None]) > _DISAGREEMENT * jnp.sqrt(
-        sums.noise
-    )
+    differences = jnp.abs(sums.crossing[:, None] - sums.crossing[None])
+    differ = differences > _DISAGREEMENT * jnp.sqrt(sums.noise)
     width = jnp.where(differ[1, 2], 2, jnp.where(differ[0].any(), 1, 0))
     scale = jnp.where(edge.is_var, ratio(size, sums.mass[width]), size)
     scale = jnp.where(jnp.isnan(edge.window.var), jnp.nan, scale)
@@ -178,7 +176,10 @@ class _Block(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Along:
-    """The passes over the draws, for one figure and one direction."""
+    """The passes over the draws, for one figure and one direction.
+
+    A draw is x, the gradient of its loss is g, and dx and dg are their tangents in the direction.
+    """
 
     moving: Source
     fixed: Source
@@ -226,7 +227,7 @@ class _Along:
     def terms(
         self, step: Array | None, key: PRNGKeyArray, number: Array, count: Array
     ) -> _ProductSums:
-        """Those of one block."""
+        """Those of one block. `step` is that of `step_for_kinks`, or None for a linear loss."""
         block, edge = self._block(key, number, count), self.edge
         dtype = block.losses.dtype
         d_var = jax.vmap(lambda x: _inner(x, self.direction, dtype))(edge.var_gradient)
@@ -242,14 +243,10 @@ class _Along:
             carry: tuple[_ProductSums, PyTree], places: Array, real: Array
         ) -> tuple[_ProductSums, PyTree]:
             chunk = _picked(block, places, real)
-
-            def cleaned(g: Array) -> Array:
-                # Only a draw in the tail may pass on a NaN or an infinity.
-                trusted = against(chunk.losses > edge.window.var, g) | jnp.isfinite(g)
-                return jnp.where(against(real, g) & trusted, g, 0)
-
-            found = jax.vmap(lambda x, dx: self._derivatives(step, x, dx))(*chunk[:2])
-            slopes, (g, g_x), (dg, dg_x) = jax.tree.map(cleaned, found)
+            found = jax.vmap(lambda x, dx: self._derivatives(step, x, dx))(
+                chunk.draws, chunk.d_draws
+            )
+            slopes, (g, g_x), (dg, dg_x) = screened(found, real, chunk.losses > edge.window.var)
             p, dp, crossing = factors(chunk.losses, chunk.weights, chunk.d_weights, slopes)
             product = jax.tree.map(lambda g, dg: _weighed(dp, g) + _weighed(p, dg), g, dg)
             noise = jnp.sum((crossing[:, None] - crossing[None]) ** 2, axis=-1)
@@ -276,9 +273,8 @@ class _Along:
                 return pull_back((on_draws, on_weights))[0]
 
             at = self.moving.draw, p, g_x, edge.psi(block.losses)[0]
-            return jax.jvp(gradient, at, (self.direction.draw, dp, dg_x, first * (slopes - d_var)))[
-                1
-            ]
+            tangents = self.direction.draw, dp, dg_x, first * (slopes - d_var)
+            return jax.jvp(gradient, at, tangents)[1]
 
         by_noise = self.moving.draw
         if self.noise_moves:
@@ -300,7 +296,7 @@ class _Along:
                     tangent = self.direction.loss, dx
                     return _inner(g, tangent, step.dtype), _inner(dg, tangent, step.dtype)
 
-                return jax.vmap(of_draw)(*chunk[:2])
+                return jax.vmap(of_draw)(chunk.draws, chunk.d_draws)
 
             signed = jnp.stack([-steps, steps], axis=1).ravel()
             slopes, bends = jax.lax.map(slopes_at, jnp.pad(signed, (1, 0)))
@@ -309,6 +305,7 @@ class _Along:
             sizes = jnp.where(usable, jnp.abs(slopes[0]), 0)
             scale = jnp.abs(change) + jnp.abs(half) * (jnp.abs(bends[1:]) + jnp.abs(bends[:1]))
             allowed = _ROUGHNESS * scale + _ROUNDING * (sizes + sizes.mean())[None]
+            # The trapezoid rule on the second derivative misses the change in slope at a kink.
             is_rough = ~(jnp.abs(change - half * (bends[1:] + bends[:1])) <= allowed) & usable[None]
             has_crossed = jax.lax.cummax(is_rough.astype(steps.dtype).reshape(len(steps), 2, -1))
             return counts + has_crossed.sum(-1)
@@ -325,6 +322,7 @@ class _Along:
             return _inner(g, (self.direction.loss, dx), dtype), g, dg
 
         def with_kinks(g: Array, dg: Array) -> Array:
+            # The change in the gradient across the step, less Gauss's integral of its tangent.
             kinks = (g[2] - g[1]) / (2 * step.astype(g.dtype)) - (dg[3] + dg[4]) / 2
             return dg[0] + jnp.where((step > 0) & jnp.isfinite(kinks), kinks, 0)
 

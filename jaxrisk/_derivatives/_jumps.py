@@ -26,9 +26,14 @@ from jaxrisk._engine import Batch, Budget, Engine, Source, drive, map_in_pieces,
 from jaxrisk._summaries import ratio
 from jaxrisk.noise import LANES
 
+# Each direction costs a pass, so more parameters than this share directions.
 _MOST_DIRECTIONS = 8
-_TAIL_DRAWS = 4000
-_LARGEST_STEP = 0.01
+# The test of common jumps uses about so many draws of the tail, and a step of at most this share of
+# each parameter. Some tens of draws then cross a threshold that lies within the tail.
+_TAIL_DRAWS, _LARGEST_STEP = 4000, 0.01
+# It finds a jump if its two sums differ by this many standard errors, which noise alone does about
+# once in 100,000 times, and by this share of their size.
+_SIGNIFICANT, _LEAST_MISSED_SHARE = 4.5, 0.01
 # The two ends of a step, then the nodes of Gauss's two-point rule.
 _NODES = np.array([-1, 1, -(3**-0.5), 3**-0.5])
 
@@ -94,6 +99,7 @@ def jumps(
     """For each figure, whether a jump makes its derivative wrong along some direction.
 
     Args:
+        source_at: The run's source of losses, at any values of `params`.
         stderrs: Those of the derivatives by `params`, with a first axis for the figures.
         budget: The most draws for the test of common jumps.
         searched: The draws to search for rare ones.
@@ -139,11 +145,17 @@ def _common_jumps(
     budget = eqx.tree_at(lambda budget: budget.steps, budget, budget.steps + 1)
     end = drive(_Comparison(moved, payoff, key), start, None, key, budget.on(Engine()))
     step, (gap, square, size, rounding) = end.state
-    return step, (jnp.abs(gap) > 4.5 * jnp.sqrt(square)) & (jnp.abs(gap) > 0.01 * size + rounding)
+    allowed = jnp.maximum(_SIGNIFICANT * jnp.sqrt(square), _LEAST_MISSED_SHARE * size + rounding)
+    return step, jnp.abs(gap) > allowed
 
 
 class _Comparison(eqx.Module):
-    """Its state is the step in the parameters, and four sums per figure."""
+    """The kernel of the test of common jumps.
+
+    A draw's gap is the change in its payoff over the step, less the integral of its derivative. The
+    state is the step, and for each figure the sums of the gaps, of their squares, of the integrals'
+    sizes, and of what rounding may have added to the gaps.
+    """
 
     moved: Callable[[Array], Source]
     payoff: Payoff
@@ -225,6 +237,7 @@ def _missed_by_rare_jumps(
         return jax.lax.map(along, (jnp.arange(len(steps), dtype=jnp.int32), steps))
 
     counts, sizes = total(terms, key, budget)
+    # The jumps within twice the distance of the nearest give their density at distance zero.
     nearest = jnp.argmax(sizes > 0, axis=-1, keepdims=True)
     last = jnp.where(nearest == 0, 0, nearest + _BINS_A_DOUBLING)
     is_near = jnp.arange(_BINS, dtype=last.dtype)[None, None] <= last
@@ -277,7 +290,8 @@ def _jumps_by_distance(
         places = _best_of_each(effect(probes, bend).max(0), LANES)
         suspects, bend = jax.tree.map(lambda x: x[places], (probes, bend))
         at, jump = map_in_pieces(
-            lambda x: _narrowed(lambda steps: line(steps, *x), reach), suspects[:2]
+            lambda x: _narrowed(lambda steps: line(steps, *x), reach),
+            (suspects.draws, suspects.d_draws),
         )
         is_new = (jnp.abs(jump) > jnp.abs(bend) / 16) & (jnp.abs(at) >= searched)
         # Rounding inside a loss makes a staircase of tiny jumps, which the derivative does see.

@@ -1,8 +1,16 @@
-"""A second pass over a run's draws, which sums their derivatives and keeps no tape."""
+"""A second pass over a run's draws, which sums their derivatives and keeps no tape.
+
+A draw depends only on the key, its block and its lane, so it can be made again. The pass works out
+every loss, but differentiates only those in the tail or in the window round the VaR. It sums their
+gradients with the factors of `Window.rows`. Memory is that of one block, whatever the run's length.
+
+Gradients are taken by the *constants* of the source: the arrays that its traced loss and noise
+read. JAX's chain rule carries them on to the user's parameters.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -42,6 +50,8 @@ class Replay(eqx.Module):
     This one replays a `Source`. A method with draws of another kind overrides both functions.
 
     Attributes:
+        on_atom: Whether each VaR is an atom of the losses.
+        budget: The draws that the run made.
         var_reach: That of the estimate's `ErrorShape`. With it, `sums` takes a `CheckedWindow` too.
     """
 
@@ -60,7 +70,7 @@ class Replay(eqx.Module):
         on_atom = is_on_atom(estimate.var, estimate.var_stderr, reach)
         return stop_gradient(Replay(level, estimate.var, on_atom, key, budget, var_reach=reach))
 
-    def windows(self, source: Any) -> Window:
+    def windows(self, source: PyTree) -> Window:
         """A window for each level. Its edges are quantiles, from a short run on the first draws."""
         tail = self.level.ravel().tail(source.dtype)
         n = self.budget.draws.astype(tail.dtype)
@@ -73,14 +83,16 @@ class Replay(eqx.Module):
         low, high = kernel.quantiles(end.state).reshape(-1, 2).T
         return Window(low, self.var.ravel(), high, tail, self.on_atom.ravel(), near_share(tail, n))
 
-    def checked_windows(self, source: Any) -> Window | CheckedWindow:
+    def checked_windows(self, source: PyTree) -> Window | CheckedWindow:
         """`windows`, with the sums that check them if this replay can make those."""
         windows = self.windows(source)
         if self.var_reach is None:
             return windows
         return CheckedWindow(windows, self.var_reach.reshape(-1, 4))
 
-    def sums(self, moving: Any, fixed: Any, windows: Any, by_lane: bool) -> tuple[Any, Any]:
+    def sums(
+        self, moving: PyTree, fixed: PyTree, windows: PyTree, by_lane: bool
+    ) -> tuple[PyTree, PyTree]:
         """The moments, and the sums of `Window.rows` by the constants in `moving`.
 
         `moving` and `fixed` are the two halves of a partitioned source. Both results lead with the
@@ -93,7 +105,10 @@ class Replay(eqx.Module):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Gradients:
-    """It makes the draws itself, to differentiate the drawing."""
+    """The terms of `Replay.sums`. It makes the draws itself, to differentiate the drawing too.
+
+    `lanes` has a row for each group whose sums are kept apart.
+    """
 
     moving: Source
     fixed: Source
@@ -166,19 +181,14 @@ class _Gradients:
         size = max(1, min(fits, len(wanted) // 32))
         zero = jnp.zeros((), losses.dtype)
 
-        def add_chunk(carry: tuple[Any, ...], place: Array, real: Array) -> tuple[Any, ...]:
+        def add_chunk(carry: PyTree, place: Array, real: Array) -> PyTree:
             moments, by_loss, by_draw = carry
             picked = jnp.where(real, losses[place], jnp.nan), mass[place]
             rows = window.rows(*picked)[0]
             moments = jax.tree.map(jnp.add, moments, window.moments(*picked, zero))
 
-            def cleaned(g: Array) -> Array:
-                # Only a draw in the tail may pass on a NaN or an infinity.
-                trusted = against(picked[0] > window.var, g) | jnp.isfinite(g)
-                return jnp.where(against(real, g) & trusted, g, 0)
-
             chunk = jax.tree.map(lambda x: x[place], draws)
-            of_loss, of_draw = jax.tree.map(cleaned, jax.vmap(gradient)(chunk))
+            of_loss, of_draw = screened(jax.vmap(gradient)(chunk), real, picked[0] > window.var)
 
             def add(so_far: Array, g: Array) -> Array:
                 return so_far + jnp.tensordot(rows.astype(g.dtype), g, 1, precision=HIGHEST)
@@ -213,6 +223,15 @@ def fold_chunks(add: Callable[[T, Array, Array], T], start: T, wanted: Array, si
         return in_any_scenario(loop[0] < ranks[-1])
 
     return jax.lax.while_loop(goes_on, add_chunk, (jnp.int32(0), start))[1]
+
+
+def screened(gradients: PyTree, real: Array, in_tail: Array) -> PyTree:
+    """A chunk's gradients, with zeros for padding. Only the tail may pass on a NaN or infinity."""
+
+    def of_leaf(g: Array) -> Array:
+        return jnp.where(against(real, g) & (against(in_tail, g) | jnp.isfinite(g)), g, 0)
+
+    return jax.tree.map(of_leaf, gradients)
 
 
 def _map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, axis: int) -> PyTree:

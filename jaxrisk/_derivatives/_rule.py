@@ -62,12 +62,13 @@ class Run(NamedTuple):
 
 
 @eqx.filter_custom_jvp
-def _figures(inputs: Any, values: tuple[Array, Array], replay: Replay) -> tuple[Array, Array]:
+def _figures(inputs: PyTree, values: tuple[Array, Array], replay: Replay) -> tuple[Array, Array]:
+    """The `values` of VaR and ES, as functions of `inputs`: the source, alpha and `Run.less`."""
     return values
 
 
 @_figures.def_jvp
-def _(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _(primals: PyTree, tangents: PyTree) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     inputs, (var, es), replay = primals
     d_source, d_alpha, d_less = tangents[0]
     moves = _moves(inputs[0], d_source)
@@ -89,7 +90,10 @@ def _(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Ar
 
 
 class _Gradients(NamedTuple):
-    """By the source's moving constants, and the VaR's by alpha. Levels are on a first axis."""
+    """Gradients by the source's moving constants, and the VaR's by alpha.
+
+    Levels are on a first axis.
+    """
 
     var: PyTree
     es: PyTree
@@ -98,8 +102,9 @@ class _Gradients(NamedTuple):
 
 @eqx.filter_custom_jvp
 def _gradients(
-    inputs: Any, var: Array, replay: Replay, moves: PyTree, alpha_moves: bool
+    inputs: PyTree, var: Array, replay: Replay, moves: PyTree, alpha_moves: bool
 ) -> _Gradients:
+    """The gradients of `_figures`, by the constants for which `moves` is true."""
     windows = replay.windows(inputs[0])
     moments, sums = _sums(inputs[0], replay, moves, windows)
     # `var` only says which levels are NaN. Every gradient is multiplied by that.
@@ -108,7 +113,7 @@ def _gradients(
 
 
 @_gradients.def_jvp
-def _(primals: Any, tangents: Any) -> tuple[_Gradients, _Gradients]:
+def _(primals: PyTree, tangents: PyTree) -> tuple[_Gradients, _Gradients]:
     (source, _, less), var, replay, moves, alpha_moves = primals
     d_source, d_alpha, _ = tangents[0]
     if alpha_moves or d_alpha is not None:
@@ -144,13 +149,14 @@ def _(primals: Any, tangents: Any) -> tuple[_Gradients, _Gradients]:
     return first, _Gradients(of_var, of_es, jnp.zeros_like(first.var_by_alpha))
 
 
-def _sums(source: PyTree, replay: Replay, moves: PyTree, windows: Any) -> tuple[Any, PyTree]:
+def _sums(source: PyTree, replay: Replay, moves: PyTree, windows: PyTree) -> tuple[PyTree, PyTree]:
     """For each level, the moments and the sums of the window's rows, from a second pass."""
     by_group = replay.sums(*eqx.partition(source, moves), windows, False)
     return jax.tree.map(lambda x: x[:, 0], by_group)
 
 
 def _by_rule(rule: Rule, sums: PyTree, var: Array) -> _Gradients:
+    """The gradients, as the `sums` of the window's rows times the weights of the `rule`."""
     usable = _nan_if_unusable(var)
 
     def gradient(weights: Array) -> PyTree:
@@ -164,6 +170,7 @@ def _by_rule(rule: Rule, sums: PyTree, var: Array) -> _Gradients:
 
 
 def _moves(source: PyTree, d_source: PyTree) -> PyTree:
+    """For each constant of the source, whether it has a tangent."""
     return jax.tree.map(lambda _, d: d is not None, source, d_source)
 
 

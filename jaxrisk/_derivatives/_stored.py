@@ -1,11 +1,13 @@
-"""The rule of `_window`, for a stored sample."""
+"""The rule of `_window.py`, for a stored sample, whose losses and weights are the inputs.
 
-from typing import Any
+The VaR of a sample is one of its losses, so its exact derivative is that of one draw, and is as
+noisy. A large sample therefore gets the window's fit, which estimates the derivative of the law.
+"""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrisk._core import SECOND_ORDER, tied_to, without_derivative
 from jaxrisk._derivatives._window import HIGHEST, Window, edge_tails, near_share
@@ -23,15 +25,18 @@ def sample_figures(
     es: Array,
     tail: Array,
     on_atom: Array,
-    smooth: Any,
+    smooth: Array | bool | None,
     devices: Devices,
 ) -> tuple[Array, Array]:
-    """`var` and `es`, one per level, as functions of `inputs`: the losses, weights and levels."""
+    """`var` and `es`, one per level, as functions of `inputs`: the losses, weights and levels.
+
+    `smooth` says whether the VaR's derivative is the fit's. With None, the sample's size decides.
+    """
     return var, es
 
 
 @sample_figures.def_jvp
-def _(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _(primals: PyTree, tangents: PyTree) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     inputs, var, es, tail, on_atom, smooth, devices = primals
     losses, weights, alpha = without_derivative(inputs, SECOND_ORDER)
     d_losses, d_weights, d_alpha = tangents[0]
@@ -48,7 +53,7 @@ def _(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Ar
         return summed(factors * jnp.where(factors == 0, 0, d))
 
     def of_level(
-        var: Array, es: Array, tail: Array, on_atom: Array, d_alpha: Any
+        var: Array, es: Array, tail: Array, on_atom: Array, d_alpha: Array | None
     ) -> tuple[Array, Array]:
         low, high = select(losses, total * edge_tails(tail, draws), weights, devices)
         window = Window(low, var, high, tail, on_atom, near_share(tail, draws))

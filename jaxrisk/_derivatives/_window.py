@@ -6,7 +6,12 @@ With dL a draw's derivative, w its weight, e = (L - VaR)+ and f the density at t
     dES  = a + (E[w (dL - a) 1{L > VaR}] + E[dw e]) / (1 - alpha),    a = E[dL | L = VaR]
 
 The second line is the derivative of the Rockafellar-Uryasev formula, so it holds on atoms too. The
-conditional mean comes from a quadratic fitted to the draws in a window round the VaR.
+terms in dw are those of the likelihood-ratio method, for parameters that move the weights.
+
+No draw lies on the VaR, so the conditional mean comes from a quadratic in L that is fitted to the
+draws in a window round it. The fit is linear in the dL. So a pass over the draws keeps only five
+sums of them (`Window.rows`) and a few sums of weights (`Moments`), and `Window.rule` then says
+how to weigh the five.
 """
 
 from typing import NamedTuple
@@ -21,10 +26,20 @@ from jaxrisk._summaries import ratio
 HIGHEST = jax.lax.Precision.HIGHEST
 # The sums of `Window.rows`.
 ROWS = 5
+# It leaves the plain mean where the window holds one value, and is lost beside any real spread.
+_RIDGE = 1e-5
 
 
 class Moments(NamedTuple):
-    """Sums of weights: of all draws, above the VaR and the ends of `near`, and of w u^k, k < 5."""
+    """Sums of the draws' weights w.
+
+    Attributes:
+        draws: The number of all the draws.
+        above: The sum of w above the VaR.
+        above_low: That above the low end of `Window.near`.
+        from_high: That from its high end on.
+        powers: Inside the window, the sums of w u^k for k < 5, where u is the `position`.
+    """
 
     draws: AnyArray
     above: AnyArray
@@ -47,12 +62,18 @@ class Rule(NamedTuple):
 
 
 def half_width(tail: Array, n: Array) -> Array:
-    """Half the window, in log odds. It shrinks fast enough for the fit's bias to stay hidden."""
+    """Half the window, in log odds, for `n` draws.
+
+    The power makes the fit's bias fall faster than its noise. The factor was tuned.
+    """
     return namespace(tail, n).minimum(5 * (n * tail * (1 - tail)) ** -0.2, 1)
 
 
 def near_share(tail: AnyArray, n: AnyArray) -> AnyArray:
-    """The part of the window that gives the density. It has no fit to take out a bend's bias."""
+    """The part of the window that gives the density.
+
+    It has no fit to take out a bend's bias, so it shrinks faster. The factor was tuned.
+    """
     share = 3 * (n * tail * (1 - tail)) ** (-1 / 3) / half_width(tail, n)
     return namespace(share).minimum(share, 1)
 
@@ -83,6 +104,11 @@ class Window(NamedTuple):
     """The losses strictly between two quantiles, and those on the VaR. An edge's atom is out.
 
     All but `rule` work in NumPy too.
+
+    Attributes:
+        tail: 1 - alpha.
+        on_atom: The VaR is an atom, and the window holds only the losses that tie with it.
+        near_share: As from the function of that name.
     """
 
     low: Array
@@ -100,6 +126,12 @@ class Window(NamedTuple):
         # An atom beside the VaR can close one side.
         even = xp.where(even > 0, even, xp.inf)
         return self.var - xp.minimum(even, down), self.var + xp.minimum(even, up)
+
+    @property
+    def shorter_side(self) -> Array:
+        """The distance to the nearer edge; or to the other, if an atom has closed one side."""
+        xp, down, up = namespace(self.var), self.var - self.low, self.high - self.var
+        return xp.where((down > 0) & (up > 0), xp.minimum(down, up), down + up)
 
     def holds(self, losses: Array) -> Array:
         ties = is_tie(losses - self.var, self.var)
@@ -123,7 +155,10 @@ class Window(NamedTuple):
         return Moments(draws, sums[0], sums[1], sums[2], sums[3:])
 
     def rows(self, losses: AnyArray, weights: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Five sums over the draws, as their factors on dL and on dw."""
+        """Five sums over the draws, as their factors on dL and on dw.
+
+        The first is over the tail, the next three are for the fit, and the last is the tail's mass.
+        """
         xp, (u, inside) = namespace(losses), self._inside(losses, weights)
         above, zero = losses > self.var, xp.zeros_like(losses)
         on_loss = [xp.where(above, weights, 0), inside, inside * u, inside * u * u, zero]
@@ -136,7 +171,11 @@ class Window(NamedTuple):
         return xp.where(holds, self.position(losses), 0), xp.where(holds, weights, 0)
 
     def rule(self, moments: Moments, follow_var: Array | bool = False) -> Rule:
-        """`follow_var` reads the fit where these moments alone would put the VaR."""
+        """The weights on the sums of `rows` that give the derivatives.
+
+        `follow_var` reads the fit where these moments alone would put the VaR. A jackknife needs
+        that, or it would miss the part of the error that comes from the VaR's own.
+        """
         n, tail = moments.draws, self.tail
 
         def log_odds(mass: Array) -> Array:
@@ -147,13 +186,13 @@ class Window(NamedTuple):
             self.near[1] - self.near[0], log_odds(moments.above_low) - log_odds(moments.from_high)
         )
         by_alpha = jnp.where(self.on_atom, 0, slope / (tail * (1 - tail)))
+        # The share of the tail that lies on the VaR itself.
         unfilled = 1 - moments.above / (n * tail)
         at = jnp.where(follow_var, self.position(self.var - unfilled * tail * by_alpha), 0)
 
-        # A slight ridge leaves the plain mean where the window holds one value.
+        # Least squares of dL on u and u^2, whose covariance is [[a, b], [b, c]], read `at` a point.
         m1, m2, m3, m4 = ratio(moments.powers[1:], moments.powers[:1])
-        ridge = 1e-5
-        a, b, c = m2 - m1 * m1 + ridge, m3 - m1 * m2, m4 - m2 * m2 + ridge
+        a, b, c = m2 - m1 * m1 + _RIDGE, m3 - m1 * m2, m4 - m2 * m2 + _RIDGE
         first, second = at - m1, at * at - m2
         linear = (c * first - b * second) / (a * c - b * b)
         square = (a * second - b * first) / (a * c - b * b)

@@ -7,14 +7,15 @@ atoms. A jackknife cannot tell, since every lane has the same bias. So the same 
 - **Two narrower windows**, of a third and a ninth of the width. The widest window that agrees with
   all the narrower ones gives the figure (Lepski's method). What it still differs from its neighbour
   by, beyond noise, is added to the error bar.
-- **Plain means, with no fit**: over the draws that tie with the VaR, and over those below and above
-  it within the VaR's own confidence interval. If the VaR is an atom, the true VaR may be one of
-  those others, whose derivative need not be near this one's. The error bar then reaches them.
+- **Plain means, with no fit**: over the draws that tie with the VaR, and over the two *sides*,
+  which are the draws below and above it within the VaR's own confidence bounds. The true VaR may
+  lie in either side. If a kink, an atom or a cap gives a side another derivative than the figure,
+  the error bar is widened to reach it. So is that of the ES, for the share of the tail in doubt.
 
 This takes 14 sums for each parameter, where one window takes 5. All of it works in NumPy too.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -32,24 +33,21 @@ T = TypeVar("T")
 NARROWINGS = (3, 9)
 # For each window, where the five sums of `Window.rows` stand. They share those over the tail.
 _ROWS_OF_FITS = np.array([[0, 1, 2, 3, 4], [0, 5, 6, 7, 4], [0, 8, 9, 10, 4]])
-_FIRST_ROW_OF_MEANS, CHECKED_ROWS = 11, 14
-# The chance that noise alone narrows a window, for all the parameters together.
+# For each group of draws, the row that sums w dL over it.
+_ROWS_OF_MEANS = np.array([1, 5, 8, 11, 12, 13])
+CHECKED_ROWS = 14
+# The chance that noise alone fails a check, for all the parameters together. It is a judgement.
 _FALSE_ALARMS = 1e-3
 # A difference of up to this many of its standard errors is put down to noise.
 _NOISE = 2.0
-# The fewest draws that a quadratic is fitted to, and the fewest ties that make an atom.
-_LEAST_FOR_A_FIT, _LEAST_FOR_AN_ATOM = 30, 8
+# The fewest draws that a quadratic is fitted to, and the fewest that show a mean and a spread.
+_LEAST_FOR_A_FIT, _LEAST_FOR_A_MEAN = 30, 8
+# A group's derivatives vary this many times more than another's only if it mixes unlike draws.
+_MIXED_SPREAD = 3
 # The fit's equations lose about two digits.
 _ROUNDING = 100 * float(np.finfo(np.float32).eps)
-
-
-class Slopes(NamedTuple):
-    """Derivatives of VaR and ES and their standard errors. The last axis is for the parameters."""
-
-    var: AnyArray
-    es: AnyArray
-    var_stderr: AnyArray
-    es_stderr: AnyArray
+# The groups of draws whose weights are summed: the three windows from the widest, and then these.
+_WIDEST, _TIES, _BELOW, _ABOVE = 0, 3, 4, 5
 
 
 class CheckedMoments(NamedTuple):
@@ -60,17 +58,18 @@ class CheckedMoments(NamedTuple):
 
     @property
     def of_fits(self) -> list[Moments]:
+        """Those of each window, which take eight sums."""
         parts = (self.sums[..., 8 * i : 8 * i + 8] for i in range(3))
         return [Moments(self.draws, x[..., 0], x[..., 1], x[..., 2], x[..., 3:]) for x in parts]
 
     @property
     def masses(self) -> AnyArray:
-        """The weight in each of the three windows, in the ties, and in the two sides."""
+        """The weight in each group: the three windows, the ties, and the two sides."""
         return self.sums[..., 24:30]
 
     @property
     def effective_draws(self) -> AnyArray:
-        """How many draws of equal weight each of those six is worth."""
+        """How many draws of equal weight each of those six is worth, by Kish's formula."""
         return self.masses * ratio(self.masses, self.sums[..., 30:])
 
 
@@ -92,8 +91,7 @@ class CheckedWindow(NamedTuple):
     def fits(self) -> list[Window]:
         """The three windows. The narrow ones follow the shorter side, as the other may be a gap."""
         window, xp = self.widest, namespace(self.widest.var)
-        down, up = window.var - window.low, window.high - window.var
-        shorter = xp.where((down > 0) & (up > 0), xp.minimum(down, up), down + up)
+        down, up, shorter = window.var - window.low, window.high - window.var, window.shorter_side
 
         def narrowed(factor: int) -> Window:
             return window._replace(
@@ -145,14 +143,24 @@ class CheckedWindow(NamedTuple):
 
 
 class Jackknifed(NamedTuple):
-    """The 33 rows of each derivative, and the error of the VaR's that those rows do not show."""
+    """The derivatives of VaR and ES. The last axis of each field is for the parameters.
+
+    Attributes:
+        var: The 33 rows of a jackknife.
+        es: Likewise.
+        var_unseen: The standard error that those rows do not show, to be added in quadrature.
+        es_unseen: Likewise.
+    """
 
     var: AnyArray
     es: AnyArray
     var_unseen: AnyArray
+    es_unseen: AnyArray
 
     @classmethod
-    def of(cls, window: Window | CheckedWindow, moments: Any, sums: AnyArray) -> "Jackknifed":
+    def of(
+        cls, window: Window | CheckedWindow, moments: Moments | CheckedMoments, sums: AnyArray
+    ) -> Self:
         """For one level, from each lane's moments and its sums of `window.rows`.
 
         `sums` has the axes (lane, row, parameter).
@@ -160,20 +168,19 @@ class Jackknifed(NamedTuple):
         xp = namespace(sums)
         moments, sums = jax.tree.map(all_then_all_but_one, (moments, sums))
         if isinstance(window, Window):
+            assert isinstance(moments, Moments)
             var, es = _fitted([window], [moments], sums[None])
-            return cls(var[0], es[0], xp.zeros_like(var[0, 0]))
+            return cls(var[0], es[0], xp.zeros_like(var[0, 0]), xp.zeros_like(es[0, 0]))
 
+        assert isinstance(moments, CheckedMoments)
         of_fits = xp.stack([sums[:, rows] for rows in _ROWS_OF_FITS])
-        var, es = _fitted(window.fits, moments.of_fits, of_fits)
-        draws, masses = (x.astype(sums.dtype) for x in (moments.effective_draws[0], moments.masses))
-        means = ratio(sums[:, _FIRST_ROW_OF_MEANS:], masses[:, 3:, None])
-        chosen, bias = _widest_that_agrees(var, draws[:3])
-        other_atoms = _error_from_other_atoms(xp.moveaxis(means, 1, 0), draws[3:], window)
-        return cls(var[chosen], es[0], xp.hypot(bias, other_atoms))
-
-    def slopes(self) -> Slopes:
-        var_stderr = namespace(self.var).hypot(jackknife_stderr(self.var), self.var_unseen)
-        return Slopes(self.var[0], self.es[0], var_stderr, jackknife_stderr(self.es))
+        fits, (es, *_) = _fitted(window.fits, moments.of_fits, of_fits)
+        moments = jax.tree.map(lambda x: x.astype(sums.dtype), moments)
+        chosen, bias = _widest_that_agrees(fits, moments.effective_draws[0])
+        var = fits[chosen]
+        var_least, es_least = _errors_from_sides(var[0], window, moments, sums)
+        var_unseen = xp.maximum(bias, _beyond(var_least, jackknife_stderr(var)))
+        return cls(var, es, var_unseen, _beyond(es_least, jackknife_stderr(es)))
 
 
 def _fitted(windows: list[Window], moments: list[Moments], sums: AnyArray) -> list[AnyArray]:
@@ -200,7 +207,10 @@ def _rules(window: Window, moments: Moments) -> tuple[jax.Array, jax.Array]:
 
 
 def _widest_that_agrees(fits: AnyArray, draws: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Which window to read, and the bias that it may have left. Each holds so many `draws`."""
+    """Which of the three `fits` to read, and the bias that it may have left.
+
+    `draws` says how many each window holds.
+    """
     xp = namespace(fits)
     z = critical_value(1 - _FALSE_ALARMS / (3 * fits.shape[-1]), LANES - 1)
 
@@ -219,27 +229,43 @@ def _widest_that_agrees(fits: AnyArray, draws: AnyArray) -> tuple[AnyArray, AnyA
     return chosen, xp.where(chosen == 0, excess(0, 1, _NOISE), excess(1, 2, _NOISE))
 
 
-def _error_from_other_atoms(means: AnyArray, draws: AnyArray, window: CheckedWindow) -> AnyArray:
-    """A standard error that reaches the derivatives at the other atoms that may be the VaR.
+def _errors_from_sides(
+    figure: AnyArray, window: CheckedWindow, moments: CheckedMoments, sums: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """The least standard errors for VaR and ES that allow for a true VaR in either side.
 
-    `means` are those over the ties, the side below and the side above, which hold so many `draws`.
+    `figure` is the derivative of the VaR. `moments` and `sums` have the rows of a jackknife.
     """
-    xp = namespace(means)
-    # The standard deviation of one draw's derivative.
-    spreads = [jackknife_stderr(means[i]) * xp.sqrt(draws[i]) for i in range(3)]
+    xp, masses, draws = namespace(sums), moments.masses, moments.effective_draws[0][:, None]
+    means = ratio(sums[:, _ROWS_OF_MEANS], masses[..., None])
+    # In each group, the standard deviation of one draw's derivative.
+    spreads = jackknife_stderr(means) * xp.sqrt(draws)
+    least_spread = xp.where(draws >= _LEAST_FOR_A_MEAN, spreads, np.inf)[_TIES:].min(0)
+    is_atom = draws[_TIES] >= _LEAST_FOR_A_MEAN
+    z = critical_value(1 - _FALSE_ALARMS / (2 * len(figure)), LANES - 1)
 
-    def of_side(side: int) -> AnyArray:
-        difference = means[side] - means[0]
-        noise = _NOISE * jackknife_stderr(difference) + _ROUNDING * abs(means[0, 0])
-        # A side's draws vary far more than the ties do only if it holds atoms that are not alike.
-        between_atoms = xp.where(spreads[side] > 3 * spreads[0], spreads[side], 0)
-        distance = xp.hypot(_beyond(difference[0], noise), NEAR * between_atoms)
+    def of_side(side: int, reach: AnyArray, mass_beyond: AnyArray) -> AnyArray:
+        # A side may hold none of a rare position's losses, and then shows no noise itself.
+        noise = ratio(xp.maximum(spreads[side], spreads[_WIDEST]), xp.sqrt(draws[side]))
+        difference, rounding = means[0, side] - figure, _ROUNDING * abs(figure)
+        # Beside an atom one draw shows another atom. Elsewhere the difference must be clear.
+        is_clear = (abs(difference) > z * noise + rounding) & (draws[side] >= _LEAST_FOR_A_MEAN)
+        # The mean of a mixed side lies short of the derivative of its far part.
+        mixed = xp.where(spreads[side] > _MIXED_SPREAD * least_spread, spreads[side], 0)
+        distance = xp.hypot(_beyond(difference, _NOISE * noise + rounding), NEAR * mixed)
+        distance = xp.where(xp.where(is_atom, draws[side] > 0, is_clear), distance, 0)
         # A side that the VaR's 95% interval does not reach is further off, in standard errors.
-        errors = xp.where(is_tie(window.reach[side], window.var), FAR, NEAR)
-        return xp.where(draws[side] > 0, distance / errors, 0)
+        of_var = distance / xp.where(is_tie(reach, window.var), FAR, NEAR)
+        # The side's draws may be a part of the true tail, or not, as far as its mass is uncertain.
+        share_in_doubt = NEAR * jackknife_stderr(mass_beyond / moments.draws) / window.widest.tail
+        return xp.stack([of_var, of_var * share_in_doubt]).astype(sums.dtype)
 
-    error = xp.maximum(of_side(1), of_side(2))
-    return xp.where(draws[0] >= _LEAST_FOR_AN_ATOM, error, 0)
+    above = moments.of_fits[_WIDEST].above
+    var, es = xp.maximum(
+        of_side(_BELOW, window.reach[1], above + masses[:, _TIES]),
+        of_side(_ABOVE, window.reach[2], above),
+    )
+    return var, es
 
 
 def _stacked(trees: list[T]) -> T:

@@ -1,6 +1,5 @@
 """Euler contributions: the derivatives by the size of each position."""
 
-import dataclasses
 import functools
 from concurrent.futures import Executor
 
@@ -14,7 +13,8 @@ from jaxrisk._engine import Engine, Launch, launched
 from jaxrisk._methods import Importance, Method, Task, spelt_out, task_for
 from jaxrisk._model import HostModel, LossModel, as_positions, check_any_model
 from jaxrisk._sensitivities._host_contributions import contributions_on_host
-from jaxrisk._sensitivities._sensitivities import Sensitivities, differentiate, shaped_like
+from jaxrisk._sensitivities._results import Derivative, Sensitivities, TailDerivatives
+from jaxrisk._sensitivities._sensitivities import differentiate
 from jaxrisk._summaries import ratio
 
 
@@ -54,22 +54,21 @@ def contributions(
     if isinstance(model, HostModel):
         return _of_host_model(launch, model, task, key)
     structure = jax.tree.structure(model._loss_shapes)
-    return shaped_like(structure, _contributions(launch, model, task, key))
+    return _contributions(launch, model, task, key).result(structure)
 
 
 @launched
 def _of_host_model(
     engine: Engine, model: HostModel, task: Task, key: PRNGKeyArray
 ) -> Sensitivities:
-    fields, structure, labels = contributions_on_host(model, task, key)
-    found = shaped_like(structure, _adding_up(Sensitivities(*fields)))
-    return dataclasses.replace(found, _entry_labels=labels.on(found.es))
+    parts, structure, labels = contributions_on_host(model, task, key)
+    return _adding_up(parts).result(structure, labels)
 
 
 @launched
 def _contributions(
     engine: Engine, model: LossModel, task: Task, key: PRNGKeyArray
-) -> Sensitivities:
+) -> TailDerivatives:
     model, task = without_derivative((model, task), SECOND_ORDER)
 
     def model_at(sizes: list[Array]) -> LossModel:
@@ -83,19 +82,18 @@ def _contributions(
     return _adding_up(differentiate(model_at, sizes, task.on(engine), key, may_jump=False))
 
 
-def _adding_up(parts: Sensitivities) -> Sensitivities:
+def _adding_up(parts: TailDerivatives) -> TailDerivatives:
     var, es = _summing_to(parts.estimate.var, parts.var), _summing_to(parts.estimate.es, parts.es)
-    return dataclasses.replace(parts, var=var, es=es)
+    return parts._replace(var=var, es=es)
 
 
-def _summing_to(total: Array, parts: PyTree) -> PyTree:
+def _summing_to(total: Array, parts: Derivative) -> Derivative:
     """Share out the gap, inside the error bars, between the summary of a run and its replay."""
 
-    def over_positions(tree: PyTree) -> Array:
-        sums = (x.reshape(*total.shape, -1).sum(-1) for x in jax.tree.leaves(tree))
-        return functools.reduce(jnp.add, sums)
+    def over_positions(arrays: list[Array]) -> Array:
+        return functools.reduce(jnp.add, (x.reshape(*total.shape, -1).sum(-1) for x in arrays))
 
-    rate = ratio(total - over_positions(parts), over_positions(jax.tree.map(jnp.abs, parts)))
-    return jax.tree.map(
-        lambda x: x + jnp.abs(x) * jnp.expand_dims(rate, range(total.ndim, x.ndim)), parts
-    )
+    sizes = [jnp.abs(x) for x in parts.value]
+    rate = ratio(total - over_positions(parts.value), over_positions(sizes))
+    shares = [x * jnp.expand_dims(rate, range(total.ndim, x.ndim)) for x in sizes]
+    return parts._replace(value=list(map(jnp.add, parts.value, shares)))

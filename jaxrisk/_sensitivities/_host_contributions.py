@@ -12,14 +12,20 @@ from jaxrisk._derivatives import CheckedMoments, CheckedWindow
 from jaxrisk._engine import Blocks, current_farm
 from jaxrisk._methods import HostRun
 from jaxrisk._model import HostBatch, HostModel
-from jaxrisk._sensitivities._host_slopes import as_fields, lane_moments, slopes_from, windows_of
+from jaxrisk._sensitivities._host_slopes import (
+    derivatives_of,
+    lane_moments,
+    slopes_from,
+    windows_of,
+)
+from jaxrisk._sensitivities._results import TailDerivatives
 from jaxrisk.noise import LANES
 
 
 def contributions_on_host(
     model: HostModel, task: Any, key: PRNGKeyArray
-) -> tuple[list[Any], Any, TreeLabels]:
-    """The fields of the result, and the structure and the labels of the positions."""
+) -> tuple[TailDerivatives, Any, TreeLabels]:
+    """The contributions, and the structure and the labels of the positions."""
     run: HostRun = task._replace(method=task.method._with(only_top=False)).run(model, key)
     farm, windows = current_farm(), windows_of(run)
     assert farm is not None
@@ -29,7 +35,8 @@ def contributions_on_host(
     sums = run.source.total(terms, run.key, run.blocks, ("contributions", windows))
     paths = jax.tree.leaves_with_path(structure.unflatten(range(len(shapes))))
     labels = TreeLabels({path_of(at): axes[i] for at, i in paths})
-    return as_fields(run, slopes_from(windows, sums), shapes), structure, labels
+    sizes, doubt = [np.ones(shape) for shape in shapes], np.zeros(len(windows), np.int32)
+    return derivatives_of(run, slopes_from(windows, sums), sizes, doubt), structure, labels
 
 
 def _layout(batch: HostBatch) -> tuple[list[Any], list[Any], Any]:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxrisk._core import Status, compiled_quickly, enable_x64, first_fault, to_device
-from jaxrisk._derivatives import CheckedMoments, CheckedWindow, Slopes, Window
+from jaxrisk._derivatives import CheckedMoments, CheckedWindow, Jackknifed, Window
 from jaxrisk._engine import Blocks, current_farm
 from jaxrisk._measures import (
     Aim,
@@ -31,8 +31,14 @@ from jaxrisk._measures import (
     piloted,
 )
 from jaxrisk._methods import HostRun, HostSource, by_lane, reduced, stream_on_host, total_over
-from jaxrisk._sensitivities._host_slopes import as_fields, lane_moments, slopes_from, windows_of
-from jaxrisk._sensitivities._of_measure import Influence, MeasureSlopes, over_jackknife_laws
+from jaxrisk._sensitivities._host_slopes import (
+    derivatives_of,
+    lane_moments,
+    slopes_from,
+    windows_of,
+)
+from jaxrisk._sensitivities._of_measure import Influence, MeasureDerivatives, over_jackknife_laws
+from jaxrisk._sensitivities._results import TailDerivatives, split_like
 from jaxrisk.noise import LANES
 
 # Steps are shares of a parameter, or of 1 if it is zero.
@@ -50,8 +56,8 @@ Pair = Callable[[float], list[HostSource]]
 
 def differences_on_host(
     family: Callable[..., Any], params: list[np.ndarray], task: Any, key: PRNGKeyArray
-) -> list[Any]:
-    """The fields of a `Sensitivities`."""
+) -> TailDerivatives:
+    """VaR and ES and their derivatives, by `params` in float64."""
     run: HostRun = task._replace(method=task.method._with(only_top=False)).run(family(params), key)
     windows, tail_draws = windows_of(run), _tail_draws(run)
     depths = np.ravel(run.exact.es - run.exact.var)
@@ -65,7 +71,7 @@ def differences_on_host(
         return _differences(pair, span, run, windows, task, name)
 
     slopes, doubt = _along_each(source_at, params, attempt, scales, tail_draws, run.key)
-    return as_fields(run, Slopes(*slopes), [x.shape for x in params], doubt)
+    return derivatives_of(run, Jackknifed(*slopes), params, doubt)
 
 
 def measure_differences_on_host(
@@ -75,7 +81,7 @@ def measure_differences_on_host(
     ask: Asking,
     aim: Aim,
     key: PRNGKeyArray,
-) -> MeasureSlopes:
+) -> MeasureDerivatives:
     """A measure and its derivatives, by `params` in float64."""
     method, model = task.method, family(params)
     pilot, request = piloted(method, model, aim.tails, key, task.request)
@@ -97,20 +103,19 @@ def measure_differences_on_host(
         with enable_x64():
             up, down = (np.asarray(_measures(question, grid, x, is_weighted)) for x in sides)
         with np.errstate(all="ignore"):
-            return _Attempt(tuple((up - down)[..., None] / span), moved, np.zeros(1, bool))
+            return _Attempt(((up - down).T[..., None] / span,), moved, np.zeros(1, bool))
 
     draws = blocks.n * influence.share[None]
-    rows, doubt = _along_each(source_at, params, attempt, influence.depth, draws, key)
-    doubt = doubt[0] if np.isfinite(rows[0]).all() else np.int32(Status.NAN_DERIVATIVE)
+    (rows,), doubt = _along_each(source_at, params, attempt, influence.depth, draws, key)
     with np.errstate(all="ignore"):
-        return to_device(MeasureSlopes.of(answer, _like(params, np.concatenate(rows)), doubt))
+        return to_device(MeasureDerivatives.of(answer, rows[0], params, doubt[0]))
 
 
 class _Attempt(NamedTuple):
     """What a pair of runs gives. Each array has a first axis for the figures.
 
     Attributes:
-        slopes: The fields of `Slopes`, or a jackknife's rows, with a last axis of length one.
+        slopes: The fields of `Jackknifed`, or a measure's rows, with a last axis of length one.
         moved: How many of the draws that matter felt the step.
         leaps: Whether a VaR went from one atom to another.
     """
@@ -144,7 +149,7 @@ def _along_each(
         unit = size * (np.arange(len(flat)) == entry)
 
         def pair(step: float) -> list[HostSource]:
-            return [source_at(_like(params, flat + side * step * unit)) for side in (1, -1)]
+            return [source_at(split_like(params, flat + side * step * unit)) for side in (1, -1)]
 
         def with_step(step: float) -> _Attempt:
             return attempt(pair(step), 2 * step * size, (entry, step))
@@ -164,15 +169,7 @@ def _along_each(
         return found.slopes, np.asarray(first_fault(*faults, xp=np))
 
     slopes, doubts = zip(*map(along, range(len(flat))), strict=True)
-    return list(map(np.hstack, zip(*slopes, strict=True))), np.max(doubts, axis=0)
-
-
-def _like(params: list[np.ndarray], flat: np.ndarray) -> list[np.ndarray]:
-    """The last axis of `flat`, cut into the shapes of `params`."""
-    parts = np.split(flat, np.cumsum([x.size for x in params])[:-1], axis=-1)
-    return [
-        part.reshape((*flat.shape[:-1], *x.shape)) for part, x in zip(parts, params, strict=True)
-    ]
+    return [np.concatenate(x, -1) for x in zip(*slopes, strict=True)], np.max(doubts, axis=0)
 
 
 def _binned(grid: Grid, *pairs: Any) -> tuple[list[Histogram], np.ndarray]:
@@ -216,7 +213,7 @@ def _differences(
     terms = functools.partial(_terms, windows, shifts)
     sums, moved = total_over(pair, terms, run.key, run.blocks, (name, windows, shifts))
     sums = [(moments, rows[..., None] / span) for moments, rows in sums]
-    slopes, drift = slopes_from(windows, sums), (shifts[0] - shifts[1])[:, None] / span
+    slopes, drift = slopes_from(windows, sums), (shifts[0] - shifts[1])[:, None, None] / span
     slopes = slopes._replace(var=slopes.var + drift, es=slopes.es + drift)
     leaps = np.abs(shifts.sum(0)) > 0.5 * np.abs(shifts[0] - shifts[1]) + 1e-12 * np.abs(var)
     return _Attempt(slopes, moved, leaps)
@@ -242,7 +239,7 @@ def _terms(windows: list[CheckedWindow], shifts: np.ndarray, *pairs: Any) -> tup
 
 
 def _antiderivatives(window: CheckedWindow, losses: np.ndarray) -> np.ndarray:
-    """Of `CheckedWindow.rows`, by the loss. The plain means are 0, as `shifts` follow atoms."""
+    """Of `CheckedWindow.rows`, by the loss. That of the ties is 0, as `shifts` follow atoms."""
 
     def of_fit(fit: Window) -> list[np.ndarray]:
         inside = np.clip(losses, fit.low, fit.high)
@@ -250,8 +247,9 @@ def _antiderivatives(window: CheckedWindow, losses: np.ndarray) -> np.ndarray:
         return [gap, gap * u / 2, gap * u * u / 3]
 
     (widest, middle, narrowest), zero = map(of_fit, window.fits), np.zeros_like(losses)
-    excess = np.maximum(losses - window.var, 0)
-    return np.stack([excess, *widest, zero, *middle, *narrowest, zero, zero, zero])
+    gap = losses - window.var
+    below, above = np.clip(gap, -window.reach[0], 0), np.clip(gap, 0, window.reach[3])
+    return np.stack([np.maximum(gap, 0), *widest, zero, *middle, *narrowest, zero, below, above])
 
 
 def _step_for(pair: Pair, key: PRNGKeyArray, allowed: float, trial: np.ndarray) -> float:

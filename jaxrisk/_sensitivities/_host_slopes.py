@@ -1,23 +1,19 @@
 """The rule of `_window.py` on the host, for the slopes of the draws or for their differences."""
 
-import math
-from typing import Any
-
 import numpy as np
 
-from jaxrisk._core import Status, first_fault, to_device
+from jaxrisk._core import to_device
 from jaxrisk._derivatives import (
     CheckedMoments,
     CheckedWindow,
     Jackknifed,
-    Slopes,
     Window,
-    above_rounding,
     edge_tails,
     is_on_atom,
     near_share,
 )
 from jaxrisk._methods import HostRun, by_lane
+from jaxrisk._sensitivities._results import TailDerivatives
 from jaxrisk.noise import LANES
 
 
@@ -42,27 +38,17 @@ def lane_moments(window: CheckedWindow, losses: np.ndarray, weights: np.ndarray)
 
 def slopes_from(
     windows: list[CheckedWindow], sums: list[tuple[CheckedMoments, np.ndarray]]
-) -> Slopes:
-    """With the axes (level, entry). The sums of the windows' rows have (lane, row, entry)."""
+) -> Jackknifed:
+    """With a first axis for the levels. The sums of the windows' rows have (lane, row, entry)."""
     with np.errstate(all="ignore"):
-        levels = [Jackknifed.of(x, *part).slopes() for x, part in zip(windows, sums, strict=True)]
-    return Slopes(*map(np.stack, zip(*levels, strict=True)))
+        levels = [Jackknifed.of(x, *part) for x, part in zip(windows, sums, strict=True)]
+    return Jackknifed(*map(np.stack, zip(*levels, strict=True)))
 
 
-def as_fields(run: HostRun, slopes: Slopes, shapes: list[Any], doubt: Any = 0) -> list[Any]:
-    """Those of a `Sensitivities`, with a list of arrays of these `shapes` for each figure."""
-    status = np.asarray(run.estimate.status)
-    broken = ~np.isfinite(slopes.var + slopes.es).all(-1)
-    doubt = np.where(broken, first_fault((True, Status.NAN_DERIVATIVE), xp=np), doubt)
-    status = np.where(status == 0, doubt.reshape(status.shape), status).astype(np.int32)
-    cuts = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
-
-    def leaves(x: np.ndarray) -> list[np.ndarray]:
-        parts = zip(np.split(x, cuts, axis=1), shapes, strict=True)
-        return [part.reshape((*status.shape, *shape)) for part, shape in parts]
-
-    errors = (
-        above_rounding(slopes.var_stderr, slopes.var),
-        above_rounding(slopes.es_stderr, slopes.es),
-    )
-    return [*to_device((status, *map(leaves, (*slopes[:2], *errors)))), run.estimate]
+def derivatives_of(
+    run: HostRun, found: Jackknifed, params: list[np.ndarray], doubt: np.ndarray
+) -> TailDerivatives:
+    """`TailDerivatives.of`, worked out in float64 and then handed to JAX."""
+    with np.errstate(all="ignore"):
+        estimate, *rest = TailDerivatives.of(run.estimate, found, params, doubt)
+    return TailDerivatives(estimate, *to_device(rest))

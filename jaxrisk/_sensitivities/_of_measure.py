@@ -11,15 +11,18 @@ without its lane. The second pass sums the 33 rows together, and a third looks f
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import (
     AnyArray,
+    Status,
+    first_fault,
     gradient_of,
     has_forward_mode,
     namespace,
@@ -28,11 +31,9 @@ from jaxrisk._core import (
 )
 from jaxrisk._derivatives import (
     HIGHEST,
-    above_rounding,
     all_then_all_but_one,
     jackknife_stderr,
     jumps,
-    lane_errors,
 )
 from jaxrisk._engine import Budget, Engine, Source, total
 from jaxrisk._measures import (
@@ -49,34 +50,34 @@ from jaxrisk._measures import (
 )
 from jaxrisk._methods import Task
 from jaxrisk._model import LossModel
+from jaxrisk._sensitivities._results import Derivative
 from jaxrisk._summaries import ratio, unit_for
 from jaxrisk.noise import LANES
 
 
-class MeasureSlopes(NamedTuple):
-    """A measure, and lists like the parameters of its derivatives and their errors.
-
-    Attributes:
-        lane_terms: On a last axis, each lane's part in those errors.
-        doubt: The `Status` of the derivatives.
-    """
+class MeasureDerivatives(NamedTuple):
+    """A measure and its derivative. `doubt` is the `Status` of the derivative alone."""
 
     answer: Answer
-    values: list[Array]
-    stderrs: list[Array]
-    lane_terms: list[Array]
+    derivative: Derivative
     doubt: Array
 
     @classmethod
-    def of(cls, answer: Answer, rows: list[AnyArray], doubt: AnyArray) -> "MeasureSlopes":
-        """From the jackknife's rows of the derivative by each parameter."""
-        stderrs = [above_rounding(jackknife_stderr(x), x[0]) for x in rows]
-        terms = [namespace(x).moveaxis(lane_errors(x), 0, -1) for x in rows]
-        return cls(answer, [x[0] for x in rows], stderrs, terms, doubt)
+    def of(cls, answer: Answer, rows: AnyArray, params: list[AnyArray], doubt: AnyArray) -> Self:
+        """From the jackknife's `rows`, with a last axis for all the entries of `params`."""
+        xp = namespace(rows)
+        doubt = xp.where(xp.isfinite(rows[0]).all(), doubt, np.int32(Status.NAN_DERIVATIVE))
+        return cls(answer, Derivative.of(rows, 0.0, params), doubt)
 
 
 class Influence(NamedTuple):
-    """A measure's influence function as a `Payoff`: linear between the cells, and beyond them."""
+    """A measure's influence function as a `Payoff`: linear between the cells, and beyond them.
+
+    Attributes:
+        knots: The mean loss of each cell.
+        heights: The influence at each.
+        end_slopes: Its slopes below the first knot and above the last.
+    """
 
     knots: Float[Array, " cells"]
     heights: Float[Array, " cells"]
@@ -85,7 +86,8 @@ class Influence(NamedTuple):
     share: Float[Array, ""]
 
     @classmethod
-    def of(cls, law: Law, slopes: Float[Array, " cells"]) -> "Influence":
+    def of(cls, law: Law, slopes: Float[Array, " cells"]) -> Self:
+        """From the derivative of the influence by the loss, in each cell."""
         p = law.probabilities
         # An empty cell repeats the filled one below it, or else the first.
         filled = jax.lax.cummax(jnp.where(p > 0, jnp.arange(len(p)), jnp.argmax(p > 0)))
@@ -113,8 +115,8 @@ def differentiate_measure(
     question: Question,
     aim: Aim,
     key: PRNGKeyArray,
-) -> tuple[Answer, list[Array], Array]:
-    """The measure, the jackknife's rows of its derivatives, and whether the loss jumps."""
+) -> MeasureDerivatives:
+    """For a model in JAX, inside a compiled call."""
     planned = Planned.of(engine, model_at(params), task, aim, key)
     plan, budget = planned.pilot.plan, planned.budget
 
@@ -141,7 +143,9 @@ def differentiate_measure(
     stderrs = [jackknife_stderr(x)[None] for x in rows]
     unwatched = budget.on(Engine(engine.devices))
     has_jumps = jumps(source_at, params, stderrs, influence, key, unwatched, unwatched)
-    return after_pilot(answer, planned.pilot), rows, has_jumps[0]
+    doubt = first_fault((has_jumps[0], Status.LOSS_JUMPS))
+    flat = jnp.hstack([x.reshape(1 + LANES, -1).astype(answer.values.dtype) for x in rows])
+    return MeasureDerivatives.of(after_pilot(answer, planned.pilot), flat, params, doubt)
 
 
 def over_jackknife_laws(
@@ -161,7 +165,7 @@ def _of_source(
     planned: Planned,
     key: PRNGKeyArray,
     replicated: bool,
-    setting: Any,
+    setting: Array | int,
 ) -> tuple[Array, tuple[Answer, Influence]]:
     """33 zeros that carry the jackknife's derivatives by the source, and what has no derivative."""
     grid, by_lane = planned.grid, planned.histogram(source, key, LANES, setting)

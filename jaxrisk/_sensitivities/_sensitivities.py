@@ -1,6 +1,11 @@
-"""Derivatives of VaR and ES, or of any risk measure, together with their standard errors."""
+"""`sensitivities`: derivatives of VaR and ES, or of any risk measure, with standard errors.
 
-import dataclasses
+For VaR and ES there are three passes over the same draws. The first gives the figures. The second
+sums the draws' derivatives lane by lane, for the rule of `_derivatives/_window.py` and a jackknife
+of it. The third looks for jumps in the loss, which those derivatives miss. `_of_measure.py` does
+the same for other measures, and `_host_differences.py` for models in NumPy.
+"""
+
 import functools
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -9,28 +14,19 @@ from typing import Any, overload
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import (
     SECOND_ORDER,
     CheckpointLike,
-    Columns,
-    EntryLabels,
-    LaneErrors,
     LevelsLike,
-    Result,
     Status,
     TreeLabels,
     as_key,
     as_parameters,
-    critical_value,
-    entry_column,
-    figure_columns,
     first_fault,
     in_order_of,
-    key_column,
     moving_leaves,
     stop_gradient,
     without_derivative,
@@ -42,11 +38,11 @@ from jaxrisk._derivatives import (
     Excess,
     Jackknifed,
     Run,
-    above_rounding,
+    jackknife_stderr,
     jumps,
 )
 from jaxrisk._engine import Budget, Engine, Launch, Source, launched
-from jaxrisk._measures import Aim, Answered, Measure, Risk, asked_of, question_for, risk_from
+from jaxrisk._measures import Aim, Answered, Measure, asked_of, question_for, risk_from
 from jaxrisk._methods import (
     Importance,
     Method,
@@ -68,109 +64,13 @@ from jaxrisk._sensitivities._host_differences import (
     differences_on_host,
     measure_differences_on_host,
 )
-from jaxrisk._sensitivities._of_measure import MeasureSlopes, differentiate_measure
-from jaxrisk._summaries import TailEstimate, TailInterval
-from jaxrisk.noise import LANES
-
-
-class Sensitivities(Result):
-    """Derivatives of VaR and ES, each a pytree like the parameters.
-
-    Every leaf has the axes of `alpha`, then those of its parameter. `status` has those of `alpha`.
-
-    Attributes:
-        estimate: The VaR and ES themselves.
-    """
-
-    var: PyTree
-    es: PyTree
-    var_stderr: PyTree
-    es_stderr: PyTree
-    estimate: TailEstimate
-    _entry_labels: EntryLabels | None = None
-
-    @property
-    def alpha(self) -> Array:
-        return self.estimate.alpha
-
-    @property
-    def cost(self) -> Array:
-        """That of the estimate. The derivatives make its draws once more."""
-        return self.estimate.cost
-
-    def interval(self, confidence: float = 0.95) -> TailInterval:
-        """Confidence intervals; `low` and `high` are pytrees too."""
-        return TailInterval(
-            _ends(self.var, self.var_stderr, confidence), _ends(self.es, self.es_stderr, confidence)
-        )
-
-    def _row_status(self) -> Array:
-        return _for_each_entry(self.status, self.es)
-
-    def _columns(self) -> Columns:
-        interval, levels = self.interval(), self.status.ndim
-        columns = key_column("alpha", np.repeat(self.estimate.alpha, self._row_status().shape[-1]))
-        columns |= entry_column("by", self.es, levels, self._entry_labels)
-        for name, value, stderr, ends in (
-            ("dVaR", self.var, self.var_stderr, interval.var),
-            ("dES", self.es, self.es_stderr, interval.es),
-        ):
-            columns |= _entry_columns(name, self.status, value, stderr, ends)
-        return columns
-
-
-class RiskSensitivities(Result):
-    """Derivatives of a risk measure. `value` and `stderr` are pytrees like the parameters.
-
-    Attributes:
-        estimate: The measure itself, as `risk` gives it.
-    """
-
-    value: PyTree
-    stderr: PyTree
-    estimate: Risk
-    _entry_labels: EntryLabels | None = None
-
-    @property
-    def cost(self) -> Array:
-        """That of the estimate. The derivatives make its draws once more."""
-        return self.estimate.cost
-
-    def interval(self, confidence: float = 0.95) -> tuple[PyTree, PyTree]:
-        """A confidence interval (low, high), whose ends are pytrees too."""
-        return _ends(self.value, self.stderr, confidence)
-
-    def _row_status(self) -> Array:
-        return _for_each_entry(self.status, self.value)
-
-    def _columns(self) -> Columns:
-        names = entry_column("by", self.value, self.status.ndim, self._entry_labels)
-        return names | _entry_columns(
-            "drisk", self.status, self.value, self.stderr, self.interval()
-        )
-
-    def _advice(self, code: Status) -> str:
-        return self.estimate._advice(code)
-
-
-def _ends(values: PyTree, stderrs: PyTree, confidence: float) -> tuple[PyTree, PyTree]:
-    z = critical_value(confidence, LANES - 1)
-    low = jax.tree.map(lambda value, stderr: value - z * stderr, values, stderrs)
-    return low, jax.tree.map(lambda value, stderr: value + z * stderr, values, stderrs)
-
-
-def _for_each_entry(status: Array, values: PyTree) -> Array:
-    entries = sum(x.size for x in jax.tree.leaves(values)) // status.size
-    return jnp.repeat(status[..., None], entries, axis=-1)
-
-
-def _entry_columns(
-    name: str, status: Array, value: PyTree, stderr: PyTree, ends: tuple[PyTree, PyTree]
-) -> Columns:
-    def flat(tree: PyTree) -> np.ndarray:
-        return np.hstack([np.reshape(x, (status.size, -1)) for x in jax.tree.leaves(tree)])
-
-    return figure_columns(name, flat(value), flat(stderr), [flat(end) for end in ends])
+from jaxrisk._sensitivities._of_measure import MeasureDerivatives, differentiate_measure
+from jaxrisk._sensitivities._results import (
+    RiskSensitivities,
+    Sensitivities,
+    TailDerivatives,
+    split_like,
+)
 
 
 @overload
@@ -257,8 +157,7 @@ def sensitivities(
             )
         task, work = task_for(model, method, alpha, key, n, block_size=block_size)
         found = _sensitivities(launch(2 * work, executor), family, leaves, task, key)
-        found = shaped_like(structure, found)
-        return dataclasses.replace(found, _entry_labels=labels.on(found.es))
+        return found.result(structure, labels)
 
     ask, aim = question_for(alpha)
     method = method or model._default_method(True)
@@ -269,17 +168,21 @@ def sensitivities(
         if isinstance(family, HostFunction)
         else asked_of(model, ask, aim)
     )
-    answer, values, stderrs, terms, doubt = _of_measure(
+    answer, derivative, doubt = _of_measure(
         launch(2 * work, executor), family, leaves, task, question, aim, key
     )
     if (rows := rows_behind(model)) is not None:
         answer = answer.with_doubt(few_rows_doubt(rows, aim.tails.max()))
     estimate = risk_from(Answered(answer, (), task.method._rmse))
-    value, stderr, terms = map(structure.unflatten, (values, stderrs, terms))
+    value, stderr, lane_errors = derivative.shaped(structure)
     return RiskSensitivities(
-        jnp.where(estimate.ok, doubt, estimate.status), value, stderr, estimate, labels.on(value),
-        _lane_errors={"value": LaneErrors(terms, stderr)},
-    )  # fmt: skip
+        status=jnp.where(estimate.ok, doubt, estimate.status),
+        value=value,
+        stderr=stderr,
+        estimate=estimate,
+        _entry_labels=labels.on(value),
+        _lane_errors={"value": lane_errors},
+    )
 
 
 @launched
@@ -291,34 +194,23 @@ def _of_measure(
     question: Any,
     aim: Aim,
     key: PRNGKeyArray,
-) -> MeasureSlopes:
+) -> MeasureDerivatives:
     if isinstance(family, HostFunction):
         values = [in_float64(x) for x in params]
         return measure_differences_on_host(family, values, task, question, aim, key)
     family, params, question = without_derivative((family, params, question), SECOND_ORDER)
-    answer, rows, has_jumps = differentiate_measure(
-        engine, family, params, task, question, aim, key
-    )
-    is_finite = jnp.stack([jnp.isfinite(x[0]).all() for x in rows]).all()
-    doubt = first_fault((~is_finite, Status.NAN_DERIVATIVE), (has_jumps, Status.LOSS_JUMPS))
-    return MeasureSlopes.of(answer, rows, doubt)
+    return differentiate_measure(engine, family, params, task, question, aim, key)
 
 
 @launched
 def _sensitivities(
     engine: Engine, family: Family, params: list[Array], task: Task, key: PRNGKeyArray
-) -> Sensitivities:
+) -> TailDerivatives:
     if isinstance(family, HostFunction):
         values = [in_float64(x) for x in params]
-        return Sensitivities(*differences_on_host(family, values, task, key))
+        return differences_on_host(family, values, task, key)
     family, params, task = without_derivative((family, params, task), SECOND_ORDER)
     return differentiate(family, params, task.on(engine), key, may_jump=True)
-
-
-def shaped_like(structure: Any, found: Sensitivities) -> Sensitivities:
-    """Compiled code sees a list of arrays, and never the user's own containers."""
-    lists = found.var, found.es, found.var_stderr, found.es_stderr
-    return Sensitivities(found.status, *map(structure.unflatten, lists), found.estimate)  # pyright: ignore[reportCallIssue]
 
 
 def differentiate(
@@ -328,15 +220,10 @@ def differentiate(
     key: PRNGKeyArray,
     *,
     may_jump: bool,
-) -> Sensitivities:
-    """For a model in JAX, inside a compiled call. Each figure is a list like `params`."""
+) -> TailDerivatives:
+    """For a model in JAX, inside a compiled call. Only a loss that `may_jump` is searched."""
     run, jackknifed = _jackknifed(model_at, params, task, key)
-    estimate, slopes = run.estimate, jax.vmap(Jackknifed.slopes)(jackknifed)
-    levels, cuts = estimate.status.shape, np.cumsum([x.size for x in params])[:-1]
-
-    def like_params(flat: Array, levels: tuple[int, ...] = levels) -> list[Array]:
-        parts = zip(jnp.split(flat, cuts, axis=-1), params, strict=True)
-        return [part.reshape((*levels, *x.shape)).astype(x.dtype) for part, x in parts]
+    estimate = run.estimate
 
     def has_jumps() -> Array:
         method, draws = task.method, run.replay.budget.draws
@@ -351,21 +238,11 @@ def differentiate(
         def source_at(params: list[Array]) -> Source:
             return method.source(model_at(params), run.plan, key, size)
 
-        stderrs = like_params(slopes.es_stderr, tail.shape)
-        return jumps(source_at, params, stderrs, excess, key, *budgets).reshape(levels)
+        stderrs = split_like(params, jax.vmap(jackknife_stderr)(jackknifed.es))
+        return jumps(source_at, params, stderrs, excess, key, *budgets)
 
-    is_finite = (jnp.isfinite(slopes.var) & jnp.isfinite(slopes.es)).all(-1).reshape(levels)
-    doubt = first_fault(
-        (~is_finite, Status.NAN_DERIVATIVE), (may_jump and has_jumps(), Status.LOSS_JUMPS)
-    )
-    return Sensitivities(
-        status=jnp.where(estimate.ok, doubt, estimate.status),
-        var=like_params(slopes.var),
-        es=like_params(slopes.es),
-        var_stderr=like_params(above_rounding(slopes.var_stderr, slopes.var)),
-        es_stderr=like_params(above_rounding(slopes.es_stderr, slopes.es)),
-        estimate=estimate,
-    )
+    doubt = first_fault((may_jump and has_jumps(), Status.LOSS_JUMPS))
+    return TailDerivatives.of(estimate, jackknifed, params, doubt)
 
 
 def _jackknifed(

@@ -1,5 +1,6 @@
 """What a derivative assumes is checked: no jump in the loss, and no kink or atom at the VaR."""
 
+import functools
 import itertools
 
 import jax
@@ -126,3 +127,29 @@ def test_the_same_checks_on_the_host(key):
     for seed in range(5):
         found = sensitivities(default_at, 2e-5, 0.99, key=jax.random.key(seed), n=N)
         assert found.status == Status.FEW_TAIL_DRAWS
+
+
+@pytest.mark.slow
+@pytest.mark.many_draws
+def test_a_cap_or_an_atom_within_the_error_of_the_var_is_inside_the_error_bar():
+    """The loss is flat from `start` for a `length`, so a shift does not move it there."""
+    alpha = 0.98
+
+    def slopes(key, start, length):
+        def model_at(shift):
+            def loss(x):
+                return jnp.minimum(x + shift, start) + jnp.maximum(x + shift - start - length, 0)
+
+            return Model(loss, noise.Normal())
+
+        return sensitivities(model_at, 0.0, alpha, key=key, n=N // 2)
+
+    # The flat part begins just below the true VaR, or just above it.
+    for share, length in itertools.product([1.01, 0.99], [1e3, 0.3]):
+        start = stats.norm.isf(share * (1 - alpha))
+        var = float(share < 1)
+        es = max(1 - share, 0) + stats.norm.sf(start + length) / (1 - alpha)
+        found = over_keys(functools.partial(slopes, start=start, length=length), 10)
+        assert np.all(found.ok)
+        assert_within_errors(found.var, var, found.var_stderr + 1e-6, errors=5)
+        assert_within_errors(found.es, es, found.es_stderr + 1e-6, errors=5)
