@@ -2,10 +2,19 @@
 
 from jaxrisk._engine import Source
 from jaxrisk._measures import Measure
-from jaxrisk._methods import Method, Pilot, Sampling
+from jaxrisk._methods import Extrapolation, Method, Pilot, Sampling
 from jaxrisk.noise import Noise, draw_lane
 
-__all__ = ["Measure", "Method", "Noise", "Pilot", "Sampling", "Source", "draw_lane"]
+__all__ = [
+    "Extrapolation",
+    "Measure",
+    "Method",
+    "Noise",
+    "Pilot",
+    "Sampling",
+    "Source",
+    "draw_lane",
+]
 
 
 def __dir__() -> list[str]:

@@ -4,8 +4,9 @@ import subprocess
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from examples import antithetic, deep_hedging, min_es_portfolio, summary_in_a_scan
+from examples import antithetic, antithetic_inner, deep_hedging, min_es_portfolio, summary_in_a_scan
 from examples.benchmarks import __main__ as all_benchmarks
 from examples.benchmarks import (
     _six_models,
@@ -101,6 +102,12 @@ def test_one_command_runs_every_benchmark(monkeypatch):
     monkeypatch.setattr(subprocess, "run", failing_on_speed)
     assert {"families", "scaling", "speed"} < set(all_benchmarks.NAMES)
     assert all_benchmarks.main() == ["speed"]
+
+
+def test_a_nested_method_of_the_users_own():
+    paired = antithetic_inner.main(n=2**16)[1].check()
+    truth = np.exp(1 / 50 + 1 / 8) * stats.norm.cdf(0.5 - stats.norm.ppf(0.975)) / 0.025
+    assert_within_errors(paired.es, truth, paired.es_stderr)
 
 
 def test_a_method_and_a_loop_of_the_users_own():

@@ -10,7 +10,9 @@ from scipy import stats
 
 import jaxrisk
 from examples.antithetic import Antithetic
+from examples.antithetic_inner import AntitheticInner
 from jaxrisk import History, Model, NestedModel, capital, measures, methods, noise, systemic
+from tests.compilations import compiles_nothing
 from tests.truth import assert_within_errors, mesh_of, normal_var_es
 
 N, ALPHA = 2**14, 0.9
@@ -20,6 +22,7 @@ NESTED = {
     "Nested": methods.Nested(n_inner=16),
     "Regression": methods.Regression(n_inner=4),
     "Multilevel": methods.Multilevel(),
+    "AntitheticInner": AntitheticInner(pairs=4),
 }
 METHODS = DRAWN | NESTED
 
@@ -169,6 +172,20 @@ def test_a_poor_fit_and_too_few_inner_draws_are_doubted_on_a_curve(key):
             not found.ok
             or abs(found.probability - stats.norm.sf(2**0.5)) < 3 * found.probability_stderr
         )
+
+
+def test_the_bias_of_a_users_nested_method_is_measured(key):
+    """With 4 pairs, the mean of c (z^2 - 1) adds a variance of c^2 / 2 to the loss."""
+
+    def estimate(size):
+        model = NestedModel(lambda y, z: y + size * (z**2 - 1), noise.Normal(), noise.Normal())
+        return jaxrisk.var_es(model, ALPHA, key=key, n=2**17, method=AntitheticInner(pairs=4))
+
+    assert estimate(0.5).status == jaxrisk.Status.INNER_BIAS
+    with compiles_nothing():
+        slight = estimate(0.05).check()
+    assert_within_errors([slight.var, slight.es], [VAR, ES], [slight.var_stderr, slight.es_stderr])
+    assert slight.cost == 2**17 * 8 * (1 + 1.75)
 
 
 def test_a_wrapped_estimator_has_its_bias_taken_off(key):

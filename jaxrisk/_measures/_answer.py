@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxrisk._core import LaneErrors, Status, first_fault, stop_gradient
 from jaxrisk._measures._law import Errors, Law, Question, Reading, length, with_faults
-from jaxrisk._methods import Extrapolation
+from jaxrisk._methods import BIAS_STDERRS, Extrapolation
 from jaxrisk._summaries import is_unusable
 
 
@@ -25,6 +25,8 @@ class Answer(NamedTuple):
     cost: Array
     gaps: Array | None
     lane_errors: LaneErrors | None = None
+    # The largest error that the user has asked the method for.
+    rmse: Array | None = None
 
     @classmethod
     def of(cls, question: Question, law: Law, replicated: bool = True) -> tuple[Self, Reading]:
@@ -77,12 +79,20 @@ class Answer(NamedTuple):
             LaneErrors(terms, length(terms)),
         )
         bias = combined(how.bias_weights, stop_gradient(self.values))
-        allowed = stderr + 2 * length(combined(how.bias_weights, self.gaps))
+        allowed = stderr + BIAS_STDERRS * length(combined(how.bias_weights, self.gaps))
         doubt = first_fault((~(jnp.abs(bias) <= allowed), how.doubt))
         cost = self.cost[0] * jnp.asarray(how.cost_of_a_draw).astype(self.cost.dtype)
         status = jnp.where(self.status[0] > 0, self.status[0], doubt)
         return type(self)(
-            values, stderr, self.skewness[0], bias, status, cost, self.gaps[0], lane_errors
+            values,
+            stderr,
+            self.skewness[0],
+            bias,
+            status,
+            cost,
+            self.gaps[0],
+            lane_errors,
+            how.rmse,
         )
 
     def with_doubt(self, doubt: Array) -> Self:

@@ -24,14 +24,13 @@ class Answered(NamedTuple):
 
     answer: Answer
     columns: tuple[Index | Labels | None, ...]
-    rmse: Array | float = math.inf
     entries: Entries = ONE_LOSS
 
     def results(self, result_of: Callable[["Answered"], T]) -> T:
         """`result_of` this answer; or of that for each array, if the loss is a dict of them."""
 
         def of_array(answer: Answer, labels: list[Labels | None]) -> T:
-            return result_of(Answered(answer, (*self.columns, *labels), self.rmse))
+            return result_of(Answered(answer, (*self.columns, *labels)))
 
         return self.entries.results(self.answer, of_array)
 
@@ -41,7 +40,9 @@ class Answered(NamedTuple):
 
     def status_with(self, status: Array, error: Array) -> Array:
         """`error` is in the units of the loss, as is the `rmse` that the method may ask for."""
-        is_short = error > jnp.asarray(self.rmse).astype(error.dtype)
+        if self.answer.rmse is None:
+            return status
+        is_short = error > self.answer.rmse.astype(error.dtype)
         return jnp.where(status > 0, status, first_fault((is_short, Status.TOLERANCE_NOT_REACHED)))
 
 
@@ -76,10 +77,9 @@ def answered(
     model, entries = model._traced_with_entries(key)  # pyright: ignore[reportFunctionMemberAccess]
     method = run["method"] or model._default_method(True)
     task, work = task_for(
-        model, method, 0.5, key, run["n"], block_size=run["block_size"], entries=entries
-    )
-    if len(aim.marks):
-        task = task._replace(method=task.method._aimed_at(jnp.asarray(aim.marks)))
+        model, method, 0.5, key, run["n"], block_size=run["block_size"], entries=entries,
+        thresholds=jnp.asarray(aim.marks) if len(aim.marks) else None,
+    )  # fmt: skip
     launch = Launch(name, run["mesh"], run["progress"], run["checkpoint"], work, run["executor"])
     answer, entries = answer_for_model(launch, model, task, ask, aim, key)
     if (rows := rows_behind(model)) is not None:
@@ -87,4 +87,4 @@ def answered(
         probabilities = answer.values[..., : len(aim.marks)]
         tails = jnp.tile(probabilities, 2) if len(aim.marks) else aim.tails.max()
         answer = answer.with_doubt(few_rows_doubt(rows, tails))
-    return Answered(answer, (), task.method._rmse, entries)
+    return Answered(answer, (), entries)

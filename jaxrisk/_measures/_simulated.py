@@ -101,11 +101,15 @@ class Planned(NamedTuple):
         cls, engine: Engine, model: LossModel, task: Task, aim: Aim, key: PRNGKeyArray
     ) -> "Planned":
         method = task.method
-        request = task.request.on(engine).with_blocks_up_to(method._largest_block(model, key))
+        request = task.request.on(engine).with_blocks_up_to(method.largest_block(model, key))
         pilot, request = piloted(method, model, aim.tails, key, request)
         budget, size = request.budget, request.budget.batch_size
-        how = method._extrapolation(model, pilot.plan, key, budget)
-        first = method.source(model, pilot.plan, key, size) if how is None else how.first
+        how = method.extrapolation(model, pilot.plan, key, budget)
+        first = (
+            method.source(model, pilot.plan, key, size)
+            if how is None
+            else how.source_at(how.settings[0])
+        )
         losses = stop_gradient(first).block(key, jnp.int32(0))[0][:FIRST_DRAWS]
         grid = engine.pinned((key, budget.steps), Grid.of(losses, stop_gradient(aim.marks)))
         return cls(pilot, budget, how, first, grid)

@@ -1,6 +1,7 @@
 """How losses are drawn: the protocol of methods, plain draws, importance sampling and the host."""
 
 from jaxrisk._methods._corrections import moved, with_cost, with_fault
+from jaxrisk._methods._extrapolation import BIAS_STDERRS, Extrapolation
 from jaxrisk._methods._host._source import (
     HostSource,
     by_lane,
@@ -14,17 +15,17 @@ from jaxrisk._methods._host._stream import HostRun, HostStreams, stream_on_host
 from jaxrisk._methods._importance._method import Importance, ImportanceEstimate
 from jaxrisk._methods._mean import SourceMean
 from jaxrisk._methods._method import (
-    Extrapolation,
     Method,
-    Pilot,
     Plain,
-    PlannedState,
     Sampling,
-    after_pilot,
-    over_entries,
-    pilot_key,
+    block_size_of,
+    is_replicated,
+    prepared,
+    scored_sampler,
+    with_fields,
 )
-from jaxrisk._methods._request import Request, Size, Tolerance
+from jaxrisk._methods._pilot import Pilot, PlannedState, after_pilot, pilot_key, pilot_or_resumed
+from jaxrisk._methods._request import Call, Request, Tolerance
 from jaxrisk._methods._resampled import few_rows_doubt, rows_behind
 from jaxrisk._methods._stream import (
     at_level_of,
@@ -36,4 +37,12 @@ from jaxrisk._methods._stream import (
     stream,
     wrong_state,
 )
-from jaxrisk._methods._task import Task, check_method, judged, method_for, spelt_out, task_for
+from jaxrisk._methods._task import (
+    Task,
+    check_method,
+    judged,
+    method_for,
+    over_entries,
+    spelt_out,
+    task_for,
+)

@@ -51,11 +51,13 @@ def moved(estimate: E, by: tuple[Array, Array], stderrs: tuple[Array, Array]) ->
     )
 
 
-def with_cost(estimate: E, extra: Array, draws: Array | int = 0) -> E:
-    """`estimate` and its history, after a pilot of so many `draws` that cost `extra`."""
-    history = estimate.history
+def with_cost(
+    estimate: E, extra: Array | int, draws: Array | int = 0, *, times: Array | float = 1.0
+) -> E:
+    """`estimate` and its history at `times` the cost, after a pilot of `draws` costing `extra`."""
+    history, dtype = estimate.history, estimate.cost.dtype
     if history is not None:
         along = history.draws + jnp.asarray(draws).astype(history.draws.dtype)
-        history = Trace(along, with_cost(history.values, extra))
-    cost = estimate.cost + jnp.asarray(extra).astype(estimate.cost.dtype)
+        history = Trace(along, with_cost(history.values, extra, times=times))
+    cost = estimate.cost * jnp.asarray(times).astype(dtype) + jnp.asarray(extra).astype(dtype)
     return dataclasses.replace(estimate, cost=cost, history=history)

@@ -41,26 +41,28 @@ class Tolerance(NamedTuple):
         return jnp.all(hopeless | (estimate.ok & self.is_met(estimate)))
 
 
-class Size(NamedTuple):
-    """The budget as a Python number, from which a method chooses its own sizes.
+class Call(NamedTuple):
+    """What is known of a call in plain Python, from which a method chooses its own sizes.
 
     Attributes:
+        n: The number of draws.
         is_given: The user gave `n`. Else it is a default.
         may_stop: There is a tolerance, so `n` is only a limit.
         resumes: The draws are added to those of an earlier run.
+        thresholds: The losses beyond which the tails lie, if the question names those and no level.
     """
 
     n: int
     is_given: bool = True
     may_stop: bool = False
     resumes: bool = False
+    thresholds: Array | None = None
 
     @classmethod
     def of(cls, n: Any, default: int, may_stop: bool = False, resumes: bool = False) -> Self:
         if n is None:
-            return cls(
-                _MOST_DRAWS_FOR_A_TOLERANCE if may_stop else default, False, may_stop, resumes
-            )
+            limit = _MOST_DRAWS_FOR_A_TOLERANCE if may_stop else default
+            return cls(limit, False, may_stop, resumes)
         return cls(as_count("n", n), True, may_stop, resumes)
 
 
@@ -77,13 +79,13 @@ class Request(NamedTuple):
     def of(
         cls,
         alpha: Any,
-        size: Size,
+        call: Call,
         tolerance: Tolerance | None = None,
         history: Any = None,
         block_size: Any = None,
     ) -> Self:
         check_history(history)
-        budget = block_budget(size.n, block_size, may_stop=size.may_stop)
+        budget = block_budget(call.n, block_size, may_stop=call.may_stop)
         level = Level.of(alpha)
         if level.alpha.size > _MOST_LEVELS:
             raise ValueError(

@@ -4,19 +4,18 @@ More draws of the same rows shrink a run's error bar, but say no more of the law
 from. So the tail must hold as many rows as stored losses would need.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._core import Status, first_fault
+from jaxrisk._model import LossModel
 from jaxrisk._summaries import LEAST_TAIL_DRAWS
 from jaxrisk.noise import resampled_rows
 
 
-def rows_behind(model: Any) -> Array | None:
+def rows_behind(model: LossModel) -> Array | None:
     """How many rows of history stand behind a model's losses, or None if it draws anything else."""
-    return resampled_rows(getattr(model, "outer", None) or model.noise)
+    return resampled_rows(model._outer_noise)
 
 
 def few_rows_doubt(rows: Array, tail: Array) -> Array:

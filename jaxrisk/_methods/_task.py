@@ -1,6 +1,8 @@
 """A method and a request, checked against a model: all that a question needs for VaR and ES."""
 
-from typing import Any, NamedTuple, Self
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +13,15 @@ from jaxrisk._derivatives import Run
 from jaxrisk._engine import Engine, work_of
 from jaxrisk._methods._corrections import with_fault
 from jaxrisk._methods._host._method import OnHost
-from jaxrisk._methods._method import Method, Plain
-from jaxrisk._methods._request import Request, Size, Tolerance
+from jaxrisk._methods._method import Method, Plain, prepared
+from jaxrisk._methods._request import Call, Request, Tolerance
 from jaxrisk._methods._resampled import few_rows_doubt, rows_behind
 from jaxrisk._methods._stream import check_state
-from jaxrisk._model import ONE_LOSS, Entries, HostModel, Model
+from jaxrisk._model import ONE_LOSS, Entries, HostModel, LossModel, Model
 from jaxrisk._summaries import TailEstimate
 from jaxrisk.noise import LANES
+
+T = TypeVar("T")
 
 # A step draws at most this many numbers, so that a run soon reports, saves and stops.
 _MOST_A_STEP = 2**26
@@ -36,20 +40,58 @@ class Task(NamedTuple):
 
     def run(self, model: Any, key: PRNGKeyArray, state: Any = None) -> Run:
         """On a traced model, inside a compiled call."""
-        run = self.method._run(model, self.request, key, state)
+        run = self.method.run(model, self.request, key, state)
         return run._replace(estimate=judged(run.estimate, self.request, rows_behind(model)))
 
     def estimate(self, model: Any, key: PRNGKeyArray, state: Any = None) -> TailEstimate:
         """The figures of `run`, with their derivatives."""
         if self.is_for_one_loss:
             return self.run(model, key, state).differentiable(self.request.level.alpha)
-        estimates, entries = self.method._for_entries(model, self.request, key, state, self.entries)
+        estimates, entries = self._by_entry(model, key, state)
         estimates = judged(estimates, self.request, rows_behind(model))
         return entries.results(estimates, lambda estimate, labels: estimate._labelled(*labels))
 
     @property
     def is_for_one_loss(self) -> bool:
         return self.entries is not None and self.entries.is_one_loss
+
+    def state_size(self, model: LossModel) -> int:
+        """The size of a run's state, where that of plain draws at one level is 1."""
+        on_host = isinstance(self.method, OnHost)
+        return self.request.level.alpha.size * (self.method.state_size(model) if on_host else 1)
+
+    def _by_entry(self, model: Any, key: PRNGKeyArray, state: Any) -> tuple[TailEstimate, Entries]:
+        """The estimate for each entry of a loss, along a first axis; and the layout of the loss."""
+        method, entries = self.method, self.entries
+        if isinstance(method, OnHost):
+            return method.run_by_entry(model, self.request, key, state)
+        assert entries is not None
+
+        def estimate(model: LossModel, request: Request, state: Any) -> TailEstimate:
+            return method.run(model, request, key, state).differentiable(request.level.alpha)
+
+        states = entries.joined("state", state)
+        return over_entries(estimate, model, self.request, key, entries.size, states), entries
+
+
+def over_entries(
+    run: Callable[[LossModel, Request, Any], T],
+    model: LossModel,
+    request: Request,
+    key: PRNGKeyArray,
+    count: int,
+    states: Any = None,
+) -> T:
+    """`run(model, request, state)` on each of the `count` entries of a loss, along a first axis.
+
+    Only the choice of the entry is mapped, so the draws and the whole loss are worked out once.
+    """
+    engine = dataclasses.replace(request.budget.engine, entry_axis="entries")
+
+    def one(place: Array, state: Any) -> T:
+        return run(model._entry(place, key), request.on(engine), state)
+
+    return jax.vmap(one, axis_name=engine.entry_axis)(jnp.arange(count, dtype=jnp.int32), states)
 
 
 def judged(estimate: TailEstimate, request: Request, rows: Array | None) -> TailEstimate:
@@ -78,13 +120,14 @@ def task_for(
     block_size: Any = None,
     default_draws: int | None = None,
     entries: Entries | None = ONE_LOSS,
+    thresholds: Array | None = None,
 ) -> tuple[Task, float]:
     """The task, and about how many numbers it draws. The model's leaves may be mere shapes."""
     method, tolerance = method_for(model, method), Tolerance.of(rtol, atol)
-    size = Size.of(
-        n, default_draws or method._default_draws, tolerance is not None, state is not None
-    )
-    request = Request.of(alpha, size, tolerance, history, block_size)
+    call = Call.of(
+        n, default_draws or method.default_draws, tolerance is not None, state is not None
+    )._replace(thresholds=thresholds)
+    request = Request.of(alpha, call, tolerance, history, block_size)
     if (
         isinstance(model, Model)
         and (most := _MOST_A_STEP / work_of(model, 1)) < request.budget.batch_size
@@ -95,9 +138,10 @@ def task_for(
     has_entries = entries is None or not entries.is_one_loss
     for one in jax.tree.leaves(state, lambda x: type(x) is not dict) if has_entries else [state]:
         check_state(one, request.level)
-    if entries is None and not method._shares_draws:
+    shares_draws = not method.has_pilot and method.only_for_tails is None
+    if entries is None and not shares_draws:
         entries = ONE_LOSS
-    elif entries is not None and has_entries and not method._shares_draws:
+    elif entries is not None and has_entries and not shares_draws:
         raise TypeError(
             f"`method` is {type(method).__name__}, which fits its draws to one tail, but the loss "
             f"has {entries.size} entries. Make a call for each, or draw plainly: with no `method`, "
@@ -105,9 +149,9 @@ def task_for(
             "book, add them up."
         )
     # This comes first, since it refuses a model of the wrong kind.
-    prepared = method._prepared(model, size, key)
-    work = method._work(model, size) + (size.n * entries.size if entries and has_entries else 0)
-    return Task(prepared, request, entries), work
+    ready = prepared(method, model, call, key)
+    work = method.work(model, call) + (call.n * entries.size if entries and has_entries else 0)
+    return Task(ready, request, entries), work
 
 
 def method_for(model: Any, method: Any, *, for_means: bool = False) -> Method:

@@ -67,6 +67,11 @@ class LossModel(eqx.Module):
         return self
 
     @property
+    def _outer_noise(self) -> PyTree:
+        """The noise of which each draw gives one loss."""
+        raise NotImplementedError
+
+    @property
     def _loss_shapes(self) -> PyTree:
         """Of a traced model: the shapes and dtypes of one loss."""
         raise NotImplementedError

@@ -180,6 +180,10 @@ class HostModel(LossModel):
             structure.unflatten(x.reshape(*sample_shape, *x.shape[1:]) for x in arrays)
         )
 
+    @property
+    def _outer_noise(self) -> PyTree:
+        return self.noise
+
     def _traced(self, key: PRNGKeyArray, form: Form = as_scalar) -> Self:
         if isinstance(self.function, HostFunction):
             return self

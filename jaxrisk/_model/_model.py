@@ -122,6 +122,10 @@ class Model(LossModel):
         return Model(loss, self.noise)
 
     @property
+    def _outer_noise(self) -> PyTree:
+        return self.noise
+
+    @property
     def _loss_shapes(self) -> PyTree:
         return cast(Traced, self.loss).output
 

@@ -191,7 +191,7 @@ def _entry_labels(params: PyTree, labels: TreeLabels, model: Any) -> LabelKeys |
 
 def _is_aimed(method: Method | None) -> bool:
     """Whether a pilot steers its draws into the tail."""
-    return isinstance(method, Sampling) and method.weighted and method._has_pilot
+    return isinstance(method, Sampling) and method.weighted and method.has_pilot
 
 
 def batch_size_for(given: int | None, levels: list[Any], method: Method | None) -> int:
@@ -251,7 +251,7 @@ def _solve(engine: Engine, problem: _Problem, params: PyTree, key: PRNGKeyArray)
         method, level, pilot = task.method, task.request.level, task.request.budget
         sizes = budget.batch_size, in_tail, engine.devices
         risk = BatchES(family, method, None, pilot, level, search_key, *sizes)
-        if isinstance(method, Sampling) and method._has_pilot:
+        if isinstance(method, Sampling) and method.has_pilot:
             return risk
         return dataclasses.replace(risk, plan=risk.plan_at(params, pilot), pilot=None)
 

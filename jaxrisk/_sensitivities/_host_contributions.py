@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from jaxrisk._core import TreeLabels, path_of
 from jaxrisk._derivatives import CheckedMoments, CheckedWindow
 from jaxrisk._engine import Blocks, current_farm
-from jaxrisk._methods import HostRun
+from jaxrisk._methods import HostRun, with_fields
 from jaxrisk._model import HostBatch, HostModel
 from jaxrisk._sensitivities._host_slopes import (
     derivatives_of,
@@ -26,7 +26,7 @@ def contributions_on_host(
     model: HostModel, task: Any, key: PRNGKeyArray
 ) -> tuple[TailDerivatives, Any, TreeLabels]:
     """The contributions, and the structure and the labels of the positions."""
-    run: HostRun = task._replace(method=task.method._with(only_top=False)).run(model, key)
+    run: HostRun = task._replace(method=with_fields(task.method, only_top=False)).run(model, key)
     farm, windows = current_farm(), windows_of(run)
     assert farm is not None
     few = run.source.batches(run.key, Blocks.even(LANES, LANES))(0)

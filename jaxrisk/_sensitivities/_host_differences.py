@@ -30,7 +30,15 @@ from jaxrisk._measures import (
     histograms_on_host,
     piloted,
 )
-from jaxrisk._methods import HostRun, HostSource, by_lane, reduced, stream_on_host, total_over
+from jaxrisk._methods import (
+    HostRun,
+    HostSource,
+    by_lane,
+    reduced,
+    stream_on_host,
+    total_over,
+    with_fields,
+)
 from jaxrisk._sensitivities._host_slopes import (
     derivatives_of,
     lane_moments,
@@ -58,7 +66,9 @@ def differences_on_host(
     family: Callable[..., Any], params: list[np.ndarray], task: Any, key: PRNGKeyArray
 ) -> TailDerivatives:
     """VaR and ES and their derivatives, by `params` in float64."""
-    run: HostRun = task._replace(method=task.method._with(only_top=False)).run(family(params), key)
+    run: HostRun = task._replace(method=with_fields(task.method, only_top=False)).run(
+        family(params), key
+    )
     windows, tail_draws = windows_of(run), _tail_draws(run)
     depths = np.ravel(run.exact.es - run.exact.var)
     widths = np.array([(x.high - x.low) * ~x.on_atom for x, _ in windows])

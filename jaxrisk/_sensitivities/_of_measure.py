@@ -124,7 +124,7 @@ def differentiate_measure(
         return task.method.source(model_at(params), plan, key, budget.batch_size)
 
     def changes(params: list[Array]) -> tuple[Array, tuple[Answer, Influence]]:
-        how = task.method._extrapolation(model_at(params), plan, key, budget)
+        how = task.method.extrapolation(model_at(params), plan, key, budget)
         if how is None:
             source = source_at(params)
             return _of_source(source, question, planned, key, source.replicated, 0)

@@ -173,7 +173,7 @@ def sensitivities(
     )
     if (rows := rows_behind(model)) is not None:
         answer = answer.with_doubt(few_rows_doubt(rows, aim.tails.max()))
-    estimate = risk_from(Answered(answer, (), task.method._rmse))
+    estimate = risk_from(Answered(answer, ()))
     value, stderr, lane_errors = derivative.shaped(structure)
     return RiskSensitivities(
         status=jnp.where(estimate.ok, doubt, estimate.status),
@@ -227,9 +227,9 @@ def differentiate(
 
     def has_jumps() -> Array:
         method, draws = task.method, run.replay.budget.draws
-        size = min(task.request.budget.batch_size, method._largest_block(model_at(params), key))
+        size = min(task.request.budget.batch_size, method.largest_block(model_at(params), key))
         # A multilevel run has far more outer draws than it could afford at full inner counts.
-        affordable = jnp.minimum(draws, estimate.cost.astype(float) / method._cost_of_a_draw(draws))
+        affordable = jnp.minimum(draws, estimate.cost.astype(float) / method.cost_of_a_draw(draws))
         engine = Engine(task.request.budget.engine.devices)
         budgets = (Budget.about(x, size, engine) for x in (draws, affordable))
         tail = task.request.level.ravel().tail(estimate.var.dtype)

@@ -46,6 +46,10 @@ class NestedLoss(LossModel):
         )
 
     @property
+    def _outer_noise(self) -> PyTree:
+        return self.outer
+
+    @property
     def _loss_shapes(self) -> PyTree:
         return cast(Traced, self.cashflow).output
 

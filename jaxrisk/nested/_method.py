@@ -7,9 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Status
+from jaxrisk._core import trace
 from jaxrisk._engine import Budget, DrawLane, Source, largest_block
-from jaxrisk._methods import Extrapolation, Method, Pilot, Plain, Sampling, Size, check_method
+from jaxrisk._methods import (
+    Call,
+    Extrapolation,
+    Method,
+    Pilot,
+    Plain,
+    Sampling,
+    check_method,
+    is_replicated,
+    prepared,
+    scored_sampler,
+    with_fields,
+)
 from jaxrisk._model import Model
 from jaxrisk.nested._inner import STRAND, Inner, Tickets
 from jaxrisk.nested._loss import NestedLoss, check_nested
@@ -29,10 +41,10 @@ class OuterDraws(NamedTuple):
 
     @property
     def replicated(self) -> bool:
-        return self.method._is_replicated(self.noise)
+        return is_replicated(self.method, self.noise)
 
     def sampler(self, key: PRNGKeyArray, size: int) -> DrawLane:
-        draw_outer = self.method._scored_sampler(self.noise, self.plan, key, size)
+        draw_outer = scored_sampler(self.method, self.noise, self.plan, key, size)
         tickets = Tickets(self.drawn_before, self.replicated)
 
         def draw(key: PRNGKeyArray, block: Array, lane: Array) -> tuple[PyTree, Array | None]:
@@ -74,8 +86,9 @@ class NestedMethod(Method):
         return self.outer.plan(model._stand_in(key), tails, key, budget)
 
     @property
-    def _shares_draws(self) -> bool:
-        return self._only_for_tails is None and self.outer._shares_draws
+    def has_pilot(self) -> bool:
+        """Whether `outer` has one."""
+        return self.outer.has_pilot
 
     def _source_of_means(
         self,
@@ -112,23 +125,22 @@ class NestedMethod(Method):
 
             return self._source_of_means(model, plan, key, budget.batch_size, fewer, width)
 
-        cost = self._cost_of_a_draw(budget.draws)
-        bias_weights = jnp.where(cost >= 4, jnp.asarray([0.0, 3.0, -1.0]), jnp.nan)
-        divisors, weights = jnp.asarray([1, 2, 4], jnp.int32), jnp.asarray([0.0, -1.0, 0.0])
-        return Extrapolation(
-            source_at, divisors, weights, bias_weights, Status.INNER_BIAS, jnp.asarray(1.75 * cost)
-        )
+        return Extrapolation.richardson(source_at, self.cost_of_a_draw(budget.draws))
 
-    def _aimed_at(self, thresholds: Float[Array, " levels"]) -> Self:
-        return self._with(outer=self.outer._aimed_at(thresholds))
-
-    def _prepared(self, model: Any, size: Size, key: PRNGKeyArray) -> Self:
+    def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
+        """Refuse a model that is not nested, and prepare `outer`."""
         check_nested(model, f"`method` is {type(self).__name__}, so ")
-        return self._with(outer=self.outer._prepared(Model(jnp.sum, model.outer), size, key))
+        return with_fields(self, outer=prepared(self.outer, _on_outer_noise(model, key), call, key))
 
-    def _largest_block(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
+    def largest_block(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
         strand = max(LANES, largest_block(one_draw(model.inner, key)) // width)
         return min(strand, largest_block(one_draw(model.outer, key)))
+
+
+def _on_outer_noise(model: NestedLoss, key: PRNGKeyArray) -> Model:
+    """A traced model on the outer noise, whose loss is of no account."""
+    zero = trace("loss", lambda y: jnp.zeros((), model._dtype), one_draw(model.outer, key))
+    return Model(zero, model.outer)
 
 
 def as_outer(outer: Any) -> Sampling:

@@ -22,12 +22,14 @@ from jaxrisk._engine import (
     work_of,
 )
 from jaxrisk._methods import (
+    Call,
     Extrapolation,
     Request,
     Sampling,
-    Size,
     after_pilot,
+    pilot_or_resumed,
     stream,
+    with_fields,
     wrong_state,
 )
 from jaxrisk._summaries import TailKernel, TailState
@@ -134,7 +136,7 @@ class Nested(NestedMethod):
     _counts: Any = eqx.field(repr=False)
     _present_draws: Array | None = eqx.field(repr=False)
     _width: int = eqx.field(static=True, repr=False)
-    _default_draws: ClassVar[int] = 2**16
+    default_draws: ClassVar[int] = 2**16
 
     def __init__(
         self,
@@ -153,51 +155,45 @@ class Nested(NestedMethod):
         """Means of inner draws, on the outer draws of `outer`."""
         return self._source_of_means(model, plan, key, block_size, self._counts, self._width)
 
-    def _inner_draws(self, size: Size) -> int | Callable[[Array], Any]:
+    def _inner_draws(self, call: Call) -> int | Callable[[Array], Any]:
         if self.n_inner is not None:
             return self.n_inner
-        if size.may_stop:
+        if call.may_stop:
             return lambda k: 4 * jnp.sqrt(k)
-        return 1 << math.ceil(math.log2(max(size.n, 4)) / 2)
+        return 1 << math.ceil(math.log2(max(call.n, 4)) / 2)
 
-    def _prepared(self, model: Any, size: Size, key: PRNGKeyArray) -> Self:
-        n_inner = self._inner_draws(size)
-        return (
-            super()
-            ._prepared(model, size, key)
-            ._with(
-                n_inner=None,
-                n_present=None,
-                _counts=Counts.of("n_inner", n_inner),
-                _present_draws=None if self.n_present is None else present_count(self.n_present),
-                _width=4 * STRAND if callable(n_inner) or n_inner >= _WIDE_FROM else STRAND,
-            )
+    def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
+        n_inner = self._inner_draws(call)
+        return with_fields(
+            super().prepare(model, call, key),
+            n_inner=None,
+            n_present=None,
+            _counts=Counts.of("n_inner", n_inner),
+            _present_draws=None if self.n_present is None else present_count(self.n_present),
+            _width=4 * STRAND if callable(n_inner) or n_inner >= _WIDE_FROM else STRAND,
         )
 
-    def _work(self, model: Any, size: Size) -> float:
-        n_inner = self._inner_draws(size)
-        return work_of(model.inner, size.n * (size.n**0.5 if callable(n_inner) else n_inner))
+    def work(self, model: Any, call: Call) -> float:
+        n_inner = self._inner_draws(call)
+        return work_of(model.inner, call.n * (call.n**0.5 if callable(n_inner) else n_inner))
 
-    def _largest_block(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
-        return super()._largest_block(model, key, self._width)
+    def largest_block(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
+        return super().largest_block(model, key, self._width)
 
-    def _cost_of_a_draw(self, n: Array) -> Array:
+    def cost_of_a_draw(self, n: Array) -> Array:
         middles = (jnp.arange(32).astype(float) + 0.5) * (n.astype(float) / 32)
         return jax.vmap(self._counts)(middles).astype(float).mean()
 
-    def _extrapolation(
+    def extrapolation(
         self, model: Any, plan: PyTree, key: PRNGKeyArray, budget: Budget
     ) -> Extrapolation:
         return self._extrapolation_of_means(model, plan, key, budget, self._counts, self._width)
 
-    def _rougher(self) -> Self:
-        return self._with(_counts=lambda number: (self._counts(number) + 1) // 2)
-
-    def _run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
         present_key, key = jax.random.split(key)
-        request = request.with_blocks_up_to(self._largest_block(model, key))
-        pilot, request, state = self.outer._start(
-            model._stand_in(key), request, key, stop_gradient(state)
+        request = request.with_blocks_up_to(self.largest_block(model, key))
+        pilot, request, state = pilot_or_resumed(
+            self.outer.plan, model._stand_in(key), request, key, stop_gradient(state)
         )
         if not isinstance(state, NestedState | None):
             raise wrong_state(state)

@@ -48,7 +48,7 @@ class Present(eqx.Module):
             number = jnp.asarray(present).astype(dtype)
             return cls(stop_gradient(number), zero, zero), lambda jackknife: number[None]
         model, plain = traced_model(present, key), Plain()
-        size = min(plain._largest_block(model, key), _BLOCK)
+        size = min(plain.largest_block(model, key), _BLOCK)
         # Whole lanes, so that Sobol points have an error bar.
         budget = Budget.about(jnp.ceil(n / LANES) * LANES, size, engine)
         mean = Mean.of(plain.source(model, None, key, size), key, budget)

@@ -28,7 +28,8 @@ from jaxrisk._engine import (
     work_of,
 )
 from jaxrisk._methods import (
-    Size,
+    Call,
+    with_fields,
 )
 from jaxrisk._model import Model
 from jaxrisk.nested._estimate import NestedEstimate
@@ -110,7 +111,7 @@ def multilevel_var_es(
         return run(method)
     # A program that listens for Ctrl-C is slower to compile, so only a long run gets it.
     short = min(max_cost, (LONG_WORK - 1) // work_of(model.inner, 1))
-    estimate = run(method if progress or checkpoint else method._with(max_cost=short))
+    estimate = run(method if progress or checkpoint else with_fields(method, max_cost=short))
     refused = np.asarray(estimate.state.refused_cost)
     if 0 < refused.max() <= max_cost:
         estimate = run(method)
@@ -184,10 +185,11 @@ def regress(
     method = Regression(
         n_fit=n, n_present=n_present, factors=factors, basis=basis, network=network,
         optimizer=optimizer, truncation=truncation,
-    )._with(n_inner=as_count("n_inner", n_inner, most=MOST_INNER_DRAWS))  # fmt: skip
+    )  # fmt: skip
+    method = with_fields(method, n_inner=as_count("n_inner", n_inner, most=MOST_INNER_DRAWS))
     traced = model._traced(key)
     launch = Launch("regress", mesh, progress, checkpoint, work_of(model.inner, n * n_inner))
-    loss = _regress(launch, traced, method._prepared(traced, Size(n), key), key)
+    loss = _regress(launch, traced, method.prepare(traced, Call(n), key), key)
     return Model(loss, (model.outer, Tickets()))
 
 

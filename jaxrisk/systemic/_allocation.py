@@ -23,12 +23,13 @@ from jaxrisk._engine import (
     Budget,
     Engine,
     Launch,
+    Source,
     block_budget,
     blocks_a_step,
     largest_block,
     launched,
 )
-from jaxrisk._methods import Method, Pilot, Size, method_for, pilot_key
+from jaxrisk._methods import Call, Method, Pilot, method_for, pilot_key, prepared
 from jaxrisk._model import HostModel, LossModel, check_any_model, needs_tracing
 from jaxrisk.noise import LANES
 from jaxrisk.systemic._constructions import check_loss_function
@@ -91,20 +92,20 @@ def shortfall_allocation(
         raise needs_tracing("model")
     check_loss_function(loss_function)
     key, method = as_key(key), method_for(model, method, for_means=True)
-    if method._only_for_tails:
+    if method.only_for_tails:
         raise TypeError(
             f"`method` is {type(method).__name__}, which cannot find an allocation: "
-            f"{method._only_for_tails}. For a `NestedModel` use `methods.Nested()`."
+            f"{method.only_for_tails}. For a `NestedModel` use `methods.Nested()`."
         )
-    size = Size.of(
-        None if n is None else as_count("n", n, least=_LEAST_DRAWS), method._default_draws
+    call = Call.of(
+        None if n is None else as_count("n", n, least=_LEAST_DRAWS), method.default_draws
     )
     if block_size is None:
-        block_size = min(_BLOCK, 1 << (size.n - 1).bit_length())
+        block_size = min(_BLOCK, 1 << (call.n - 1).bit_length())
     system = System.of(model, loss_function, key)
-    prepared, work = method._prepared(system.model, size, key), method._work(system.model, size)
+    ready, work = prepared(method, system.model, call, key), method.work(system.model, call)
     launch = Launch("shortfall_allocation", mesh, progress, checkpoint, 4 * work)
-    return _run(launch, system, prepared, key, block_budget(size.n, block_size))
+    return _run(launch, system, ready, key, block_budget(call.n, block_size))
 
 
 @launched
@@ -114,16 +115,16 @@ def _run(
     model, loss = system.model, system.loss
     width = bytes_per_item(lambda x: loss._gradients(x[:, None]), model._loss_shapes)
     widest = largest_block(jax.ShapeDtypeStruct((width,), jnp.uint8))
-    size = min(budget.batch_size, widest, method._largest_block(model, key))
-    budget = budget.on(engine).in_batches_of(size)
+    size = min(budget.batch_size, widest, method.largest_block(model, key))
+    budget = by_block = budget.on(engine).in_batches_of(size)
     budget = budget.joined(1 if on_cpu() else blocks_a_step(size, budget.length))
     pilot = _pilot(stop_gradient(system), method, pilot_key(key), budget)
     key, dither_key = jax.random.split(key)
 
-    def blocks_of(method: Method) -> Blocks:
-        return Blocks.of(method.source(model, pilot.plan, key, size), budget, key, dither_key)
+    def blocks_of(source: Source) -> Blocks:
+        return Blocks.of(source, budget, key, dither_key)
 
-    blocks, rougher = blocks_of(method), method._rougher()
+    blocks = blocks_of(method.source(model, pilot.plan, key, size))
     found = Search(stop_gradient(loss), stop_gradient(blocks), key, budget).run()
     best, draws = found.best, found.cost + jnp.asarray(pilot.cost, float)
     status = _status(found, stop_gradient(loss), budget)
@@ -131,21 +132,26 @@ def _run(
         status = jnp.where(
             (status == 0) & (pilot.doubt == int(Status.NAN_LOSS)), pilot.doubt, status
         )
-    bias = None
-    if rougher is not None:
-        bias = _change_on(
-            stop_gradient(blocks_of(rougher)), stop_gradient(loss), found, key, budget
-        )
+    bias, cost_of_a_draw = None, method.cost_of_a_draw(budget.draws)
+    cost = draws * cost_of_a_draw
+    if (how := method.extrapolation(stop_gradient(model), pilot.plan, key, by_block)) is not None:
+
+        def change_at(place: Array) -> Array:
+            others = stop_gradient(blocks_of(how.source_at(how.settings[place])))
+            return _change_on(others, stop_gradient(loss), found, key, budget, place)
+
+        changes = jax.lax.map(change_at, jnp.arange(1, len(how.settings), dtype=jnp.int32))
+        bias = -matmul(how.weights[1:].astype(changes.dtype), changes)
         errors = jnp.sqrt(jnp.abs(jnp.diag(best.covariance)))
         is_biased = ~jnp.all(jnp.abs(bias) <= errors)
-        status = jnp.where(status > 0, status, first_fault((is_biased, Status.INNER_BIAS)))
-        draws += budget.draws / 2
+        status = jnp.where(status > 0, status, first_fault((is_biased, how.doubt)))
+        cost += budget.draws * (how.cost_of_a_draw - cost_of_a_draw)
     solution = Solution(best.figures, best.point.width, best.model.own, found.spread, key, budget)
     return AllocationEstimate._of(
         status,
         with_derivatives((loss, blocks), solution),
         best.covariance,
-        cost=draws * method._cost_of_a_draw(budget.draws),
+        cost=cost,
         allocation_bias=None if bias is None else bias[:-2],
         _degrees_of_freedom=LANES - 1 if blocks.source.replicated else math.inf,
     )
@@ -166,11 +172,16 @@ def _pilot(system: System, method: Method, key: PRNGKeyArray, budget: Budget) ->
 
 
 def _change_on(
-    blocks: Blocks, loss: LossFunction, found: Found, key: PRNGKeyArray, budget: Budget
+    blocks: Blocks,
+    loss: LossFunction,
+    found: Found,
+    key: PRNGKeyArray,
+    budget: Budget,
+    place: Array,
 ) -> Array:
     """How far the figures would move on other losses from the same draws, to first order."""
     point, model = found.best.point, found.best.model
-    moments = take_pass(loss, blocks, point, key, budget, place=1)[0]
+    moments = take_pass(loss, blocks, point, key, budget, place=place)[0]
     influence = model.influence(model.inverse(ridge(model, found.spread)))
     return matmul(influence, moments.means - model.means_at(point))
 

@@ -88,8 +88,7 @@ def conditional_var_es(
     if chunk_size is not None:
         chunk_size = as_count("chunk_size", chunk_size)
     if keep_state is None:
-        size = count * task.request.level.alpha.size * task.method._state_size(model)
-        keep_state = state is not None or size <= _MOST_KEPT_STATES
+        keep_state = state is not None or count * task.state_size(model) <= _MOST_KEPT_STATES
     launch = Launch("conditional_var_es", mesh, progress, checkpoint, count * work, executor)
     rows = Rows((jax.tree.leaves(states), state), count)
     return _conditional(

@@ -1,4 +1,4 @@
-"""`var_es` as a plain call on a CPU: the run of `Method._run`, in programs that compile apart."""
+"""`var_es` as a plain call on a CPU: the run of `Method.run`, in programs that compile apart."""
 
 import dataclasses
 import functools
@@ -27,9 +27,12 @@ from jaxrisk._methods import (
     Sampling,
     Task,
     after_pilot,
+    block_size_of,
     driver_for,
     estimate_at,
+    is_replicated,
     judged,
+    pilot_or_resumed,
     rows_behind,
     steps_of,
     wrong_state,
@@ -39,11 +42,11 @@ from jaxrisk._summaries import TailEstimate, TailKernel, TailState
 
 
 def suits_threads(launch: Launch, model: Any, task: Task, key: PRNGKeyArray, state: Any) -> bool:
-    """A method with a `source` of its own may not draw as its class attributes say."""
-    method = task.method
-    is_usual = isinstance(method, Sampling) and type(method).source in (
-        Sampling.source,
-        Plain.source,
+    """A method that defines more than a `sampler` and a `plan` may not run as this file assumes."""
+    own = type(task.method)
+    is_usual = all(
+        getattr(own, name) in (getattr(Sampling, name), getattr(Plain, name))
+        for name in ("source", "run", "extrapolation", "cost_of_a_draw")
     )
     is_one_loss = isinstance(model, Model) and task.is_for_one_loss
     return is_usual and is_one_loss and launch.suits_threads((model, task, key, state))
@@ -58,16 +61,16 @@ def estimate_in_threads(
         request, pilot = request.on(Engine(watch=watch)), Pilot()
         if isinstance(state, PlannedState):
             pilot, state = Pilot(state.plan, state.pilot_cost, state.doubt), state.tail
-        elif method._has_pilot:
+        elif method.has_pilot:
             pilot, budget = _pilot(method, model, request, key, state)
             request = request._replace(budget=budget)
         if not isinstance(state, TailState | None):
             raise wrong_state(state)
 
-        size = method._block_size(model, request, key)
+        size = block_size_of(method, model, request, key)
         budget = steps_of(request)
         steps = steps_a_job(work_of(model, budget.batch_size), int(budget.steps))
-        kernel = TailKernel(request.level, method.weighted, method._is_replicated(model.noise))
+        kernel = TailKernel(request.level, method.weighted, is_replicated(method, model.noise))
         run = kernel, model._dtype, request, key, state
         run_key = key if state is None else resumed_key(key, state.steps)
         make = _batches.bind(method, model, pilot.plan, run_key, size, budget.batch_size, steps)
@@ -80,8 +83,8 @@ def estimate_in_threads(
 def _pilot(
     method: Sampling, model: Model, request: Request, key: PRNGKeyArray, state: Any
 ) -> tuple[Pilot, Budget]:
-    size = method._block_size(model, request, key)
-    pilot, request, _ = method._start(model, request, key, state, size)
+    size = block_size_of(method, model, request, key)
+    pilot, request, _ = pilot_or_resumed(method.plan, model, request, key, state, size)
     return pilot, request.budget
 
 

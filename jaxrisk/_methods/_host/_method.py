@@ -25,8 +25,9 @@ from jaxrisk._engine import (
 )
 from jaxrisk._methods._host._source import HostSource, draws_in, reduced
 from jaxrisk._methods._host._stream import HostRun, stream_on_host, streams_on_host
-from jaxrisk._methods._method import Method, Pilot, Plain, Sampling, after_pilot
-from jaxrisk._methods._request import Request, Size
+from jaxrisk._methods._method import Method, Plain, Sampling, is_replicated, prepared, with_fields
+from jaxrisk._methods._pilot import Pilot, after_pilot, pilot_or_resumed
+from jaxrisk._methods._request import Call, Request
 from jaxrisk._model import Entries, HostModel, Model, as_positions, traced_as
 from jaxrisk._summaries import TailEstimate
 from jaxrisk.noise import LANES, one_draw
@@ -46,7 +47,7 @@ class OnHost(Method):
         self, model: Any, tails: Float[Array, " levels"], key: PRNGKeyArray, budget: Budget
     ) -> Pilot:
         """The method's own pilot, which asks the host for its losses."""
-        if not self.method._has_pilot:
+        if not self.method.has_pilot:
             return Pilot()
         arguments = self.method, model.noise, tails, key, budget.on(Engine())
         return serve(functools.partial(_plan, *arguments), functools.partial(_total_losses, model))
@@ -56,8 +57,8 @@ class OnHost(Method):
         if model.noise is None:
             return HostSource(model, None, block_size, False, False)
         draws = self.method, _drawing(model, key), plan
-        size = min(block_size, self._largest_block(model, key))
-        replicated = self.method._is_replicated(model.noise)
+        size = min(block_size, self.largest_block(model, key))
+        replicated = is_replicated(self.method, model.noise)
         return HostSource(model, draws, size, self.method.weighted, replicated)
 
     def blocks(self, model: HostModel, request: Request, key: PRNGKeyArray) -> Blocks:
@@ -67,12 +68,12 @@ class OnHost(Method):
             return Blocks.even(n, request.budget.batch_size)
         return Blocks.growing(
             n,
-            self._largest_block(model, key),
+            self.largest_block(model, key),
             in_a_scenario=farm is not None and farm.monitor is None,
             may_stop=request.tolerance is not None,
         )
 
-    def _prepared(self, model: Any, size: Size, key: PRNGKeyArray) -> Self:
+    def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
         name = type(self.method).__name__
         if not isinstance(self.method, Sampling):
             raise TypeError(
@@ -80,7 +81,7 @@ class OnHost(Method):
                 "`methods.Importance()`."
             )
         if model.noise is not None:
-            return self._with(method=self.method._prepared(_drawing(model, key), size, key))
+            return with_fields(self, method=prepared(self.method, _drawing(model, key), call, key))
         if type(self.method) is not Plain:
             raise TypeError(
                 f"`method` is {name}, which changes how the noise is drawn, but this model draws "
@@ -88,38 +89,37 @@ class OnHost(Method):
             )
         return self
 
-    def _aimed_at(self, thresholds: Float[Array, " levels"]) -> Self:
-        return self._with(method=self.method._aimed_at(thresholds))
-
-    def _work(self, model: Any, size: Size) -> float:
+    def work(self, model: Any, call: Call) -> float:
         return 0.0
 
-    def _largest_block(self, model: Any, key: PRNGKeyArray) -> int:
+    def largest_block(self, model: Any, key: PRNGKeyArray) -> int:
         width = 8 * sum(math.prod(x.shape) for x in jax.tree.leaves(model.draw))
         fits = 1 << max((_MOST_BYTES // max(width, 1)).bit_length() - 1, 0)
         return max(LANES, min(fits, LARGEST_HOST_BLOCK))
 
-    def _state_size(self, model: Any) -> int:
-        is_replicated = model.noise is not None and self.method._is_replicated(model.noise)
-        return 3 * (1 + LANES * is_replicated)
+    def state_size(self, model: Any) -> int:
+        """That of a run's state at one level, where a model in JAX has 1."""
+        replicated = model.noise is not None and is_replicated(self.method, model.noise)
+        return 3 * (1 + LANES * replicated)
 
     @property
-    def _shares_draws(self) -> bool:
-        return self.method._shares_draws
+    def has_pilot(self) -> bool:
+        return self.method.has_pilot
 
-    def _for_entries(
-        self, model: Any, request: Request, key: PRNGKeyArray, state: Any, entries: Entries | None
+    def run_by_entry(
+        self, model: Any, request: Request, key: PRNGKeyArray, state: Any
     ) -> tuple[TailEstimate, Entries]:
+        """The estimate for each entry of a loss, along a first axis; and the layout of the loss."""
         source = self.source(model, None, key, request.budget.batch_size)._replace(by_entry=True)
         blocks = self.blocks(model, request, key)
         runs, entries = streams_on_host(source, request, blocks, key, state, self.only_top)
         estimates = [run.estimate for run in runs]
         return estimates[0] if entries.is_one_loss else stacked(estimates), entries
 
-    def _run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Any:
+    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Any:
         pilot = Pilot()
-        if self.method._has_pilot:
-            pilot, request, state = self._start(model, request, key, state)
+        if self.method.has_pilot:
+            pilot, request, state = pilot_or_resumed(self.plan, model, request, key, state)
         source = self.source(model, pilot.plan, key, request.budget.batch_size)
         blocks = self.blocks(model, request, key)
         run: HostRun = stream_on_host(source, request, blocks, key, state, self.only_top)

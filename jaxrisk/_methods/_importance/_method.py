@@ -19,8 +19,9 @@ from jaxrisk._engine import Budget, DrawLane, most_at_once
 from jaxrisk._methods._corrections import with_fault
 from jaxrisk._methods._importance._chains import PointLoss, Sizes
 from jaxrisk._methods._importance._pilot import Climb
-from jaxrisk._methods._method import Pilot, Sampling
-from jaxrisk._methods._request import Size
+from jaxrisk._methods._method import Sampling, with_fields
+from jaxrisk._methods._pilot import Pilot
+from jaxrisk._methods._request import Call
 from jaxrisk._summaries import TailEstimate, is_unusable
 from jaxrisk.noise import ShiftSpace, one_draw
 
@@ -111,14 +112,14 @@ class Importance(Sampling):
         plan, space = plan.on(noise, key)
         return plan.sampler(space, size)
 
-    def _aimed_at(self, thresholds: Float[Array, " levels"]) -> Self:
-        return self._with(_thresholds=thresholds)
-
-    def _prepared(self, model: Any, size: Size, key: PRNGKeyArray) -> Self:
+    def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
+        """Choose the size of the pilot's rounds, and aim at any thresholds."""
         # A round takes at most a 32nd of the budget. It grows by fours, since each size compiles.
-        n = as_count("n", size.n, least=1 if size.resumes else _LEAST_DRAWS)
+        n = as_count("n", call.n, least=1 if call.resumes else _LEAST_DRAWS)
         most = 128 * 4 ** min(4, ((max(n, _LEAST_DRAWS) // _LEAST_DRAWS).bit_length() - 1) // 2)
-        return super()._prepared(model, size, key)._with(_largest_round=most)
+        return with_fields(
+            super().prepare(model, call, key), _largest_round=most, _thresholds=call.thresholds
+        )
 
     def _described(
         self, estimate: TailEstimate, noise: PyTree, key: PRNGKeyArray, gains: Callable[[], Any]

@@ -43,7 +43,7 @@ from jaxrisk._methods._importance._mixture import (
     select_rows,
 )
 from jaxrisk._methods._importance._target import TailSample, Target, radius_of
-from jaxrisk._methods._method import Pilot
+from jaxrisk._methods._pilot import Pilot
 from jaxrisk._summaries import select
 from jaxrisk.noise import sibling
 

@@ -15,13 +15,15 @@ from jaxrisk._core import Status, as_positive, check_choice, first_fault, is_tra
 from jaxrisk._derivatives import Run
 from jaxrisk._engine import Budget, Engine, History, Source, Trace, work_of
 from jaxrisk._methods import (
+    Call,
     Extrapolation,
     Request,
     Sampling,
-    Size,
     after_pilot,
     check_fits,
+    pilot_or_resumed,
     with_fault,
+    with_fields,
     wrong_state,
 )
 from jaxrisk._summaries import Level
@@ -91,7 +93,7 @@ class Multilevel(NestedMethod):
     # The size of `outer`'s pilot, and the inner draws in a plain mean.
     _outer_draws: Array | None = eqx.field(repr=False)
     _in_a_mean: Array | None = eqx.field(repr=False)
-    _only_for_tails: ClassVar[str | None] = "it spends its inner draws near a VaR"
+    only_for_tails: ClassVar[str | None] = "it spends its inner draws near a VaR"
 
     def __init__(
         self,
@@ -118,35 +120,32 @@ class Multilevel(NestedMethod):
             plan, count = plan.outer, jnp.int32(_ROUGH_MEAN)
         return self._source_of_means(model, plan, key, block_size, lambda _: jnp.asarray(count))
 
-    def _cost_of_a_draw(self, n: Array) -> Array:
+    def cost_of_a_draw(self, n: Array) -> Array:
         return jnp.asarray(self._in_a_mean, float)
 
-    def _extrapolation(
+    def extrapolation(
         self, model: Any, plan: PyTree, key: PRNGKeyArray, budget: Budget
     ) -> Extrapolation:
         count = jnp.asarray(self._in_a_mean)
-        return self._extrapolation_of_means(model, plan, key, budget, lambda _: count)
+        how = self._extrapolation_of_means(model, plan, key, budget, lambda _: count)
+        return how._replace(rmse=self._goal and self._goal.rmse)
 
-    @property
-    def _rmse(self) -> Array | float:
-        return math.inf if self._goal is None else self._goal.rmse
-
-    def _draws(self, size: Size) -> float:
+    def _draws(self, call: Call) -> float:
         """The outer draws or their limit; infinite where `rmse` or `plan` decides."""
-        if size.may_stop or (size.is_given and self.rmse is None):
-            return size.n
+        if call.may_stop or (call.is_given and self.rmse is None):
+            return call.n
         if self.rmse is not None or self._plan is not None:
             return math.inf
-        return min(size.n, _WEIGHTED_DRAWS) if self.outer.weighted else size.n
+        return min(call.n, _WEIGHTED_DRAWS) if self.outer.weighted else call.n
 
-    def _prepared(self, model: Any, size: Size, key: PRNGKeyArray) -> Self:
-        n, real = self._draws(size), jnp.result_type(float)
-        is_exact = n == size.n and not size.may_stop
+    def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
+        n, real = self._draws(call), jnp.result_type(float)
+        is_exact = n == call.n and not call.may_stop
         outer_draws = (
-            size.n if is_exact else min(size.n if size.may_stop else math.inf, _WEIGHTED_DRAWS)
+            call.n if is_exact else min(call.n if call.may_stop else math.inf, _WEIGHTED_DRAWS)
         )
         # A plan that is given is run whatever it costs.
-        max_cost = math.inf if self._plan is not None and not size.may_stop else self.max_cost
+        max_cost = math.inf if self._plan is not None and not call.may_stop else self.max_cost
         rmse, n, max_cost = (
             x.astype(real) if eqx.is_array(x) else np.asarray(x, real)  # pyright: ignore[reportAttributeAccessIssue]
             for x in (math.inf if self.rmse is None else self.rmse, n, max_cost)
@@ -155,23 +154,24 @@ class Multilevel(NestedMethod):
         focus = np.asarray(_FOCI.index(self.focus), np.int32)
         plan = blank if self._plan is None else jax.tree.map(lambda x: x.astype(real), self._plan)
         goal = Goal(rmse, focus, n, max_cost, plan)  # pyright: ignore[reportArgumentType]
-        count = min(1 << math.ceil(math.log2(max(size.n, 64)) / 2), _MOST_IN_A_MEAN)
-        prepared = super()._prepared(model, size._replace(n=int(outer_draws)), key)
-        return prepared._with(
+        count = min(1 << math.ceil(math.log2(max(call.n, 64)) / 2), _MOST_IN_A_MEAN)
+        prepared = super().prepare(model, call._replace(n=int(outer_draws)), key)
+        return with_fields(
+            prepared,
             rmse=None, focus=_FOCI[1], max_cost=None, _plan=None, _goal=jax.device_put(goal),
             _outer_draws=jnp.asarray(outer_draws, real), _in_a_mean=jnp.int32(count),
         )  # fmt: skip
 
-    def _work(self, model: Any, size: Size) -> float:
+    def work(self, model: Any, call: Call) -> float:
         if is_traced((self.max_cost, self._plan)):
             return 0.0
-        if self.rmse is not None or size.may_stop:
+        if self.rmse is not None or call.may_stop:
             return work_of(model.inner, self.max_cost)
-        n = self._draws(size)
+        n = self._draws(call)
         n = np.sum(np.asarray(self._plan.n)) if self._plan and math.isinf(n) else n
         return work_of(model.inner, n * _TYPICAL_INNER_DRAWS)
 
-    def _run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
         goal, engine, level = (
             stop_gradient(self._goal),
             request.budget.engine,
@@ -179,10 +179,10 @@ class Multilevel(NestedMethod):
         )
         if goal.plan.n.shape not in ((), level.alpha.shape):
             raise _wrong_plan(goal.plan)
-        size = min(request.budget.batch_size, self._largest_block(model, key))
+        size = min(request.budget.batch_size, self.largest_block(model, key))
         whole = request._replace(budget=Budget.about(jnp.asarray(self._outer_draws), size, engine))
-        pilot, rest, state = self.outer._start(
-            model._stand_in(key), whole, key, stop_gradient(state)
+        pilot, rest, state = pilot_or_resumed(
+            self.outer.plan, model._stand_in(key), whole, key, stop_gradient(state)
         )
         block_size = request.budget.batch_size if request.fixed_block else None
         sampler = LevelSampler.of(model, self.outer, pilot.plan, key, block_size)

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrisk._core import AnyArray, Traced, bytes_per_item, stored, trace
 from jaxrisk._engine import in_any_scenario, largest_block, without_weightless
-from jaxrisk._methods import Sampling
+from jaxrisk._methods import Sampling, is_replicated, scored_sampler
 from jaxrisk.nested._inner import STRAND, Inner, keys_at, repeat
 from jaxrisk.nested._loss import NestedLoss
 from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Grid, Plan
@@ -76,9 +76,9 @@ class LevelSampler(eqx.Module):
         block = block_size or min(_BLOCK, largest_block(y))
         width = bytes_per_item(lambda x: inner.strand(*x), (y, key, jnp.int32(0)))
         chunk = min(_CHUNK, block, largest_block(jax.ShapeDtypeStruct((width,), np.uint8)))
-        draw = method._scored_sampler(model.outer, plan, key, block // LANES)
+        draw = scored_sampler(method, model.outer, plan, key, block // LANES)
         outer = trace("outer", draw, key, jnp.int32(0), jnp.int32(0))
-        replicated = method._is_replicated(model.outer)
+        replicated = is_replicated(method, model.outer)
         return cls(inner, outer, block, chunk, method.weighted, replicated, uses_sobol(model.inner))
 
     @property

@@ -23,13 +23,15 @@ from jaxrisk._core import (
 from jaxrisk._derivatives import Run
 from jaxrisk._engine import Budget, Engine, Source, largest_block, resumed_key, work_of
 from jaxrisk._methods import (
+    Call,
     Extrapolation,
     Pilot,
     Request,
     Sampling,
-    Size,
     after_pilot,
+    pilot_or_resumed,
     stream,
+    with_fields,
     wrong_state,
 )
 from jaxrisk.nested._bias import nested_draw
@@ -96,7 +98,7 @@ class Regression(NestedMethod):
     debias: bool = eqx.field(static=True)
     _fitting: Any = eqx.field(repr=False)
     _present_draws: Any = eqx.field(repr=False)
-    _only_for_tails: ClassVar[str | None] = (
+    only_for_tails: ClassVar[str | None] = (
         "it fits one number, and checks the fit by its effect on a tail"
     )
 
@@ -152,7 +154,7 @@ class Regression(NestedMethod):
 
         return OuterDraws(self.outer, model.outer, plan.outer).source(loss, key, block_size)
 
-    def _extrapolation(
+    def extrapolation(
         self, model: Any, plan: PyTree, key: PRNGKeyArray, budget: Budget
     ) -> Extrapolation:
         """The fitted loss, moved a little toward a mean of inner draws and a little away from it.
@@ -195,14 +197,14 @@ class Regression(NestedMethod):
             12 * count.astype(float),
         )
 
-    def _rows(self, size: Size) -> int:
+    def _rows(self, call: Call) -> int:
         return self.n_fit or (
-            _ROWS_FOR_A_TOLERANCE if size.may_stop else max(size.n // 4, 4 * LEAST_ROWS)
+            _ROWS_FOR_A_TOLERANCE if call.may_stop else max(call.n // 4, 4 * LEAST_ROWS)
         )
 
-    def _prepared(self, model: Any, size: Size, key: PRNGKeyArray) -> Self:
-        prepared = super()._prepared(model, size, key)
-        name, rows = "factors" if self.basis is None else "basis", self._rows(size)
+    def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
+        prepared = super().prepare(model, call, key)
+        name, rows = "factors" if self.basis is None else "basis", self._rows(call)
 
         def regressors(y: PyTree) -> Array:
             state = y if self.factors is None else self.factors(y)
@@ -213,7 +215,8 @@ class Regression(NestedMethod):
         if self.network is not None:
             network = traced_network(self.network, self.optimizer, traced.output)
         counts = jnp.asarray(float(rows)), jnp.int32(self.n_inner)
-        return prepared._with(
+        return with_fields(
+            prepared,
             **dict.fromkeys(
                 (
                     "n_fit",
@@ -230,13 +233,13 @@ class Regression(NestedMethod):
             _present_draws=jnp.asarray(float(self.n_present or rows * self.n_inner)),
         )
 
-    def _work(self, model: Any, size: Size) -> float:
-        return work_of(model.inner, 2 * self._rows(size) * self.n_inner) + work_of(None, size.n)
+    def work(self, model: Any, call: Call) -> float:
+        return work_of(model.inner, 2 * self._rows(call) * self.n_inner) + work_of(None, call.n)
 
-    def _cost_of_a_draw(self, n: Array) -> Array:
+    def cost_of_a_draw(self, n: Array) -> Array:
         return 2 * self._fitting.n_inner.astype(float)
 
-    def _run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
         fit_key, check_key, present_key, key = jax.random.split(key, 4)
         inner, how, y = (
             Inner.of(model, key),
@@ -244,8 +247,8 @@ class Regression(NestedMethod):
             one_draw(model.outer, key),
         )
         request = request.with_blocks_up_to(largest_block(y))
-        pilot, request, state = self.outer._start(
-            model._stand_in(key), request, key, stop_gradient(state)
+        pilot, request, state = pilot_or_resumed(
+            self.outer.plan, model._stand_in(key), request, key, stop_gradient(state)
         )
         if not isinstance(state, RegressionState | None):
             raise wrong_state(state)

@@ -133,7 +133,7 @@ def take_pass(
     budget: Budget,
     *,
     may_thin: bool = True,
-    place: int = 0,
+    place: Array | int = 0,
 ) -> tuple[Moments, Peaks]:
     """`place` tells the pass from another at the same point, for a checkpoint."""
     by_lane, members, dtype = blocks.source.replicated, len(point.width), point.width.dtype
