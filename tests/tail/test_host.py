@@ -294,3 +294,10 @@ def test_the_parquet_file():
 def test_the_benchmark_and_its_memory():
     small, large = benchmark.main(n=2**23, priced=256, rounds=1)
     assert large < 1.5 * small
+
+
+def test_further_blocks_of_noise_compile_nothing(key):
+    model = Model.from_numpy(lambda x: x, noise.Normal())
+    var_es(model, 0.975, key=key, n=2**12, block_size=2**10)
+    with compiles_nothing():
+        var_es(model, 0.975, key=key, n=2**14, block_size=2**10)

@@ -46,7 +46,8 @@ class HostSource(NamedTuple):
         @functools.lru_cache(maxsize=1)
         def drawn(number: int) -> PyTree:
             assert self.draws is not None
-            block = _draw(*self.draws, key, np.int32(number), self.block_size)  # pyright: ignore[reportArgumentType]
+            # An integer that is not in an array would be static, and compile for each block.
+            block = _draw(*self.draws, key, np.asarray(number, np.int32), self.block_size)  # pyright: ignore[reportArgumentType]
             return jax.tree.map(np.asarray, block)
 
         def batch(block: int) -> HostBatch:
