@@ -42,6 +42,7 @@ from jaxrisk._core._compile import (
     is_being_traced,
     on_cpu,
     stored,
+    widest_bytes,
 )
 from jaxrisk._core._jax import enable_x64, is_staging, with_callers_settings
 from jaxrisk._core._result import (

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -13,6 +14,7 @@ from jaxrisk._core._checks import is_traced
 from jaxrisk._core._jax import cpu_options, equations_of, is_staging
 from jaxrisk._core._tracing._arguments import Skeleton, split
 from jaxrisk._core._tracing._caches import fresh_caches
+from jaxrisk._core._tracing._traced import Recorded, Traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -102,6 +104,15 @@ def depends_on(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
         if reached.intersection(map(id, equation.invars)):
             reached.update(map(id, equation.outvars))
     return bool(reached.intersection(map(id, jaxpr.outvars)))
+
+
+def widest_bytes(function: Traced) -> int:
+    """The size of the widest array that a function from `trace` makes."""
+    assert isinstance(function.program, Recorded)
+    equations = equations_of(function.program.jaxpr)
+    arrays = (x.aval for equation in equations for x in equation.outvars)
+    sizes = (x.size * x.dtype.itemsize for x in arrays if isinstance(x, jax.core.ShapedArray))
+    return max(sizes, default=1)
 
 
 def bytes_per_item(function: Callable[[PyTree], PyTree], item: PyTree) -> int:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxrisk._core import bytes_per_item, trace
+from jaxrisk._core import Traced, trace, widest_bytes
 from jaxrisk._engine._blocks import BLOCK_BYTES, working_bytes
 from jaxrisk._engine._host._farm import current_farm
 from jaxrisk._engine._host._scenarios import map_on_host
@@ -40,7 +40,7 @@ def map_scenarios(
         return map_on_host(farm, function, rows, glance)
     one_row = jax.tree.map(lambda x: x[0], rows)
     function = trace("model_at", function, one_row)
-    size = size or runs_at_once(function, one_row)
+    size = size or _runs_at_once(function)
     own = len(jax.tree.leaves(rows)[0])
     chunks, size, chunked, joined = _chunking(own, size)
     rows, of_chunk = chunked(rows), functools.partial(_of_chunk, function)
@@ -110,8 +110,7 @@ def vmapped_in_chunks(function: Callable[[], T]) -> T:
         def one(row: list[Array]) -> T:
             return run(eqx.combine(row, shared))
 
-        first = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
-        chunks, _, chunked, joined = _chunking(count, runs_at_once(one, first))
+        chunks, _, chunked, joined = _chunking(count, _runs_at_once(traced))
         if chunks == 1:
             results = jax.vmap(one)(rows)
         else:
@@ -121,9 +120,9 @@ def vmapped_in_chunks(function: Callable[[], T]) -> T:
     return whole(traced.constants)
 
 
-def runs_at_once(run: Callable[[PyTree], PyTree], item: PyTree) -> int:
+def _runs_at_once(run: Traced) -> int:
     """How many whole runs to map over. Each holds several arrays as wide as its widest."""
-    return max(1, max(working_bytes(), BLOCK_BYTES) // _WIDE_ARRAYS // bytes_per_item(run, item))
+    return max(1, max(working_bytes(), BLOCK_BYTES) // _WIDE_ARRAYS // widest_bytes(run))
 
 
 class _Chunking(NamedTuple):

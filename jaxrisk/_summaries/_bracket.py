@@ -18,7 +18,7 @@ from jaxtyping import Array
 from jaxrisk._core import RunningSum
 from jaxrisk._engine import ALONE, Devices, pooled_sums
 from jaxrisk._summaries._scan import SLOTS, SlotSums
-from jaxrisk._summaries._select import select
+from jaxrisk._summaries._select import partial_sums, select
 from jaxrisk._summaries._tally import Tally, ratio, unit_for
 
 # The quantile leaves a bracket this many standard errors wide about once in ten million runs.
@@ -72,7 +72,7 @@ class Bracket(eqx.Module):
         tally = Tally(
             above[0], added.excess, above[-1], added.cross, added.square, cube, added.plain_square
         )
-        sums = self.sums.add(self._by_replicate(jnp.stack([*tally, *on_low, *on_high])))
+        sums = self.sums.add(self._by_replicate([*tally, *on_low, *on_high]))
         return dataclasses.replace(self, values=values, masses=masses, sums=sums, peaks=added.peak)
 
     def quantiles(self, allowed: Array, devices: Devices = ALONE) -> Array:
@@ -171,13 +171,15 @@ class Bracket(eqx.Module):
         sums = self.sums.value
         replicates = sums.shape[1]
         on_ends = sums[_TALLY_ROWS:].reshape(2, -1, replicates)
-        values = jnp.concatenate([self.values, jnp.repeat(self.ends, replicates)])
-        near = self._by_replicate(jnp.stack(of_points(values, jnp.hstack([self.masses, *on_ends]))))
+        at_ends = jnp.stack(of_points(jnp.repeat(self.ends, replicates), jnp.hstack([*on_ends])))
+        near = self._by_replicate(of_points(self.values, self.masses))
+        near += at_ends[:, :replicates] + at_ends[:, replicates:]
         far = jnp.stack(Tally(*sums[:_TALLY_ROWS]).lowered((self.ends[1] - high) / unit))
         return near + jnp.pad(far, ((0, len(sums) - _TALLY_ROWS), (0, 0)))
 
-    def _by_replicate(self, rows: Array) -> Array:
-        return rows.reshape(len(rows), -1, self.sums.value.shape[1]).sum(1)
+    def _by_replicate(self, rows: list[Array]) -> Array:
+        shorter = jnp.stack([partial_sums(lambda x: x, row) for row in rows])
+        return shorter.reshape(len(rows), -1, self.sums.value.shape[1]).sum(1)
 
 
 def mass_stderr(mass: Array, square_mass: Array, n: Array) -> Array:

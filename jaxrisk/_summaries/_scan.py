@@ -107,7 +107,7 @@ def scan_rows(
         _, added = lax.while_loop(lambda carry: carry[0] < stop, add_rows, (start, empty))
     if weights is not None:
         return added._replace(masses=jnp.array(added.masses))
-    counts = jnp.stack([(added.masses >> (8 * region)) & 0xFF for region in range(4)])
+    counts = (added.masses[None] >> 8 * np.arange(4, dtype=np.int32)[:, None]) & 0xFF
     return added._replace(
         masses=counts[None].astype(zero.dtype), cross=added.excess, plain_square=added.square
     )

@@ -11,28 +11,32 @@ from jaxtyping import Array
 
 from jaxrisk._engine import ALONE, Devices
 
-_PIECES = 16
-_LEAST_SPLIT = 2**14
+# On a CPU, XLA stores every term of a `sum`, and then adds them one by one. Adding this many slices
+# elementwise first is vectorised, and made `select` four times as fast. More gain nothing.
+_SLICES = 8
+# A shorter vector is not worth the kernels that slicing it adds.
+_LEAST_SLICED = 512
 # The value of each exponent of a float64.
 _POWERS_OF_TWO = np.append(np.ldexp(1.0, np.arange(-1023, 1024)), np.inf)
 
 
+def partial_sums(term: Callable[..., Array], *vectors: Array) -> Array:
+    """The sum of `term` over equal slices of the last axis of `vectors`."""
+    slices = zip(*(jnp.split(x, _SLICES, axis=-1) for x in vectors), strict=True)
+    return functools.reduce(operator.add, (term(*parts) for parts in slices))
+
+
 def total(term: Callable[..., Array], *vectors: Array) -> Array:
-    """The sum of `term(*vectors)` over its last axis.
-
-    Long vectors are first added piece to piece, which XLA vectorises far better than a sum.
-    """
+    """The sum of `term(*vectors)` over its last axis."""
     length = vectors[0].shape[-1]
-    piece = length // _PIECES if length >= _LEAST_SPLIT else 0
-
-    def terms(start: int, stop: int) -> Array:
-        return term(*(lax.slice_in_dim(x, start, stop, axis=-1) for x in vectors))
-
-    parts = [terms(_PIECES * piece, length)] if length > _PIECES * piece else []
-    if piece:
-        pieces = (terms(i * piece, (i + 1) * piece) for i in range(_PIECES))
-        parts.append(functools.reduce(operator.add, pieces))
-    return functools.reduce(operator.add, (jnp.sum(x, -1, dtype=x.dtype) for x in parts))
+    sliced = length - length % _SLICES if length >= _LEAST_SLICED else 0
+    parts = []
+    if sliced:
+        parts.append(partial_sums(term, *(x[..., :sliced] for x in vectors)))
+    if sliced < length:
+        parts.append(term(*(x[..., sliced:] for x in vectors)))
+    sums = (jnp.dot(x, jnp.ones(x.shape[-1], x.dtype), precision="highest") for x in parts)
+    return functools.reduce(operator.add, sums)
 
 
 def select(
