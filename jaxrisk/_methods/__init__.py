@@ -2,6 +2,7 @@
 
 from jaxrisk._methods._corrections import moved, with_cost, with_fault
 from jaxrisk._methods._extrapolation import BIAS_STDERRS, Extrapolation
+from jaxrisk._methods._given_states import as_state
 from jaxrisk._methods._host._source import (
     HostSource,
     by_lane,
@@ -13,6 +14,7 @@ from jaxrisk._methods._host._source import (
 from jaxrisk._methods._host._state import HostState, Summariser
 from jaxrisk._methods._host._stream import HostRun, HostStreams, stream_on_host
 from jaxrisk._methods._importance._method import Importance, ImportanceEstimate
+from jaxrisk._methods._in_threads import estimate_in_threads, suits_threads
 from jaxrisk._methods._mean import SourceMean
 from jaxrisk._methods._method import (
     Method,

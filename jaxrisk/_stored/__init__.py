@@ -1,4 +1,4 @@
-"""The exact figures of a stored sample, in NumPy on the host or in JAX on devices."""
+"""The figures of losses that a user brings: exact for a stored sample, or from a `Summary`."""
 
 from jaxrisk._stored._empirical_var_es import (
     checked_weights,
@@ -6,3 +6,4 @@ from jaxrisk._stored._empirical_var_es import (
     is_on_host,
     omits_nan,
 )
+from jaxrisk._stored._summary import Summary

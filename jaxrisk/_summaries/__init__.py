@@ -63,5 +63,4 @@ from jaxrisk._summaries._stretches import (
     summed_by,
     with_cluster_doubt,
 )
-from jaxrisk._summaries._summary import Summary
 from jaxrisk._summaries._tally import Tally, ratio, unit_for

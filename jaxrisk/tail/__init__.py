@@ -13,8 +13,8 @@ from jaxrisk._optimisers import (
     risk_budget,
 )
 from jaxrisk._sensitivities import RiskSensitivities, Sensitivities, contributions, sensitivities
-from jaxrisk._stored import empirical_var_es
-from jaxrisk._summaries import Summary, TailEstimate
+from jaxrisk._stored import Summary, empirical_var_es
+from jaxrisk._summaries import TailEstimate
 from jaxrisk.tail._conditional_var_es import conditional_var_es
 from jaxrisk.tail._importance_var_es import importance_var_es
 from jaxrisk.tail._published._families import Esscher

@@ -8,11 +8,9 @@ from jaxtyping import PRNGKeyArray
 
 from jaxrisk._core import CheckpointLike, LevelsLike, ScalarLike, as_key
 from jaxrisk._engine import Engine, History, Launch, launched
-from jaxrisk._methods import Method, Task, task_for
+from jaxrisk._methods import Method, Task, as_state, estimate_in_threads, suits_threads, task_for
 from jaxrisk._model import LossModel, check_any_model
 from jaxrisk._summaries import TailEstimate
-from jaxrisk.tail._checkpoint_state import as_state
-from jaxrisk.tail._in_threads import estimate_in_threads, suits_threads
 
 
 def var_es(

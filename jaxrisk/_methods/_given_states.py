@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk._engine import from_bytes
-from jaxrisk._methods import HostState, HostStreams, Summariser
+from jaxrisk._methods._host._state import HostState, Summariser
+from jaxrisk._methods._host._stream import HostStreams
 from jaxrisk._model import HostModel, Model
 from jaxrisk._summaries import FixedLevel, Level, TailKernel, TailState
 from jaxrisk.noise import LANES, uses_sobol

@@ -18,11 +18,14 @@ from jaxrisk._core import (
     without_derivative,
 )
 from jaxrisk._model import ONE_LOSS, Entries
-from jaxrisk._summaries._digest import Digest, DigestOptions
-from jaxrisk._summaries._errors import rounded_once
-from jaxrisk._summaries._estimate import TailEstimate
-from jaxrisk._summaries._level import FixedLevel
-from jaxrisk._summaries._reading import estimate_of
+from jaxrisk._summaries import (
+    Digest,
+    DigestOptions,
+    FixedLevel,
+    TailEstimate,
+    estimate_of,
+    rounded_once,
+)
 
 T = TypeVar("T")
 

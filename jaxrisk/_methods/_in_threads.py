@@ -19,24 +19,12 @@ from jaxrisk._engine import (
     steps_a_job,
     work_of,
 )
-from jaxrisk._methods import (
-    Pilot,
-    Plain,
-    PlannedState,
-    Request,
-    Sampling,
-    Task,
-    after_pilot,
-    block_size_of,
-    driver_for,
-    estimate_at,
-    is_replicated,
-    judged,
-    pilot_or_resumed,
-    rows_behind,
-    steps_of,
-    wrong_state,
-)
+from jaxrisk._methods._method import Plain, Sampling, block_size_of, is_replicated
+from jaxrisk._methods._pilot import Pilot, PlannedState, after_pilot, pilot_or_resumed
+from jaxrisk._methods._request import Request
+from jaxrisk._methods._resampled import rows_behind
+from jaxrisk._methods._stream import driver_for, estimate_at, steps_of, wrong_state
+from jaxrisk._methods._task import Task, judged
 from jaxrisk._model import Model
 from jaxrisk._summaries import TailEstimate, TailKernel, TailState
 
