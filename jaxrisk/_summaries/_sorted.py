@@ -62,15 +62,18 @@ class SortedCells(NamedTuple):
     square_mass: AnyArray
 
     def tail_weight(self, level: FixedLevel) -> AnyArray:
-        cells, allowed = self.cells, self._allowed(level)
-        xp = namespace(cells.mass)
-        before = xp.cumsum(cells.mass, axis=-1) - cells.mass
-        taken = xp.clip(allowed[..., None] - before, 0, cells.mass)
-        return ratio((taken * cells.weight).sum(-1), taken.sum(-1))
+        (mean, mass, weight, _), allowed = self.cells, self._allowed(level)
+        xp = namespace(mass)
+        last = xp.take_along_axis(mean, self._places(allowed[..., None]), -1)
+        above, ties = (xp.where(region, mass, 0) for region in (mean > last, mean == last))
+        # Cells that tie come in no order, so each gives the tail the same share of its mass.
+        share = xp.clip(ratio(allowed - above.sum(-1), ties.sum(-1)), 0, 1)
+        taken = above + share[..., None] * ties
+        return ratio((taken * weight).sum(-1), taken.sum(-1))
 
     def probes(self, level: FixedLevel, error: AnyArray) -> AnyArray:
         xp, allowed = namespace(error), self._allowed(level)
-        error = xp.hypot(error, self._misplaced(self.quantiles(allowed[..., None])))
+        error = xp.hypot(error, self.misplaced(self.quantiles(allowed[..., None])))
         masses = xp.moveaxis(probe_masses(allowed, error, error), 0, -1)
         return xp.moveaxis(self.quantiles(masses), -1, 0)
 
@@ -86,7 +89,7 @@ class SortedCells(NamedTuple):
         xp = namespace(mean)
         reached = xp.cumsum(mass, axis=-1)
         last = xp.maximum((mass > 0).sum(-1, keepdims=True) - 1, 0)
-        place = xp.minimum((reached[..., None, :] <= allowed[..., None]).sum(-1), last)
+        place = self._places(allowed)
 
         def at(row: AnyArray, places: AnyArray = place) -> AnyArray:
             return xp.take_along_axis(row, places, -1)
@@ -97,13 +100,20 @@ class SortedCells(NamedTuple):
         half = xp.fmin(math.sqrt(3) * at(spread), xp.abs(at(mean, neighbour) - at(mean)) / 2)
         return at(mean) + height * half
 
+    def _places(self, allowed: AnyArray) -> AnyArray:
+        """The cells in which the mass from the top reaches each entry of `allowed`."""
+        mass = self.cells.mass
+        xp = namespace(mass)
+        passed = (xp.cumsum(mass, axis=-1)[..., None, :] <= allowed[..., None]).sum(-1)
+        return xp.minimum(passed, xp.maximum((mass > 0).sum(-1, keepdims=True) - 1, 0))
+
     def _allowed(self, level: FixedLevel) -> AnyArray:
         # The margin keeps a mass that meets the level but for rounding from missing it.
         dtype = self.mass.dtype
         margin = 4 * float(np.finfo(dtype).eps)
         return self.mass * (level.tail(dtype) * (1 + margin) + level.slack.astype(dtype))
 
-    def _misplaced(self, loss: AnyArray) -> AnyArray:
+    def misplaced(self, loss: AnyArray) -> AnyArray:
         """A standard error for the mass that cells put on the wrong side of `loss`.
 
         It is a third of Cantelli's bound, which holds whatever a cell's shape.
