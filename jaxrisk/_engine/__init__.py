@@ -34,6 +34,6 @@ from jaxrisk._engine._mesh import Rows, automatic, no_mesh, set_free
 from jaxrisk._engine._monitor import Monitor
 from jaxrisk._engine._scenarios import map_scenarios, vmapped_in_chunks
 from jaxrisk._engine._source import DrawLane, Source, on_standard_normals, without_weightless
-from jaxrisk._engine._threads import drive_in_threads, steps_a_job
+from jaxrisk._engine._threads import Fold, drive_in_threads, steps_a_job
 from jaxrisk._engine._totals import Largest, pooled_sums, total, total_with_history
-from jaxrisk._engine._watch import Engine, Glance, from_bytes
+from jaxrisk._engine._watch import ENTRY_AXIS, Engine, Glance, from_bytes

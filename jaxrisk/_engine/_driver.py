@@ -76,6 +76,14 @@ class Loop(NamedTuple):
     stopped_at: Array
     recorder: Recorder | None
 
+    def in_step(self) -> "Loop":
+        """Under a `vmap` over entries, which step together: with one count of steps for all."""
+        loop = self._replace(steps=of_first_scenario(self.steps))
+        if self.recorder is None:
+            return loop
+        due, filled = map(of_first_scenario, (self.recorder.due, self.recorder.filled))
+        return loop._replace(recorder=Recorder(due, filled, self.recorder.rows))
+
 
 def drive(
     kernel: Kernel | BlockKernel,
@@ -132,9 +140,7 @@ class Driver(NamedTuple):
         )
         loop = Loop(jnp.int32(0), state, self.budget.steps, recorder)
         if (watched := self.watched(loop)) is not None:
-            loop = watched.recall(loop)
-            # The entries of a loss step together, though each has saved its own count.
-            loop = loop._replace(steps=of_first_scenario(loop.steps))
+            loop = watched.recall(loop).in_step()
         if self._summing is not None:
             loop = loop._replace(state=self._summing.share(loop.state, self.budget.engine.devices))
         return loop, watched

@@ -24,6 +24,8 @@ from jaxrisk._engine._devices import ALONE, Devices
 T = TypeVar("T")
 
 Glance = dict[str, Array]
+# The name of the `vmap` over the entries of one loss.
+ENTRY_AXIS = "entries"
 
 
 class Watch(eqx.Module):

@@ -1,17 +1,25 @@
-"""`var_es` as a plain call on a CPU: the run of `Method.run`, in programs that compile apart."""
+"""`Method.run` as a plain call on a CPU, in programs that compile apart.
+
+The pilot and the blocks of losses depend on the model. The summary and its reading do not, so they
+compile once in a process. `_engine/_threads.py` says why threads make the blocks.
+"""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import compiled, compiled_quickly
 from jaxrisk._engine import (
+    ENTRY_AXIS,
     Budget,
     Driver,
     Engine,
+    Fold,
     Launch,
     Loop,
     drive_in_threads,
@@ -36,17 +44,19 @@ def suits_threads(launch: Launch, model: Any, task: Task, key: PRNGKeyArray, sta
         getattr(own, name) in (getattr(Sampling, name), getattr(Plain, name))
         for name in ("source", "run", "extrapolation", "cost_of_a_draw")
     )
-    is_one_loss = isinstance(model, Model) and task.is_for_one_loss
-    return is_usual and is_one_loss and launch.suits_threads((model, task, key, state))
+    return is_usual and isinstance(model, Model) and launch.suits_threads((model, task, key, state))
 
 
 def estimate_in_threads(
-    launch: Launch, model: Model, task: Task, key: PRNGKeyArray, state: Any
+    launch: Launch, model: Model, task: Task, key: PRNGKeyArray, state: PyTree
 ) -> TailEstimate:
-    method, request = task.method, task.request
-    assert isinstance(method, Sampling)
+    """`task.estimate`, for a call that `suits_threads`."""
+    method, request, entries = task
+    assert isinstance(method, Sampling) and entries is not None
+    count, axis = (None, None) if entries.is_one_loss else (entries.size, ENTRY_AXIS)
     with launch.running((model, task, key, state)) as watch:
-        request, pilot = request.on(Engine(watch=watch)), Pilot()
+        request, pilot = request.on(Engine(watch=watch, entry_axis=axis)), Pilot()
+        state = entries.joined("state", state)
         if isinstance(state, PlannedState):
             pilot, state = Pilot(state.plan, state.pilot_cost, state.doubt), state.tail
         elif method.has_pilot:
@@ -55,16 +65,30 @@ def estimate_in_threads(
         if not isinstance(state, TailState | None):
             raise wrong_state(state)
 
-        size = block_size_of(method, model, request, key)
-        budget = steps_of(request)
-        steps = steps_a_job(work_of(model, budget.batch_size), int(budget.steps))
+        block_size, budget = block_size_of(method, model, request, key), steps_of(request)
+        step_size = budget.batch_size
+        steps = steps_a_job(
+            work_of(model, step_size) + step_size * ((count or 1) - 1), int(budget.steps)
+        )
+        run_key = key if state is None else resumed_key(key, np.ravel(state.steps)[0])
+        sizes = _Sizes(block_size, step_size, steps, count)
+        make = _batches.bind(method, model, pilot.plan, run_key, sizes)
+
         kernel = TailKernel(request.level, method.weighted, is_replicated(method, model.noise))
-        run = kernel, model._dtype, request, key, state
-        run_key = key if state is None else resumed_key(key, state.steps)
-        make = _batches.bind(method, model, pilot.plan, run_key, size, budget.batch_size, steps)
+        fold = Fold(driver_for, (kernel, model._dtype, request, key), state, count)
+        loop = drive_in_threads(fold, make, steps, step_size)
         described = (None, None) if pilot.plan is None else (method, model.noise)
-        finish = functools.partial(_finish, run, pilot, *described, rows_behind(model))
-        return launch.awaited(drive_in_threads(make, steps, finish, driver_for, run), watch)
+        estimate = launch.awaited(_finish(fold, loop, pilot, *described, rows_behind(model)), watch)
+    return entries.results(estimate, lambda estimate, labels: estimate._labelled(*labels))
+
+
+class _Sizes(NamedTuple):
+    """The draws of a block and of a step, the steps of a job, and any entries of the loss."""
+
+    block: int
+    step: int
+    steps: int
+    entries: int | None
 
 
 @compiled_quickly
@@ -78,29 +102,35 @@ def _pilot(
 
 @functools.partial(compiled, one_thread=True)
 def _batches(
-    method: Sampling,
-    model: Model,
-    plan: PyTree,
-    key: PRNGKeyArray,
-    block_size: int,
-    step_size: int,
-    steps: int,
-    first: Array,
+    method: Sampling, model: Model, plan: PyTree, key: PRNGKeyArray, sizes: _Sizes, first: Array
 ) -> PyTree:
-    """Those of so many `steps` from the `first` on, along a first axis."""
-    source, blocks = method.source(model, plan, key, block_size), step_size // block_size
-    batches = source._batch(key, first * blocks, steps * blocks)
-    return jax.tree.map(lambda x: x.reshape(steps, step_size), batches)
+    """Those of one job, from step `first` on. Their axes are any entries, the step and the draw."""
+
+    def of_model(model: Model) -> PyTree:
+        source, blocks = method.source(model, plan, key, sizes.block), sizes.step // sizes.block
+        batches = source._batch(key, first * blocks, sizes.steps * blocks)
+        return jax.tree.map(lambda x: x.reshape(sizes.steps, sizes.step), batches)
+
+    if sizes.entries is None:
+        return of_model(model)
+    places = jnp.arange(sizes.entries, dtype=jnp.int32)
+    return jax.vmap(lambda place: of_model(model._entry(place, key)))(places)
 
 
 @compiled_quickly
 def _finish(
-    run: Any, pilot: Pilot, method: Sampling | None, noise: PyTree, rows: Array | None, loop: Loop
+    fold: Fold, loop: Loop, pilot: Pilot, method: Sampling | None, noise: PyTree, rows: Array | None
 ) -> TailEstimate:
-    driver: Driver = driver_for(*run)[0]
-    end, kernel, request = driver.finish(loop), run[0], run[2]
-    bare = estimate_at(driver, end)
-    estimate = after_pilot(bare, pilot, pilot.cost)
-    if method is not None:
-        estimate = method._described(estimate, noise, run[3], lambda: kernel.gains(end.state, bare))
-    return dataclasses.replace(judged(estimate, request, rows), alpha=request.level.alpha)
+    kernel, _, request, key = fold.arguments
+
+    def finish(driver: Driver, _: PyTree, loop: Loop) -> TailEstimate:
+        end = driver.finish(loop)
+        bare = estimate_at(driver, end)
+        estimate = after_pilot(bare, pilot, pilot.cost)
+        if method is not None:
+            estimate = method._described(
+                estimate, noise, key, lambda: kernel.gains(end.state, bare)
+            )
+        return dataclasses.replace(judged(estimate, request, rows), alpha=request.level.alpha)
+
+    return fold.each(finish, loop)

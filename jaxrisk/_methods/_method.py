@@ -188,7 +188,7 @@ def prepared(method: M, model: LossModel, call: Call, key: PRNGKeyArray) -> M:
     return method
 
 
-def with_fields(method: M, **fields: object) -> M:
+def with_fields(method: M, /, **fields: object) -> M:
     """A copy with other fields, which are not checked again."""
     changed = copy.copy(method)
     vars(changed).update(fields)

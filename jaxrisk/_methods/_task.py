@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import Status, check_flag, first_fault
 from jaxrisk._derivatives import Run
-from jaxrisk._engine import Engine, work_of
+from jaxrisk._engine import ENTRY_AXIS, Engine, work_of
 from jaxrisk._methods._corrections import with_fault
 from jaxrisk._methods._host._method import OnHost
 from jaxrisk._methods._method import Method, Plain, prepared
@@ -86,7 +86,7 @@ def over_entries(
 
     Only the choice of the entry is mapped, so the draws and the whole loss are worked out once.
     """
-    engine = dataclasses.replace(request.budget.engine, entry_axis="entries")
+    engine = dataclasses.replace(request.budget.engine, entry_axis=ENTRY_AXIS)
 
     def one(place: Array, state: Any) -> T:
         return run(model._entry(place, key), request.on(engine), state)
