@@ -27,17 +27,19 @@ def sample_figures(
     on_atom: Array,
     smooth: Array | bool | None,
     devices: Devices,
+    draws: Array | None,
 ) -> tuple[Array, Array]:
     """`var` and `es`, one per level, as functions of `inputs`: the losses, weights and levels.
 
     `smooth` says whether the VaR's derivative is the fit's. With None, the sample's size decides.
+    `draws` is that size, if each loss stands for several.
     """
     return var, es
 
 
 @sample_figures.def_jvp
 def _(primals: PyTree, tangents: PyTree) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    inputs, var, es, tail, on_atom, smooth, devices = primals
+    inputs, var, es, tail, on_atom, smooth, devices, draws = primals
     losses, weights, alpha = without_derivative(inputs, SECOND_ORDER)
     d_losses, d_weights, d_alpha = tangents[0]
 
@@ -45,7 +47,7 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[tuple[Array, Array], tuple[Arr
         return devices.sum(jnp.sum(x))
 
     total = summed(weights)
-    draws = total * (total / summed(weights**2))
+    draws = total * (total / summed(weights**2)) if draws is None else draws
     kept = jnp.where(weights > 0, losses, jnp.nan)
 
     def weighed(factors: Array, d: Array) -> Array:

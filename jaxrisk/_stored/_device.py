@@ -97,6 +97,7 @@ def _differentiable(
         estimate.var_stderr.ravel() == 0,
         smooth,
         devices,
+        None,
     )
     shape = level.alpha.shape
     return dataclasses.replace(

@@ -1,5 +1,6 @@
 """`Summary`: what is kept of any number of losses, in any order."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -15,8 +16,10 @@ from jaxrisk._core import (
     check_flag,
     is_traced,
     read,
-    without_derivative,
+    stop_gradient,
 )
+from jaxrisk._derivatives import sample_figures
+from jaxrisk._engine import ALONE
 from jaxrisk._model import ONE_LOSS, Entries
 from jaxrisk._summaries import (
     Digest,
@@ -24,16 +27,14 @@ from jaxrisk._summaries import (
     FixedLevel,
     TailEstimate,
     estimate_of,
+    ratio,
     rounded_once,
+    sample_of,
+    select,
+    unit_for,
 )
 
 T = TypeVar("T")
-
-_NO_DERIVATIVE = (
-    "A `Summary` has no derivative, since it does not keep the losses. Pass "
-    "`jax.lax.stop_gradient(losses)`, or differentiate `empirical_var_es`, `var_es` or "
-    "`es_objective`."
-)
 
 
 class Summary(eqx.Module):
@@ -45,7 +46,8 @@ class Summary(eqx.Module):
 
     It is exact on up to 2,048 distinct losses. Beyond that it gathers neighbours into cells, as a
     t-digest does (Dunning and Ertl, 2019), in a way that holds in any order of the losses and of
-    the merges. Its error bars include what that loses.
+    the merges. Its error bars include what that loses. Its VaR and ES have derivatives by the
+    losses and the weights, and `var_es` can go on from it as its `state`.
 
     >>> first = Summary.empty(0.6).add([1, 2])
     >>> estimate = first.merge(Summary.empty(0.6).add([3, 10])).estimate()
@@ -115,9 +117,8 @@ class Summary(eqx.Module):
         summary, columns, masses = self._with_batch(losses, weights)
         digest, options, omit_nan = summary._single("add"), self._options, nan_policy == "omit"
         if is_traced((digest, columns, masses)):
-            batch = jax.tree.map(lambda x: jnp.asarray(x, float), (columns, masses))
-            digest, (columns, masses) = digest.on(jnp), without_derivative(batch, _NO_DERIVATIVE)
-            add = Digest.with_traced_losses
+            columns, masses = jax.tree.map(lambda x: jnp.asarray(x, float), (columns, masses))
+            digest, add = digest.on(jnp), Digest.with_traced_losses
         else:
             columns = np.asarray(columns, None if columns.dtype == np.float32 else float)
             digest, masses = digest.on(np), None if masses is None else np.asarray(masses, float)
@@ -155,7 +156,7 @@ class Summary(eqx.Module):
             estimates = _traced_estimate(self)
         else:
             with np.errstate(all="ignore"):
-                estimates = rounded_once(self._estimate_in(np))
+                estimates = rounded_once(self._for_each_entry(self._read, self._digest.on(np)))
         return self._layout.results(estimates, lambda x, labels: x._labelled(*labels))
 
     def _with_batch(self, losses: Any, weights: Any) -> tuple[Self, AnyArray, AnyArray | None]:
@@ -217,11 +218,34 @@ class Summary(eqx.Module):
         vars(summary).update(vars(self), _digest=digest)
         return summary
 
-    def _estimate_in(self, xp: Any) -> TailEstimate:
-        return self._for_each_entry(
-            lambda digest: estimate_of(digest, self._level, self._options.normalize),
-            self._digest.on(xp),
+    def _read(self, digest: Digest) -> TailEstimate:
+        return estimate_of(digest, self._level, self._options.normalize)
+
+    def _read_with_derivatives(self, digest: Digest) -> TailEstimate:
+        """A cell's mean is linear in its losses, so the cells serve as a weighted sample."""
+        still, normalize = stop_gradient(digest), self._options.normalize
+        estimate, sample = self._read(still), sample_of(still, normalize)
+        means, masses, *_ = digest.cells
+        if normalize:
+            masses /= unit_for(still.totals[0, 1])
+            draws = sample.mass * ratio(sample.mass, sample.square_mass)
+        else:
+            # The tail is a share of the count, so a cell below all the others makes up the total.
+            draws = still.totals[0, 0]
+            means, masses = jnp.append(means, -jnp.inf), jnp.append(masses, draws - masses.sum())
+        tail = jnp.asarray(self._level.tail(means.dtype).ravel())
+        # The rule wants a VaR that is one of its losses, where the estimate's is interpolated.
+        known = stop_gradient((means, masses))
+        var = select(known[0], known[1].sum() * tail, known[1])
+        var = jnp.where(jnp.isnan(estimate.var.ravel()), jnp.nan, var)
+        on_atom = estimate.var_stderr.ravel() == 0
+        figures = sample_figures(
+            (means, masses, 1 - tail), var, estimate.es.ravel(), tail, on_atom, None, ALONE, draws
         )
+        var, es = (x.reshape(estimate.var.shape) for x in figures)
+        at_cell = stop_gradient(var)
+        var = estimate.var + (var - jnp.where(jnp.isfinite(at_cell), at_cell, 0))
+        return dataclasses.replace(estimate, var=var, es=es)
 
     @property
     def _level(self) -> FixedLevel:
@@ -231,4 +255,4 @@ class Summary(eqx.Module):
 
 @jax.jit
 def _traced_estimate(summary: Summary) -> TailEstimate:
-    return summary._estimate_in(jnp)
+    return summary._for_each_entry(summary._read_with_derivatives, summary._digest.on(jnp))

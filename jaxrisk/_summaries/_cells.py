@@ -60,7 +60,7 @@ class Cells(NamedTuple):
             return cells
         return cells._combined(differs, len(self.mean))
 
-    def compressed(self, tails: np.ndarray, total: AnyArray | None = None) -> Self:
+    def compressed(self, tails: AnyArray, total: AnyArray | None = None) -> Self:
         """At most `KEPT` cells. The levels have `tails` of the `total` above them."""
         cells = self.descending()
         xp, filled = namespace(cells.mean), cells.mass > 0
@@ -80,7 +80,7 @@ class Cells(NamedTuple):
         starts = (steps == 1) | (xp.diff(passed, prepend=passed[:1] * 0) > 0)
         return cells._combined(xp.where(filled.sum() <= KEPT, filled[1:], starts), KEPT)
 
-    def _distances(self, tails: np.ndarray, total: AnyArray | None) -> AnyArray:
+    def _distances(self, tails: AnyArray, total: AnyArray | None) -> AnyArray:
         """How far each cell is from the next, on a scale where equal steps should make a cell."""
         xp, whole = namespace(self.mean), self.mass.sum()
         share = self.mass / whole
@@ -117,15 +117,19 @@ class Cells(NamedTuple):
             mass = summed(self.mass)
         else:
             top = jax.ops.segment_max(self.mean, groups, size, indices_are_sorted=True)
+            top = jax.lax.stop_gradient(top)
             # Added one by one to a large mass, small ones would be rounded away.
             is_small = self.mass < self.mass.sum() * 2.0**-20
             mass = sum(summed(xp.where(x, self.mass, 0)) for x in (is_small, ~is_small))
         # Offsets from a member keep an atom exact, and lose no digits to a far origin.
         offset = self.mean - top[groups]
         offset = xp.where(xp.isfinite(offset), offset, 0)
-        share = ratio(self.mass, mass[groups])  # pyright: ignore[reportIndexIssue]
+        share = self.mass / xp.where(mass > 0, mass, 1)[groups]
         shift = summed(share * offset)
         unit = unit_for(xp.maximum(self.spread.max(), -offset.min())).astype(dtype)
         squares = ((offset - shift[groups]) / unit) ** 2 + (self.spread / unit) ** 2
         spread = xp.sqrt(summed(share * squares)) * unit
-        return type(self)(top + shift, mass, summed(share * self.weight), spread)
+        for_errors = summed(share * self.weight), spread
+        # Derivatives go through the means and the masses alone. A spread of 0 has none.
+        for_errors = for_errors if xp is np else jax.lax.stop_gradient(for_errors)
+        return type(self)(top + shift, mass, *for_errors)

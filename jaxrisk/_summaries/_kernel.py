@@ -80,7 +80,8 @@ class TailKernel(eqx.Module):
     Else draw i of a batch is counted in lane i mod 32, and the lanes serve only `combine`.
 
     Attributes:
-        lanes: 1 to go on from a state of an earlier release, which did not keep its lanes apart.
+        lanes: 1 to go on from a state that has not kept its lanes apart: that of a `Summary`, or
+            of an earlier release.
     """
 
     level: Level

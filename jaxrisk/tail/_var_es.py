@@ -49,7 +49,8 @@ def var_es(
         rtol: With `atol`, stop once the result is `ok` and each VaR and ES has
             1.96 stderr <= atol + rtol |figure|.
         state: The `state` of an earlier result for the same model, levels and method. `n` more
-            draws are added to it, and they are new even if the key is the same.
+            draws are added to it, and they are new even if the key is the same. For plain draws it
+            may also be a `Summary` of earlier losses of the model.
         history: Keep the estimate along the run.
         block_size: The draws of a block, a power of two. It changes which draws are made. By
             default it follows `n` and the width of the noise.
@@ -67,7 +68,7 @@ def var_es(
     check_any_model(model)
     key = as_key(key)
     model, entries = model._traced_with_entries(key)
-    state = as_state(state, model, alpha)
+    state = as_state(state, model, method, alpha)
     task, work = task_for(
         model, method, alpha, key, n, rtol=rtol, atol=atol, state=state, history=history,
         block_size=block_size, entries=entries,

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from jaxrisk import Status, Summary, empirical_var_es
+from jaxrisk import Model, Status, Summary, empirical_var_es, methods, noise, var_es
 from jaxrisk._core import enable_x64
 from tests.compilations import compilations
 from tests.tail.test_empirical import SAMPLES
@@ -223,16 +223,74 @@ def test_in_a_scan_under_vmap_and_back_on_the_host():
             np.testing.assert_allclose(figures, truth, rtol=1e-5 if i > 2 else 2e-3)
 
 
-def test_a_derivative_is_refused_unless_it_is_stopped():
-    def es(scale, stop):
-        losses = scale * jnp.arange(100.0)
-        return scale * Summary.empty(0.9).add(stop(losses)).estimate().es
+def test_a_derivative_can_be_stopped():
+    def es(scale):
+        losses = jax.lax.stop_gradient(scale * jnp.arange(100.0))
+        return scale * Summary.empty(0.9).add(losses).estimate().es
 
-    with pytest.raises(NotImplementedError, match="stop_gradient"):
-        jax.eval_shape(jax.grad(functools.partial(es, stop=lambda x: x)), 1.0)
-    assert jax.jit(jax.grad(es), static_argnums=1)(1.0, jax.lax.stop_gradient) == pytest.approx(
-        94.5
-    )
+    assert jax.jit(jax.grad(es))(1.0) == pytest.approx(94.5)
+
+
+@pytest.mark.parametrize("normalize", [True, False])
+def test_the_figures_of_a_scan_have_derivatives_by_the_losses_and_the_weights(normalize, key):
+    """The loss x + b y has the deviation s = sqrt(1 + b^2), and the weights shift x by m."""
+    alpha, draws = 0.95, jax.random.normal(key, (16, 2, 8192))
+
+    def figures(params):
+        b, m = params
+
+        def step(summary, draw):
+            x, y = draw
+            return summary.add(x + b * y, jnp.exp(m * x - m * m / 2)), None
+
+        empty = Summary.empty(alpha, normalize=normalize)
+        estimate = jax.lax.scan(step, empty, draws)[0].estimate()
+        return jnp.stack([estimate.var, estimate.es])
+
+    found = jax.jit(jax.jacrev(figures))(jnp.array([0.75, 0.0]))
+    truth = [[0.6 * figure, 1] for figure in normal_var_es(alpha)]
+    # Each is a mean of terms with a deviation of about 1 or 3, over 6,500 draws in the tail.
+    assert_within_errors(found, truth, np.array([2, 3]) / 6500**0.5)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("kind", ["jax", "numpy"])
+def test_a_run_goes_on_from_a_summary(kind, shuffled, key):
+    model = Model(lambda x: x, noise.Normal())
+    if kind == "numpy":
+        model = Model.from_numpy_sampler(lambda rng, n: rng.standard_normal(n))
+    earlier = np.random.default_rng(0).standard_normal(2**20)
+    summary = streamed(earlier, LEVELS, 2**17, shuffled=shuffled)
+    barely = var_es(model, LEVELS, key=key, n=64, state=summary).check()
+    np.testing.assert_allclose([barely.var, barely.es], exact(earlier, LEVELS), atol=2e-3)
+    np.testing.assert_allclose(barely.es_stderr, summary.estimate().es_stderr, rtol=0.02)
+    more = var_es(model, LEVELS, key=key, n=2**20, state=barely.state).check()
+    assert more.cost == 2**21 + 64
+    truth = normal_var_es(np.array(LEVELS))
+    assert_within_errors([more.var, more.es], truth, [more.var_stderr, more.es_stderr])
+
+
+def test_a_run_heeds_what_its_summary_has_seen_or_refuses_it(key):
+    run = functools.partial(var_es, Model(lambda x: x, noise.Normal()), LEVELS, key=key, n=64)
+    losses, empty = np.random.default_rng(0).standard_t(1.5, 2**17), Summary.empty(LEVELS)
+    assert np.all(run(state=empty.add(losses)).status == Status.HEAVY_TAIL)
+    assert run(state=empty).cost == 64
+    for unfit in (empty.add(losses, np.abs(losses)), empty.add([1.0, np.nan])):
+        with pytest.raises(ValueError, match="cannot go on"):
+            run(state=unfit)
+    with pytest.raises(TypeError, match="no `method`"):
+        run(state=empty, method=methods.Importance())
+    with pytest.raises(ValueError, match="other levels"):
+        run(state=Summary.empty([0.9, 0.95]))
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_from_a_summary_of_a_dict(key):
+    model = Model(lambda x: {"a": x, "b": 2 * x}, noise.Normal())
+    summary = Summary.empty(0.9).add(model.sample(key, (2**14,)))
+    found = var_es(model, 0.9, key=key, n=2**14, state=summary).check()["b"]
+    assert found.cost == 2**15
+    assert_within_errors(found.es, 2 * normal_var_es(0.9)[1], found.es_stderr)
 
 
 @pytest.mark.parametrize(
