@@ -82,11 +82,12 @@ from jaxrisk._core._tables._labelled import (
     matched_from_last,
     places_of,
     plain_labels,
+    quoted,
 )
 from jaxrisk._core._tables._labels import Labels
 from jaxrisk._core._tables._printing import MOST_ROWS, Table, Tabular
 from jaxrisk._core._tables._reader import (
-    as_array,
+    TableLike,
     as_floats,
     as_parameters,
     as_positive,

@@ -1,6 +1,7 @@
 """Arrays of NumPy and of JAX: code that serves both, keys, and arrays split over devices."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -14,14 +15,14 @@ from jaxrisk._core._jax import is_tracer
 LevelsLike = float | Sequence[float] | Float[Array | np.ndarray, "*levels"]
 ScalarLike = float | Float[Array | np.ndarray, ""]
 
-
 T = TypeVar("T")
 
-# An array of either library.
+# An array of either library, in code that takes its functions from `namespace`. A union would not
+# serve, since a type checker cannot tie the arrays to their library.
 AnyArray = Any
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of `arrays` is JAX's, and else NumPy."""
     return (
         jnp if any(type(x) is not np.ndarray and isinstance(x, jax.Array) for x in arrays) else np
@@ -39,7 +40,7 @@ def to_device(tree: T) -> T:
     return jax.device_put(jax.tree.map(narrowed, tree))
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> bool:
     """Whether it holds typed keys, or stands for an array that does."""
     dtype = getattr(value, "dtype", None)
     return dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)

@@ -1,4 +1,9 @@
-"""Ways to keep a derivative out, or to put in one that was summed in a stream."""
+"""Ways to stop or refuse a derivative, and to attach one that was summed over a stream of draws.
+
+A run keeps none of its draws, so JAX cannot differentiate through it. The estimator sums the
+Jacobian itself, and `with_jacobian` attaches that to the figure. Where no rule is known, a
+derivative must raise and not come out as zero: `without_derivative` and `tied_to` see to that.
+"""
 
 import functools
 from collections.abc import Callable
@@ -20,7 +25,7 @@ SECOND_ORDER = (
 
 
 def stop_gradient(tree: PyTree) -> PyTree:
-    """`tree` with no derivative."""
+    """`jax.lax.stop_gradient` for a pytree, some of whose leaves may not be arrays."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
 
 
@@ -36,7 +41,7 @@ def _refusing(floats: PyTree, message: str) -> PyTree:
 
 
 @_refusing.def_jvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> Any:
     raise NotImplementedError(primals[1])
 
 
@@ -94,7 +99,7 @@ def _linearised(inputs: PyTree, value: Array, jacobian: Callable[..., PyTree]) -
 
 
 @_linearised.def_jvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
     inputs, value, jacobian = primals
     moves = jax.tree.map(lambda _, d: d is not None, inputs, tangents[0])
     inputs = without_derivative(inputs, SECOND_ORDER)
@@ -114,7 +119,7 @@ def moving_leaves(tree: PyTree) -> PyTree:
         return jnp.zeros(())
 
     @look.def_jvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def _(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
         masks.append(jax.tree.map(lambda _, d: d is not None, primals[0], tangents[0]))
         return jnp.zeros(()), jnp.zeros(())
 
@@ -146,6 +151,7 @@ def has_forward_mode(function: Callable[[PyTree], PyTree], at: PyTree) -> bool:
 
 
 def gradient_of(function: Callable[[PyTree], Array], at: PyTree) -> PyTree:
+    """The gradient of `function`, in reverse mode if it has one, and else in forward mode."""
     if not jax.tree.leaves(at):
         return at
     try:

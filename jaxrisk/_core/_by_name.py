@@ -1,6 +1,6 @@
 """The result for a dict of losses: one ordinary result under each name."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -19,9 +19,14 @@ class ResultsByName(Tabular):
 
     `results["rates"]` is an ordinary result. Any field of those is a dict here, so `results.es` is
     `{"rates": ..., "credit": ...}`. That holds for `ok` too: to test them all, call `check()`.
+
+    >>> model = Model(lambda x: {"rates": x[0], "credit": 2 * x[1]}, noise.Normal(2))
+    >>> results = var_es(model, 0.975, key=jax.random.key(0))
+    >>> print(results.keys(), f"{results['credit'].es:.1f}")
+    ('rates', 'credit') 4.7
     """
 
-    _names: tuple[Any, ...] = eqx.field(static=True)
+    _names: tuple[Hashable, ...] = eqx.field(static=True)
     _results: tuple["Result | ResultsByName", ...]
 
     @classmethod
@@ -31,23 +36,23 @@ class ResultsByName(Tabular):
             return results
         return cls(tuple(results), tuple(map(cls.of, results.values())))
 
-    def keys(self) -> tuple[Any, ...]:
+    def keys(self) -> tuple[Hashable, ...]:
         """The names."""
         return self._names
 
-    def items(self) -> list[tuple[Any, Any]]:
+    def items(self) -> list[tuple[Hashable, Any]]:
         """Pairs of a name and its result."""
         return list(zip(self._names, self._results, strict=True))
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self._names)
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: Hashable) -> Any:
         if name not in self._names:
             raise KeyError(f"{name!r} is not one of {list(self._names)}.")
         return self._results[self._names.index(name)]
 
-    def __getattr__(self, field: str) -> dict[Any, Any]:
+    def __getattr__(self, field: str) -> dict[Hashable, Any]:
         if field.startswith("_"):
             raise AttributeError(field)
         return {name: getattr(result, field) for name, result in self.items()}

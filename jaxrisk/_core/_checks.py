@@ -12,15 +12,17 @@ from jaxtyping import PRNGKeyArray
 from jaxrisk._core._arrays import is_key
 from jaxrisk._core._jax import is_tracer
 
+# The largest budget of draws, about 10^12.
 MAX_DRAWS = 2**40
 _THREEFRY = "threefry2x32"
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
+    """Whether any leaf of `value` is a tracer, and so has no value that Python could test."""
     return any(map(is_tracer, jax.tree.leaves(value)))
 
 
-def as_count(name: str, value: Any, *, least: int = 1, most: int = MAX_DRAWS) -> int:
+def as_count(name: str, value: object, *, least: int = 1, most: int = MAX_DRAWS) -> int:
     """A whole number, which may be written as a float such as `1e6`."""
     if is_traced(value):
         raise TypeError(
@@ -59,12 +61,12 @@ def as_key(key: Any) -> PRNGKeyArray:
     return functools.reduce(jax.random.fold_in, jax.random.key_data(typed).ravel(), start)
 
 
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {choices}, got {value!r}.")
 
 
-def check_mesh(mesh: Any) -> None:
+def check_mesh(mesh: object) -> None:
     if mesh is not None and not (isinstance(mesh, jax.sharding.Mesh) and mesh.axis_names):
         raise TypeError(
             f"`mesh` must be a `jax.sharding.Mesh` with at least one axis, got {mesh!r}. "
@@ -72,6 +74,6 @@ def check_mesh(mesh: Any) -> None:
         )
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, got {value!r}.")

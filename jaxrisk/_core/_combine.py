@@ -23,7 +23,6 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +50,11 @@ class Combination(Result):
     Attributes:
         value: What the function returned.
         stderr: Its standard error, which allows for the draws that the results have in common.
+
+    >>> estimate = var_es(Model(lambda x: x, noise.Normal()), 0.975, key=jax.random.key(0))
+    >>> ratio = combine(lambda e: e.es / e.var, estimate)
+    >>> print(f"{ratio.value:.2f}", ratio.ok)
+    1.19 True
     """
 
     value: Array
@@ -70,7 +74,7 @@ class Combination(Result):
         return f"One of the results that were combined is not `ok`. {code.message}"
 
 
-def combine(function: Callable[..., Any], *results: PyTree) -> Combination:
+def combine(function: Callable[..., PyTree], *results: PyTree) -> Combination:
     """`function(*results)`, with an error bar that holds on common draws and on independent ones.
 
     Calls with the same key, noise and `n` see the same draws, so a difference of their figures is
@@ -120,7 +124,7 @@ def combine(function: Callable[..., Any], *results: PyTree) -> Combination:
     )
 
 
-def _check(function: Any, inputs: list[Result]) -> None:
+def _check(function: object, inputs: list[Result]) -> None:
     if not callable(function):
         raise TypeError(
             f"`function` must be a function of the results, got {type(function).__name__}. Write "
@@ -144,7 +148,7 @@ def _check(function: Any, inputs: list[Result]) -> None:
             )
 
 
-def _as_floats(value: Any) -> PyTree:
+def _as_floats(value: PyTree) -> PyTree:
     if type(value) is dict:
         return {name: _as_floats(part) for name, part in value.items()}
     if value is None or isinstance(value, Result | ResultsByName):
@@ -184,14 +188,15 @@ def _combined(
         def output(figures: PyTree) -> Array:
             return function(figures)[place]
 
-        still, tangent = jax.linearize(output, figures)
+        at_estimate, tangent = jax.linearize(output, figures)
         by_lane = jax.vmap(tangent, in_axes=-1, out_axes=-1)(terms)
         explained = _length(by_lane)
-        beside, unknown, rounding = _at_worst(output, figures, errors)
-        stderr = jnp.hypot(explained, beside) + unknown
+        beyond_lanes, without_lanes, rounding = _at_worst(output, figures, errors)
+        stderr = jnp.hypot(explained, beyond_lanes) + without_lanes
         curvature = _departure(output, figures, terms, by_lane)
-        is_smooth = curvature <= _MOST_CURVATURE * stderr + _ROUNDING * (rounding + _spacing(still))
-        own = first_fault((~(is_smooth & jnp.isfinite(still + stderr)), Status.NOT_SMOOTH))
+        rounding += _spacing(at_estimate)
+        is_smooth = curvature <= _MOST_CURVATURE * stderr + _ROUNDING * rounding
+        own = first_fault((~(is_smooth & jnp.isfinite(at_estimate + stderr)), Status.NOT_SMOOTH))
         return Combination(
             jnp.where(inherited > 0, inherited, own),
             value,

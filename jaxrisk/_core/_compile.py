@@ -1,4 +1,4 @@
-"""Compile and cache a plain call."""
+"""The one wrapper round `jax.jit`, and a few questions about what a function compiles to."""
 
 import functools
 import math
@@ -26,14 +26,15 @@ _PROBE_BATCH = 10_007
 class compiled(Generic[P, T]):
     """Like `jax.jit`, but arrays and floats in the arguments are dynamic and all else is static.
 
-    Pass a user's function through `trace_afresh` first. One that is not traced is never looked up
-    in a cache, and so is compiled for at every call.
+    Pass a user's function through `trace_afresh` first. A function that was not traced cannot be
+    looked up in a cache, so each call with one compiles anew.
 
     A plain call on a CPU gets XLA's options for it; JAX takes none in a call that is being traced.
 
     Args:
-        quickly: The program has many small kernels, so its time goes on compiling.
-        one_thread: The program runs in each of several threads at once.
+        quickly: Optimise less. It suits a program of many small kernels, which takes longer to
+            compile than to run.
+        one_thread: Keep each kernel on one thread, for a program that several threads run at once.
     """
 
     def __init__(
@@ -48,12 +49,12 @@ class compiled(Generic[P, T]):
         skeleton, numbers = split((args, kwargs))
         return self._run(skeleton, is_being_traced(numbers), numbers)
 
-    def bind(self, *fixed: Any) -> Callable[..., T]:
+    def bind(self, *fixed: PyTree) -> Callable[..., T]:
         """For many plain calls with these first arguments. The rest must be pytrees of arrays."""
         skeleton, numbers = split((fixed, {}))
         return functools.partial(self._run, skeleton, False, numbers)
 
-    def _run(self, skeleton: Skeleton, is_traced: bool, numbers: list[Any], *rest: Any) -> T:
+    def _run(self, skeleton: Skeleton, is_traced: bool, numbers: list[PyTree], *rest: PyTree) -> T:
         has_options = on_cpu() and not is_traced
         if not skeleton.unknown:
             return self._jit(has_options)(skeleton, numbers, *rest)
@@ -61,7 +62,7 @@ class compiled(Generic[P, T]):
             return self._new_jit(has_options)(skeleton, numbers, *rest)
 
     def _new_jit(self, has_options: bool) -> Callable[..., T]:
-        def program(skeleton: Skeleton, numbers: list[Any], *rest: Any) -> T:
+        def program(skeleton: Skeleton, numbers: list[PyTree], *rest: PyTree) -> T:
             args, kwargs = skeleton.filled(numbers)
             return self._function(*args, *rest, **kwargs)
 
@@ -84,9 +85,10 @@ def on_cpu() -> bool:
 
 
 def stored(never: Array, function: Callable[..., T], *arrays: Array) -> T:
-    """`function(*arrays)`, kept apart from what follows. `never` is false, but XLA cannot tell.
+    """`function(*arrays)`, written to memory once and not fused into the code that uses it.
 
-    On a CPU, only such a branch stops XLA from fusing a result into each of its uses.
+    On a CPU, XLA works a cheap result out again for each use, and only a branch stops it. `never`
+    is the branch's condition: it must be false, in a way that XLA cannot tell.
     """
     # Outside a trace nothing is fused, and the branch would compile at every call.
     if not (on_cpu() and is_traced(never)):

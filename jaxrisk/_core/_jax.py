@@ -30,6 +30,7 @@ _SETTINGS = {
     "jax_default_matmul_precision": jax.default_matmul_precision,
     "jax_default_device": jax.default_device,
 }
+# XLA refuses an option that it does not know, so versions from this one on are given none.
 _FIRST_NOT_MEASURED = (0, 13)
 # On a CPU this release hands sums to the YNNPACK library, which gets some of them wrong without a
 # word, as JAX's bug 39103 reports. It is left the matrix products alone.

@@ -23,7 +23,11 @@ LANES = 32
 
 
 class Status(enum.IntEnum):
-    """The codes in a result's `status`. Each has a `message` with the cause and the fix."""
+    """The codes in a result's `status`. Each has a `message` with the cause and the fix.
+
+    >>> Status(int(empirical_var_es([1.0, 2.0, 3.0], 0.9).status)).name
+    'FEW_TAIL_DRAWS'
+    """
 
     OK = 0
     NAN_LOSS = 1
@@ -53,6 +57,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """What went wrong, and what to do about it."""
         return _MESSAGES[self]
 
 
@@ -83,7 +88,7 @@ _MESSAGES = {
         "give it `exact=True`."
     ),
     Status.HEAVY_TAIL: (
-        "The tail looks too heavy to have a finite variance, so the ES error bar is void. "
+        "The tail looks too heavy to have a finite variance, so the ES error bar does not hold. "
         "On plain draws the VaR and its error bar still hold; try `methods.Importance()`, or cap "
         "the loss. Under importance sampling, the pilot may have missed a part: raise `n`."
     ),
@@ -176,11 +181,18 @@ _MESSAGES = {
 
 
 class EstimateError(RuntimeError):
-    """Raised by `check()` when a result is not `ok`."""
+    """Raised by `check()` when a result is not `ok`. Its message gives each cause and its fix.
+
+    >>> try:
+    ...     empirical_var_es([1.0, 2.0, 3.0], 0.9).check()
+    ... except EstimateError as error:
+    ...     print(str(error).partition(".")[0])
+    FEW_TAIL_DRAWS: Too few draws fell in the tail for the error bars to hold
+    """
 
 
 def first_fault(*faults: tuple[Any, Status], xp: Any = jnp) -> Array:
-    """The code of the first fault whose condition holds."""
+    """The code of the first (condition, code) pair whose condition holds, or else `OK`."""
     status = xp.int32(Status.OK)
     for condition, code in reversed(faults):
         status = xp.where(condition, xp.int32(code), status)
@@ -201,7 +213,15 @@ class LaneErrors(NamedTuple):
 
 
 class Result(Tabular):
-    """The base of all results. `status` holds a `Status` code for each figure."""
+    """The base of all results. A result is a pytree that prints as a table.
+
+    Attributes:
+        status: A `Status` code for each figure. `ok` and `check()` read it.
+
+    >>> result = empirical_var_es(jnp.arange(1000.0), [0.9, 0.999], dependent=False)
+    >>> isinstance(result, Result), result.ok.tolist()
+    (True, [True, False])
+    """
 
     status: Array
     _labels: tuple[Labels, ...] = eqx.field(default=(), kw_only=True)
@@ -271,7 +291,7 @@ class Result(Tabular):
         return lines
 
     def _advice(self, code: Status) -> str:
-        """A result whose estimator has other arguments than the message names words its own."""
+        """The text for a fault. A subclass overrides it where its call has other remedies."""
         return code.message
 
     def _table(self) -> Table:

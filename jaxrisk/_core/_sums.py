@@ -12,6 +12,10 @@ from jaxtyping import Array, PyTree
 class RunningSum(eqx.Module):
     """A sum in two floats: `high` holds it rounded, `low` what the rounding lost (Kahan, Knuth).
 
+    Attributes:
+        high: The sum, rounded to its dtype.
+        low: The rounding error so far, which goes into the next term.
+
     >>> total = sa.RunningSum.of(jnp.float32(2**24)).add(1.0).add(1.0)
     >>> int(total.value) - 2**24
     2
@@ -22,13 +26,16 @@ class RunningSum(eqx.Module):
 
     @classmethod
     def of(cls, start: Array) -> Self:
+        """A sum that holds `start`."""
         return cls(start, jnp.zeros_like(start))
 
     @property
     def value(self) -> Array:
+        """The sum so far."""
         return self.high
 
     def add(self, term: Array | float) -> Self:
+        """The sum with `term` added, by Knuth's two-sum."""
         term = term + self.low
         high = self.high + term
         taken = high - self.high

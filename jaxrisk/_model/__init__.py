@@ -1,4 +1,8 @@
-"""What is estimated."""
+"""What is estimated: a loss as a function of noise, in JAX or in NumPy.
+
+A question first asks its model for a *traced* copy, in which the user's code has become programs
+and arrays. Methods whose docstrings begin "Of a traced model" serve only such a copy.
+"""
 
 from jaxrisk._model._base import Form, LossModel, as_positions, as_scalar, check_any_model
 from jaxrisk._model._entries import ONE_LOSS, Entries
@@ -16,6 +20,7 @@ from jaxrisk._model._model import (
     Model,
     check_model,
     check_model_at,
+    check_traceable_model,
     traced_as,
     traced_model,
     traced_scalar,

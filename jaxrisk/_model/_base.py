@@ -11,11 +11,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._core import to_float
 from jaxrisk._model._entries import Entries, as_vector, check_losses
 
-# From the name of a user's function and its value, that value checked and as floats.
-Form = Callable[[str, Any], PyTree]
+# Takes the name of a user's function and what it returned. Gives that value, checked and as floats.
+Form = Callable[[str, PyTree], PyTree]
 
 
-def as_scalar(name: str, value: Any) -> Array:
+def as_scalar(name: str, value: PyTree) -> Array:
+    """The `Form` of a loss that is one number."""
     if not isinstance(value, int | float) and not eqx.is_array(value):
         raise TypeError(f"`{name}` must return one number, got {type(value).__name__}.")
     if jnp.shape(value) != ():
@@ -26,8 +27,8 @@ def as_scalar(name: str, value: Any) -> Array:
     return as_positions(name, value)
 
 
-def as_positions(name: str, value: Any) -> PyTree:
-    """Any pytree of real arrays."""
+def as_positions(name: str, value: PyTree) -> PyTree:
+    """The `Form` of a loss that is any pytree of real arrays."""
     if any(jnp.iscomplexobj(x) for x in jax.tree.leaves(value)):
         raise TypeError(f"`{name}` must be real, but it is complex. Take its real part.")
     return jax.tree.map(lambda x: to_float(jnp.asarray(x)), value)
@@ -47,7 +48,7 @@ class LossModel(eqx.Module):
         """
         layouts = []
 
-        def form(name: str, value: Any) -> PyTree:
+        def form(name: str, value: PyTree) -> PyTree:
             check_losses(name, value)
             layouts.append(Entries.of(name, value))
             return as_positions(name, value)
@@ -82,11 +83,12 @@ class LossModel(eqx.Module):
         raise NotImplementedError
 
     def _default_method(self, for_means: bool) -> Any:
-        """None stands for plain draws."""
+        """The method of a call that names none. None stands for plain draws."""
         return None
 
 
-def check_any_model(model: Any, name: str = "model") -> None:
+def check_any_model(model: object, name: str = "model") -> None:
+    """Refuse all but a `Model`, a `NestedModel` and a model in NumPy."""
     if not isinstance(model, LossModel):
         raise TypeError(
             f"`{name}` must be a `jaxrisk.Model` or a `jaxrisk.NestedModel`, got "

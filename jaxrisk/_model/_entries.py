@@ -30,6 +30,9 @@ from jaxrisk._core import (
 # A block of each entry's losses is held at once, which takes 1 GB at this many in float32.
 MOST_ENTRIES = 4096
 
+# The keys that lead through nested dicts to one array.
+DictPath = tuple[Any, ...]
+
 
 class LossArray(NamedTuple):
     """One array of a draw's loss.
@@ -39,7 +42,7 @@ class LossArray(NamedTuple):
         labels: For each axis, the `levels` of its `Labels`, or None. Only a table has any.
     """
 
-    path: tuple[Any, ...]
+    path: DictPath
     shape: tuple[int, ...]
     labels: tuple[Any, ...] = ()
 
@@ -51,7 +54,7 @@ class LossArray(NamedTuple):
     def axes(self) -> list[Labels | None]:
         labels = self.labels or (None,) * len(self.shape)
         return [
-            levels and Labels(np.arange(size, dtype=np.int32), levels)  # pyright: ignore[reportArgumentType]
+            None if levels is None else Labels(np.arange(size, dtype=np.int32), levels)
             for levels, size in zip(labels, self.shape, strict=True)
         ]
 
@@ -65,7 +68,7 @@ class Entries(eqx.Module):
     """
 
     arrays: tuple[LossArray, ...] = eqx.field(static=True)
-    written: tuple[tuple[Any, ...], ...] = eqx.field(static=True)
+    written: tuple[DictPath, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, name: str, loss: PyTree) -> Self:
@@ -193,7 +196,7 @@ class Entries(eqx.Module):
 ONE_LOSS = Entries((LossArray((), ()),), ((),))
 
 
-def check_losses(name: str, loss: Any) -> None:
+def check_losses(name: str, loss: PyTree) -> None:
     """A function that JAX traces gives a number, an array, or a dict of those."""
     for _, value in _as_written(loss):
         if not isinstance(value, int | float) and not eqx.is_array(value):
@@ -211,14 +214,14 @@ def as_vector(loss: PyTree) -> Array:
     return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in leaves])
 
 
-def _as_written(tree: PyTree) -> list[tuple[tuple[Any, ...], Any]]:
+def _as_written(tree: PyTree) -> list[tuple[DictPath, PyTree]]:
     """All that is not a dict, with the keys that lead to it."""
     if type(tree) is not dict:
         return [((), tree)]
     return [((key, *at), x) for key, part in tree.items() for at, x in _as_written(part)]
 
 
-def _sorted(tree: PyTree) -> list[tuple[tuple[Any, ...], Any]]:
+def _sorted(tree: PyTree) -> list[tuple[DictPath, PyTree]]:
     return sorted(_as_written(tree), key=lambda pair: pair[0])
 
 

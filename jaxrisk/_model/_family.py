@@ -69,7 +69,7 @@ def traced_family(
 
 
 def family_of_parameters(
-    model_at: Callable[[Any], Any],
+    model_at: Callable[[PyTree], PyTree],
     params: PyTree,
     key: PRNGKeyArray,
     labels: TreeLabels = _NO_LABELS,
@@ -96,11 +96,11 @@ def with_floats(params: PyTree, floats: PyTree, rest: PyTree) -> PyTree:
 
 
 class _GivesHostModel(Exception):
-    pass
+    """Ends the trace of a `model_at` that has turned out to give a model in NumPy."""
 
 
 class _OtherModel(TypeError):
-    pass
+    """Given NumPy values, `model_at` gave a model that is not in NumPy."""
 
 
 def _host_family(

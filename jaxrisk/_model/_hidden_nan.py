@@ -18,12 +18,12 @@ from jaxrisk._core import (
 )
 from jaxrisk.noise import LANES, sample
 
-# These miss a NaN that arises in one draw of a hundred once in 30,000 calls.
+# With this many draws, a NaN that arises in one draw of a hundred is missed once in 30,000 calls.
 _DRAWS = 1024
 
 
 def with_nan_shown(function: Traced, noises: tuple[PyTree, ...], key: PRNGKeyArray) -> Traced:
-    """`function` of a draw of each of the traced `noises`, tried out if it could hide a NaN."""
+    """`function` of a draw from each of the traced `noises`; or NaN always, if it hides a NaN."""
 
     def draws_may_be_nan() -> bool:
         parts = jax.tree.leaves(noises, is_leaf=lambda x: isinstance(x, Traced))

@@ -70,7 +70,10 @@ def _unpickled(name: str, pickled: bytes) -> HostFunction:
 class HostBatch:
     """`count` draws still to be made from a seed, or to be priced. It needs no JAX backend.
 
-    With `by_position`, a draw's loss may be any pytree of arrays.
+    Attributes:
+        given: The seed for a sampler, or the draws for a pricer.
+        by_position: Whether a draw's loss may be any pytree of arrays, and not only one number.
+        weights: The likelihood ratios of the draws, if they have any.
     """
 
     function: HostFunction
@@ -143,6 +146,7 @@ class HostBatch:
 
 
 def _progress_of(rng: np.random.Generator) -> tuple[Any, int]:
+    """It changes once the generator has been drawn from, or has spawned another."""
     seed: Any = rng.bit_generator.seed_seq
     return rng.bit_generator.state, seed.n_children_spawned
 
@@ -153,10 +157,12 @@ def _varies(part: Labelled) -> bool:
 
 
 class HostModel(LossModel):
-    """`function` is a sampler if `noise` is None, and else a pricer of batches of that noise.
+    """A model in NumPy, from `Model.from_numpy` or `Model.from_numpy_sampler`.
 
     Attributes:
+        function: A sampler if `noise` is None, and else a pricer of batches of that noise.
         draw: Once it is traced, the shapes of one draw, with its dicts in the user's order.
+        by_position: As in `HostBatch`.
     """
 
     function: Callable[..., Any]
@@ -212,11 +218,11 @@ class HostModel(LossModel):
         seed = np.random.SeedSequence(words.tolist(), spawn_key=(block,))
         return HostBatch(self._function, seed, count, self.by_position)
 
-    def _priced(self, draws: PyTree, weights: Any, count: int) -> HostBatch:
+    def _priced(self, draws: PyTree, weights: Array | None, count: int) -> HostBatch:
         """Of a traced pricer. It gets copies, which it may overwrite."""
-        draws, weights = jax.tree.map(lambda x: np.array(x, float), (draws, weights))
+        draws, ratios = jax.tree.map(lambda x: np.array(x, float), (draws, weights))
         draws = in_order_of(self.draw, draws)
-        return HostBatch(self._function, draws, count, self.by_position, weights)
+        return HostBatch(self._function, draws, count, self.by_position, ratios)
 
     @property
     def _function(self) -> HostFunction:

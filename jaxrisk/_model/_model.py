@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import Index, Traced, TreeLabels, full_precision, path_of, trace, trace_afresh
-from jaxrisk._model._base import Form, LossModel, as_scalar
+from jaxrisk._model._base import Form, LossModel, as_scalar, check_any_model
 from jaxrisk._model._hidden_nan import with_nan_shown
 from jaxrisk._model._host import HostModel, needs_tracing
 from jaxrisk.noise import (
@@ -38,7 +38,7 @@ class Model(LossModel):
     (3,)
     """
 
-    loss: Callable[[Any], Any]
+    loss: Callable[[PyTree], PyTree]
     noise: PyTree
 
     def __check_init__(self) -> None:
@@ -51,7 +51,12 @@ class Model(LossModel):
 
     @classmethod
     def from_sampler(cls, sample: Callable[[PRNGKeyArray], Any]) -> "Model":
-        """A model from `sample(key) -> loss`. General, but slower than keeping the noise apart."""
+        """A model from `sample(key) -> loss`. It is general, but slower than a separate noise.
+
+        >>> model = Model.from_sampler(lambda key: jax.random.normal(key, (4,)).sum())
+        >>> model.sample(jax.random.key(0), (3,)).shape
+        (3,)
+        """
         if not callable(sample):
             raise TypeError(f"`sample` must be a function of a key, got {sample!r}.")
         return cls(sample, Keys())
@@ -73,7 +78,7 @@ class Model(LossModel):
         return HostModel(simulate, None)
 
     @staticmethod
-    def from_numpy(price: Callable[[Any], Any], noise: PyTree) -> HostModel:
+    def from_numpy(price: Callable[[PyTree], PyTree], noise: PyTree) -> HostModel:
         """A model from `price(x)`, which gives a loss for each row of a NumPy batch of `noise`.
 
         jaxrisk makes the draws, so Sobol points and importance sampling work. `x` is in float64.
@@ -134,7 +139,15 @@ class Model(LossModel):
         return cast(Traced, self.loss).dtype
 
 
-def check_model(model: Any, name: str = "model") -> None:
+def check_traceable_model(model: object, name: str) -> None:
+    """Refuse all but a model that JAX can trace: a `Model` or a `NestedModel`."""
+    check_any_model(model, name)
+    if isinstance(model, HostModel):
+        raise needs_tracing(name)
+
+
+def check_model(model: object, name: str = "model") -> None:
+    """Refuse all but a `Model`."""
     if isinstance(model, HostModel):
         raise needs_tracing(name)
     if not isinstance(model, Model):
@@ -145,7 +158,7 @@ def check_model(model: Any, name: str = "model") -> None:
         )
 
 
-def check_model_at(model_at: Any) -> None:
+def check_model_at(model_at: object) -> None:
     if not callable(model_at):
         raise TypeError(
             f"`model_at` must be a function that returns a model, got {type(model_at).__name__}. "
@@ -160,13 +173,11 @@ def traced_model(model: Model, key: PRNGKeyArray) -> Model:
 
 def traced_as(form: Form, name: str, function: Callable[..., Any], *draws: PyTree) -> Traced:
     """`trace_afresh`, for a function whose value must have that `form`."""
-    if isinstance(function, Traced) and _is_float_scalar(function.output) and form is as_scalar:
-        return trace_afresh(name, function, *draws)
+    if isinstance(function, Traced) and form is as_scalar:
+        is_scalar = getattr(function.output, "shape", None) == ()
+        if is_scalar and function.dtype in (jnp.float32, jnp.float64):
+            return trace_afresh(name, function, *draws)
     return trace_afresh(name, lambda *draws: form(name, function(*draws)), *draws)
-
-
-def _is_float_scalar(output: Any) -> bool:
-    return getattr(output, "shape", None) == () and output.dtype in (jnp.float32, jnp.float64)
 
 
 def traced_scalar(name: str, function: Callable[..., Any], *draws: PyTree) -> Traced:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 
-from jaxrisk._core import as_array, read
+from jaxrisk._core import as_floats, read
 
 HOLED = [1.0, np.nan, 3.0]
 CLEAN = np.array([[1.0, 4.0], [2.0, 5.0], [3.0, 6.0]])
@@ -77,11 +77,11 @@ def test_a_table_of_any_library_is_the_clean_array_with_its_columns(table):
 def test_host_data_keeps_its_precision_and_jax_data_is_left_alone():
     assert read("x", pl.Series([1e9 + 0.25])).values[0] == 1e9 + 0.25
     assert read("x", pd.DataFrame(CLEAN, dtype="float32")).values.dtype == np.float32
-    assert as_array("x", [2**40]) == 2.0**40
+    assert as_floats("x", [2**40]) == 2.0**40
     array = jnp.ones(2)
     assert read("x", array).values is array
     for holder in (lambda x: [[x, x]], lambda x: {"a": x[None], "b": [1]}):
-        assert jax.eval_shape(lambda x, f=holder: as_array("x", f(x)), 1.0).shape == (1, 2)
+        assert jax.eval_shape(lambda x, f=holder: as_floats("x", f(x)), 1.0).shape == (1, 2)
 
 
 @pytest.mark.parametrize("make", [dict, pd.DataFrame, pl.DataFrame, pa.table])

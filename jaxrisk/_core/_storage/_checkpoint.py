@@ -6,7 +6,8 @@ import numbers
 import os
 import pathlib
 import time
-from typing import Any
+
+from jaxtyping import PyTree
 
 from jaxrisk._core._storage._errors import StorageError
 from jaxrisk._core._storage._file import as_path, load, save
@@ -34,6 +35,13 @@ class Checkpoint:
 
     The same call then goes on from that file, on any number of devices. A path alone, passed as
     `checkpoint=`, saves every minute.
+
+    Attributes:
+        path: The file. Its folder must exist.
+        every: The most seconds between two saves.
+
+    >>> Checkpoint("run.jaxrisk", every=300).every
+    300
     """
 
     path: str | os.PathLike[str]
@@ -48,7 +56,7 @@ class Checkpoint:
 CheckpointLike = Checkpoint | str | os.PathLike[str] | None
 
 
-def as_checkpoint(checkpoint: Any) -> Checkpoint | None:
+def as_checkpoint(checkpoint: object) -> Checkpoint | None:
     if isinstance(checkpoint, str | os.PathLike):
         return Checkpoint(checkpoint)
     if not isinstance(checkpoint, Checkpoint | None):
@@ -62,12 +70,12 @@ def as_checkpoint(checkpoint: Any) -> Checkpoint | None:
 class CheckpointFile:
     """The checkpoint of one call: a `method` on `arguments`, which must not include its mesh."""
 
-    def __init__(self, checkpoint: Checkpoint, method: str, arguments: Any) -> None:
+    def __init__(self, checkpoint: Checkpoint, method: str, arguments: PyTree) -> None:
         self.path, self.every = pathlib.Path(checkpoint.path).expanduser(), checkpoint.every
         self.call = {"method": method, "arguments": _BY_PROGRAM + fingerprint(arguments)}
         self.written_at = time.monotonic()
 
-    def read(self) -> Any:
+    def read(self) -> PyTree:
         """The work that was saved, or None if there is none yet."""
         if not self.path.exists():
             return None
@@ -97,6 +105,6 @@ class CheckpointFile:
     def seconds_left(self) -> float:
         return self.written_at + self.every - time.monotonic()
 
-    def write(self, work: Any) -> None:
+    def write(self, work: PyTree) -> None:
         self.written_at = time.monotonic()
         save(self.path, self.call | {"work": work})

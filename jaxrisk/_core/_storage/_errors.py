@@ -2,4 +2,11 @@
 
 
 class StorageError(ValueError):
-    """Raised by `load` when a file cannot be read back as it was saved."""
+    """Raised when a file cannot be read back as it was saved, or a run cannot go on from it.
+
+    >>> try:
+    ...     load(jax.__file__)
+    ... except StorageError as error:
+    ...     print(str(error).rpartition(": ")[2])
+    it is not a jaxrisk file. Only files from `jaxrisk.save` can be read.
+    """

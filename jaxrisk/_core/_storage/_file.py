@@ -9,7 +9,9 @@ import shutil
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator
-from typing import IO, Any
+from typing import IO
+
+from jaxtyping import PyTree
 
 from jaxrisk._core._storage._errors import StorageError
 from jaxrisk._core._storage._tree import decode, encode
@@ -18,17 +20,24 @@ FORMAT_VERSION = 1
 _MANIFEST = "jaxrisk.json"
 # In a ZIP archive the first member's name starts at this byte, so a cut-off file still shows it.
 _NAME_OFFSET = 30
+# What `zipfile`, `json` and `decode` raise on a file that is cut off or damaged.
 _DAMAGE = (
     *(zipfile.BadZipFile, EOFError, NotImplementedError, RuntimeError),
     *(AttributeError, LookupError, TypeError, ValueError),
 )
 
 
-def save(path: str | os.PathLike[str], value: Any) -> None:
+def save(path: str | os.PathLike[str], value: PyTree) -> None:
     """Write a fit, a state, a result or a pytree of them to one file, with no pickle.
 
     A file that is there already is replaced only once the new one is whole and on the disk. Of
     objects that are not jaxrisk's own, such as your network, only the leaves are kept.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(f"{folder}/es.jaxrisk", empirical_var_es(jnp.arange(1000.0), 0.9))
+    ...     print(load(f"{folder}/es.jaxrisk").es)
+    949.5
     """
     target = as_path(path, "save(path, value)")
     root, arrays = encode(value)
@@ -50,7 +59,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
         raise OSError(error.errno, message) from error
 
 
-def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
+def load(path: str | os.PathLike[str], *, like: PyTree = None) -> PyTree:
     """Read back what `save` wrote. Nothing outside jaxrisk is imported or run.
 
     Args:
@@ -60,6 +69,12 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     Raises:
         StorageError: The file is cut off, damaged, compressed, not jaxrisk's or from a newer
             release, or `like` does not fit it.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(f"{folder}/book.jaxrisk", {"weights": jnp.ones(2), "desk": "rates"})
+    ...     print(load(f"{folder}/book.jaxrisk")["desk"])
+    rates
     """
     source = as_path(path, "load(path)")
     with source.open("rb") as file:
@@ -69,7 +84,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
             raise StorageError(f"Cannot load {source}: {error}") from error.__cause__
 
 
-def _read(file: IO[bytes], like: Any) -> Any:
+def _read(file: IO[bytes], like: PyTree) -> PyTree:
     start = file.read(_NAME_OFFSET + len(_MANIFEST))
     name = start[_NAME_OFFSET:]
     if not (b"PK".startswith(start[:2]) and _MANIFEST.encode().startswith(name)):
@@ -107,7 +122,7 @@ def _reader(archive: zipfile.ZipFile, size: int) -> Callable[[str], bytes]:
     return lambda name: archive.read(unread.pop(name))
 
 
-def as_path(path: Any, call: str) -> pathlib.Path:
+def as_path(path: object, call: str) -> pathlib.Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"`path` must be a file name, got {type(path).__name__}. Write `{call}`.")
     return pathlib.Path(path).expanduser()

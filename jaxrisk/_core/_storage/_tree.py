@@ -11,6 +11,7 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxrisk._core._storage import _arrays
 from jaxrisk._core._storage._errors import StorageError
@@ -21,10 +22,10 @@ _SEQUENCES = {"tuple": tuple, "list": list}
 _TOP = "value"
 
 
-def encode(tree: Any) -> tuple[Any, list[np.ndarray]]:
+def encode(tree: PyTree) -> tuple[Any, list[np.ndarray]]:
     arrays: list[np.ndarray] = []
 
-    def node(value: Any, place: str) -> Any:
+    def node(value: PyTree, place: str) -> Any:
         cls = type(value)
         if cls in _PLAIN or cls is np.str_:
             return value
@@ -50,7 +51,7 @@ def encode(tree: Any) -> tuple[Any, list[np.ndarray]]:
         fields = dict(zip(_field_names(cls), parts, strict=True))
         return {"is": "record", "class": name_of(cls), "fields": fields}
 
-    def foreign(value: Any, place: str) -> Any:
+    def foreign(value: PyTree, place: str) -> Any:
         if jax.tree_util.all_leaves([value]) and not callable(value):
             raise TypeError(
                 f"`{place}` is a {type(value).__name__}, which cannot be saved. A file holds "
@@ -62,7 +63,7 @@ def encode(tree: Any) -> tuple[Any, list[np.ndarray]]:
     return node(tree, _TOP), arrays
 
 
-def decode(root: Any, read: Callable[[int], bytes], like: Any) -> Any:
+def decode(root: Any, read: Callable[[int], bytes], like: PyTree) -> Any:
     templates = dict(_foreign_parts(like, _TOP))
 
     # A place is joined only when needed, or each level would hold a copy of every key above it.
@@ -97,7 +98,7 @@ def decode(root: Any, read: Callable[[int], bytes], like: Any) -> Any:
     return value(root, _TOP)
 
 
-def _children(value: Any, place: str) -> list[tuple[str, Any]] | None:
+def _children(value: PyTree, place: str) -> list[tuple[str, PyTree]] | None:
     """The parts of a container that a file can describe in full, static fields included."""
     cls = type(value)
     if cls is dict:
@@ -121,7 +122,7 @@ def _member(cls: type, number: int) -> enum.IntEnum:
     return cls(number)
 
 
-def _build(cls: Any, fields: dict[str, Any]) -> Any:
+def _build(cls: Any, fields: dict[str, PyTree]) -> Any:
     """An instance with these fields. As when JAX unflattens one, its `__init__` is not run."""
     if unknown := sorted(fields.keys() - set(_field_names(cls))):
         raise StorageError(
@@ -141,17 +142,17 @@ def _build(cls: Any, fields: dict[str, Any]) -> Any:
     return built
 
 
-def _is_stored(leaf: Any) -> bool:
+def _is_stored(leaf: object) -> bool:
     is_shape = isinstance(leaf, jax.ShapeDtypeStruct)
     return is_shape or _arrays.is_array(leaf) or type(leaf) in (*_PLAIN, float, complex)
 
 
-def _stored_leaves(value: Any) -> list[tuple[str, Any]]:
+def _stored_leaves(value: PyTree) -> list[tuple[str, PyTree]]:
     leaves = jax.tree.leaves_with_path(value)
     return [(jax.tree_util.keystr(path), leaf) for path, leaf in leaves if _is_stored(leaf)]
 
 
-def _outline(value: Any) -> list[str]:
+def _outline(value: PyTree) -> list[str]:
     """Enough to tell whether a template fits: the name, then the path and shape of each leaf."""
     name = getattr(value, "__name__", type(value).__name__)
     # Only the names along a path are kept, since libraries change how they print it.
@@ -163,7 +164,7 @@ def _outline(value: Any) -> list[str]:
     return [name, *leaves]
 
 
-def _foreign_parts(value: Any, place: str) -> Iterator[tuple[str, Any]]:
+def _foreign_parts(value: PyTree, place: str) -> Iterator[tuple[str, PyTree]]:
     if (children := _children(value, place)) is not None:
         for where, child in children:
             yield from _foreign_parts(child, where)
@@ -171,7 +172,7 @@ def _foreign_parts(value: Any, place: str) -> Iterator[tuple[str, Any]]:
         yield place, value
 
 
-def _template(outline: list[str], place: str, templates: dict[str, Any]) -> Any:
+def _template(outline: list[str], place: str, templates: dict[str, PyTree]) -> Any:
     """The part of `like` at the same place, or else the one part that has this outline."""
     candidates = [templates[place]] if place in templates else list(templates.values())
     fitting = {id(part): part for part in candidates if _outline(part) == outline}

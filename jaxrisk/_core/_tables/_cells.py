@@ -22,7 +22,7 @@ def as_numbers(place: str, cells: Any, dates: bool) -> tuple[np.ndarray, np.ndar
     """
     if np.ma.isMaskedArray(cells):
         mask, data = np.ma.getmaskarray(cells), np.ma.getdata(cells)
-        hidden = np.where(mask, None, data) if data.dtype == object else data  # pyright: ignore[reportArgumentType, reportCallIssue]
+        hidden = np.where(mask, np.array(None), data) if data.dtype == object else data
         values, time_kinds = as_numbers(place, hidden, dates)
         floats = values.astype(np.result_type(values.dtype, np.float32))
         return np.where(mask, np.nan, floats), time_kinds
@@ -51,7 +51,7 @@ def not_numbers(place: str, reason: str) -> TypeError:
     )
 
 
-def not_real(place: str, dtype: Any) -> TypeError:
+def not_real(place: str, dtype: np.dtype) -> TypeError:
     return TypeError(f"{place} must be real, got {dtype}. Take its real part.")
 
 
@@ -93,5 +93,5 @@ def _nanoseconds(times: np.ndarray) -> np.ndarray:
     if np.datetime_data(times.dtype)[0] in ("Y", "M", "generic"):
         times = times.astype(f"{times.dtype.kind}8[s]")
     unit, count = np.datetime_data(times.dtype)
-    tick = np.timedelta64(count, unit) / np.timedelta64(1, "ns")  # pyright: ignore[reportArgumentType, reportCallIssue]
+    tick = np.ones((), f"m8[{count}{unit}]") / np.timedelta64(1, "ns")
     return np.where(np.isnat(times), np.nan, times.astype(np.int64) * tick)

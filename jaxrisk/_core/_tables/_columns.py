@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import numpy.typing as npt
 
 
 class Column(NamedTuple):
@@ -38,7 +39,11 @@ class Column(NamedTuple):
 Columns = dict[str, Column]
 
 
-def column(heading: str, values: Any, text: str | Callable[..., str] = "{}") -> Columns:
+def column(
+    heading: str,
+    values: npt.ArrayLike | Mapping[str, Any],
+    text: str | Callable[..., str] = "{}",
+) -> Columns:
     """A column of `values`, printed by a format or a function.
 
     To print several numbers in one cell, give a dict from their names in the data frame to them.
@@ -48,7 +53,7 @@ def column(heading: str, values: Any, text: str | Callable[..., str] = "{}") -> 
     return {heading: Column(flat, text.format if isinstance(text, str) else text)}
 
 
-def key_column(heading: str, values: Any, text: str = "{:.7g}") -> Columns:
+def key_column(heading: str, values: npt.ArrayLike, text: str = "{:.7g}") -> Columns:
     """A column that says which figure a row holds, such as its level, its date or its name."""
     keys = np.ravel(np.asarray(values))
     if keys.dtype.kind == "f":
@@ -65,7 +70,9 @@ def position_column(places: np.ndarray) -> Columns:
     return {"index": Column(values, lambda *place: str(list(place)), True)}
 
 
-def figure_columns(name: str, value: Any, stderr: Any, interval: Sequence[Any]) -> Columns:
+def figure_columns(
+    name: str, value: npt.ArrayLike, stderr: npt.ArrayLike | None, interval: Sequence[npt.ArrayLike]
+) -> Columns:
     """A figure and its 95% interval, to as many digits as its error bar supports.
 
     For a figure that has only an interval, `stderr` is None.
@@ -86,6 +93,7 @@ def figure_columns(name: str, value: Any, stderr: Any, interval: Sequence[Any]) 
 
 
 def rounded(value: float, stderr: float) -> str:
+    """`value` as text, down to the second digit of its standard error."""
     if not (math.isfinite(value) and 0 < stderr < math.inf):
         return f"{value:.7g}"
     last_digit = math.floor(math.log10(stderr)) - 1

@@ -1,7 +1,7 @@
 """An input as it was read: its values, the labels of its axes, and how those are matched."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,16 +10,19 @@ import numpy as np
 
 from jaxrisk._core._tables._cells import NUMBER
 
-_MOST_QUOTED = 3
+# An error lists this many labels, and counts the rest.
+_MOST_QUOTED = 4
 
 # Labels as plain text and numbers, which a static field can hold.
 LabelKeys = tuple[Any, ...]
 
 
 class Index(NamedTuple):
-    """`keys` is a tuple, or a pandas index, which is left as it is since it may be very long.
+    """The labels along one axis of an input.
 
-    `kind` is the word for the axis in errors and headings: "index" or "column".
+    Attributes:
+        keys: A tuple, or a pandas index, which is left as it is since it may be very long.
+        kind: The word for the axis in errors and headings: "index" or "column".
     """
 
     keys: Any
@@ -39,7 +42,7 @@ class Index(NamedTuple):
         taken = tuple(keys[i] for i in order) if isinstance(keys, tuple) else keys.take(order)
         return self._replace(keys=taken)
 
-    def plain_keys(self) -> tuple[Any, ...]:
+    def plain_keys(self) -> LabelKeys:
         """Text and numbers, which a file can hold and `jit` can hash. NaN is not equal to NaN."""
         keys = (x.item() if isinstance(x, np.number | np.bool_ | np.str_) else x for x in self.keys)
         return tuple(x if type(x) in (str, int, bool, float) and x == x else str(x) for x in keys)
@@ -89,7 +92,7 @@ def check_rising(name: str, dates: Index | None) -> None:
     if is_ordered and not keys.is_monotonic_increasing:
         raise ValueError(
             f"The dates of `{name}`, on its second axis, must rise as `times` do. Their labels are "
-            f"{_quoted(list(keys))}. Sort them, or pass a NumPy array to match by position."
+            f"{quoted(list(keys))}. Sort them, or pass a NumPy array to match by position."
         )
 
 
@@ -99,18 +102,19 @@ def _with_levels_of(keys: Any, other: Any) -> Any:
     return keys.reorder_levels(wanted) if are_swapped and set(names) == set(wanted) else keys
 
 
-def _difference(name: str, keys: list[Any], other_name: str, other: list[Any]) -> str:
+def _difference(name: str, keys: list[Hashable], other_name: str, other: list[Hashable]) -> str:
     counts, other_counts = Counter(keys), Counter(other)
     facts = [
-        f"only `{owner}` has {_quoted(extra)}"
+        f"only `{owner}` has {quoted(extra)}"
         for owner, own, rest in ((name, counts, other_counts), (other_name, other_counts, counts))
         if (extra := [key for key in own if key not in rest])
     ]
     repeated = [key for key, count in (counts | other_counts).items() if count > 1]
-    return ", and ".join(facts) or f"their order differs, and they repeat {_quoted(repeated)}"
+    return ", and ".join(facts) or f"their order differs, and they repeat {quoted(repeated)}"
 
 
-def _quoted(keys: list[Any]) -> str:
+def quoted(keys: Sequence[Hashable]) -> str:
+    """The first few labels, for an error."""
     first = ", ".join(repr(key) if type(key) is str else str(key) for key in keys[:_MOST_QUOTED])
     return first + f" and {len(keys) - _MOST_QUOTED:,} more" * (len(keys) > _MOST_QUOTED)
 
@@ -186,8 +190,10 @@ class Labelled(NamedTuple):
 
 
 def matched(parts: Sequence[Labelled], leading: int | None = None) -> list[Labelled]:
-    """`parts` in one order, along their `leading` axes or all. Each axis follows the first part
-    that labels it."""
+    """`parts` in one order of labels, along their `leading` axes or along all of them.
+
+    Each axis follows the first part that labels it.
+    """
     done: list[Labelled] = []
     guides: list[Labelled] = []
     for part in parts:

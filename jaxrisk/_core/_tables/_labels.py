@@ -22,7 +22,7 @@ class Labels(eqx.Module):
         levels: For each level its heading, its pandas dtype, and its labels: numbers, or text.
     """
 
-    places: Int[Array, "..."]
+    places: Int[Array | np.ndarray, "..."]
     levels: tuple[tuple[str, str, tuple[Any, ...]], ...] = eqx.field(static=True)
 
     @classmethod

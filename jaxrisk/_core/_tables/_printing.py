@@ -12,6 +12,7 @@ import numpy as np
 from jaxrisk._core._checks import is_traced
 from jaxrisk._core._tables._columns import Columns
 
+# A printed table ends after this many rows, about one screen. `to_frame` has them all.
 MOST_ROWS = 20
 _NOTE_WIDTH = 100
 

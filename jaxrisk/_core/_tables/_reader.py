@@ -7,19 +7,23 @@ import importlib.util
 import itertools
 import numbers
 import sys
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, PyTree
 
 from jaxrisk._core._checks import is_traced
 from jaxrisk._core._tables._cells import NUMBER, as_numbers, not_numbers, not_real
 from jaxrisk._core._tables._labelled import Index, Labelled, common_axes, matched
 from jaxrisk._core._tables._row import LabelledRow
+
+# All that `read` takes. The tables of pandas, Polars, Arrow and xarray count as `ArrayLike`.
+TableLike = Array | npt.ArrayLike | Sequence[Any] | Mapping[Any, Any] | Labelled
 
 
 def read(name: str, value: Any, *, dates: bool = False) -> Labelled:
@@ -32,7 +36,7 @@ def read(name: str, value: Any, *, dates: bool = False) -> Labelled:
     return _read(name, f"`{name}`", value, dates)
 
 
-def is_table(value: Any) -> bool:
+def is_table(value: object) -> bool:
     """Whether `value`, a leaf of a pytree, is of a kind that has labels."""
     is_pandas_or_xarray = _is_a(value, "pandas", "Series") or _is_a(
         value, "xarray", "DataArray", "Dataset"
@@ -66,8 +70,8 @@ def _read(name: str, place: str, value: Any, dates: bool) -> Labelled:
     if _is_a(value, "pandas", "Series"):
         axes = (Index(value.index),)
     elif _is_a(value, "xarray", "DataArray"):
-        dims = tuple(value.dims)  # pyright: ignore[reportAttributeAccessIssue]
-        axes = tuple(Index(value.indexes[dim]) if dim in value.indexes else None for dim in dims)  # pyright: ignore[reportAttributeAccessIssue]
+        dims, indexes = tuple(cast(Any, value).dims), cast(Any, value).indexes
+        axes = tuple(Index(indexes[dim]) if dim in indexes else None for dim in dims)
     return Labelled(name, values, axes, dims, time_kinds)
 
 
@@ -78,18 +82,18 @@ def _are_numbers(items: Sequence[Any]) -> bool:
     return all(issubclass(kind, int | float | np.number) for kind in found)
 
 
-def _has_tracer(value: Any) -> bool:
+def _has_tracer(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_has_tracer, value))
     return isinstance(value, jax.Array) and is_traced(value)
 
 
-def _is_a(value: Any, library: str, *kinds: str) -> bool:
+def _is_a(value: object, library: str, *kinds: str) -> bool:
     module = sys.modules.get(library)
     return module is not None and isinstance(value, tuple(getattr(module, x) for x in kinds))
 
 
-def _column(name: str, key: Any, column: Any, dates: bool) -> Labelled:
+def _column(name: str, key: Hashable, column: Any, dates: bool) -> Labelled:
     return _read(f"{name}[{key!r}]", f"The column {key!r} of `{name}`", column, dates)
 
 
@@ -113,12 +117,12 @@ def _with_stored_index(table: Any) -> Any:
 
 def _columns_of(value: Any) -> list[tuple[Any, Any]] | None:
     """The columns with their names, if `value` is a table."""
+    if _is_a(value, "pyarrow", "Table", "RecordBatch"):
+        return list(zip(value.schema.names, value.columns, strict=True))
     if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, np.ndarray | np.void) and value.dtype.names:
         return [(field, value[field]) for field in value.dtype.names]
-    if _is_a(value, "pyarrow", "Table", "RecordBatch"):
-        return list(zip(value.schema.names, value.columns, strict=True))  # pyright: ignore[reportAttributeAccessIssue]
     if not hasattr(type(value), "columns"):
         return None
     import narwhals.stable.v2 as nw
@@ -169,13 +173,9 @@ def _stacked(name: str, parts: list[Labelled], columns: Index | None) -> Labelle
     return Labelled(name, values, axes, None, time_kinds)
 
 
-def as_array(name: str, value: Any) -> Array:
-    """A real JAX array, from all that `read` takes. The labels are dropped."""
-    return read(name, value).array()
-
-
-def as_floats(name: str, value: Any) -> Array:
-    return to_float(as_array(name, value))
+def as_floats(name: str, value: object) -> Array:
+    """All that `read` takes, as a JAX array of floats of at least 32 bits, without its labels."""
+    return to_float(read(name, value).array())
 
 
 def to_float(array: Array) -> Array:
@@ -185,7 +185,8 @@ def to_float(array: Array) -> Array:
     return array.astype(jnp.float32 if array.dtype.itemsize < 4 else array.dtype)
 
 
-def as_positive(name: str, value: Any, *, or_zero: bool = False) -> Array:
+def as_positive(name: str, value: TableLike, *, or_zero: bool = False) -> Array:
+    """`as_floats`, which refuses fixed values that are not positive."""
     given = read(name, value)
     array = to_float(given.array())
     if not is_traced(given.values):

@@ -1,12 +1,13 @@
 """States and parameters: pytrees whose leaves may be tables."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jax.tree_util import KeyPath
+from jaxtyping import Array, PyTree
 
 from jaxrisk._core._tables._columns import Columns, key_column
 from jaxrisk._core._tables._labelled import Index, common_axes, matched
@@ -86,7 +87,7 @@ class TreeLabels(NamedTuple):
 def _reading(
     function: Callable[..., Any], labels: dict[str, RowLabels], row: Callable[[Any, RowLabels], Any]
 ) -> Callable[..., Any]:
-    def labelled(path: Any, leaf: Any) -> Any:
+    def labelled(path: KeyPath, leaf: Array) -> PyTree:
         return row(leaf, labels[at]) if (at := path_of(path)) in labels else leaf
 
     def by_label(*args: PyTree) -> Any:
@@ -96,7 +97,9 @@ def _reading(
     return by_label
 
 
-def read_tree(name: str, tree: PyTree, leading: int) -> tuple[PyTree, tuple[Any, ...], TreeLabels]:
+def read_tree(
+    name: str, tree: PyTree, leading: int
+) -> tuple[PyTree, tuple[Index | None, ...], TreeLabels]:
     """The arrays of a pytree whose leaves share their `leading` axes, matched by label along them.
 
     Then come the labels of those axes, and of the others. A list counts as an array.
@@ -131,7 +134,7 @@ def entry_column(heading: str, tree: PyTree, leading: int, labels: EntryLabels |
     return key_column(heading, np.tile(names, math.prod(jax.tree.leaves(tree)[0].shape[:leading])))
 
 
-def path_of(path: Any) -> str:
+def path_of(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
@@ -144,5 +147,5 @@ def _leaves_as_given(tree: PyTree) -> list[Any]:
     ]
 
 
-def _keys(index: Index) -> tuple[Any, ...]:
+def _keys(index: Index) -> tuple[Hashable, ...]:
     return tuple(key.item() if isinstance(key, np.number) else key for key in index.keys)

@@ -1,7 +1,12 @@
-"""Comparisons that a NaN may reach. They answer False, and so turn it into an ordinary number.
+"""Find a loss that rests on a comparison with NaN, and so looks like an ordinary number.
 
-A copy of the program can be told to give those comparisons the other answer. If its value then
-changes, it rested on a NaN. One that is masked, or found by `isnan`, changes nothing.
+A comparison with NaN answers False, so `jnp.where(x > limit, cost, 0)` turns a failed `x` into a
+loss of 0. To see that, the program is copied with a switch that gives such comparisons the other
+answer. If the loss changes with the switch, it rested on a NaN. A NaN that is masked, or found by
+`isnan`, changes nothing.
+
+One pass over the program marks each value that varies with the draw, and each that may be NaN. Only
+a comparison with both marks gets the switch, so most losses need no copy and pay nothing more.
 """
 
 import dataclasses
@@ -51,6 +56,8 @@ _TOTAL = {
 
 
 class _Mark(enum.Flag):
+    """What is known of a value: that it depends on the draw, and that it may be NaN."""
+
     NONE = 0
     VARIES = enum.auto()
     MAY_BE_NAN = enum.auto()
@@ -62,7 +69,7 @@ class _Reversible(Operation):
 
     compare: Bind
 
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
         left, right, reverses = args
         (answer,) = self.compare(constants, left, right)
         return [answer ^ (reverses & (jnp.isnan(left) | jnp.isnan(right)))]
@@ -74,7 +81,7 @@ class _ReversibleSearch(Operation):
 
     search: Call
 
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
         *operands, reverses = args
         (places,), is_nan = self.search(constants, *operands), jnp.isnan(operands[1])
         is_nan = is_nan if is_nan.shape == places.shape else is_nan.any()
@@ -83,7 +90,7 @@ class _ReversibleSearch(Operation):
 
 @dataclasses.dataclass(frozen=True)
 class _NanIf(Operation):
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
         condition, value = args[0], jnp.asarray(args[1])
         if not is_inexact(value):
             return [value]
@@ -112,7 +119,7 @@ def with_reversible_comparisons(
     copy = rewritten(worst if inputs_may_be_nan() else _Mark.VARIES, suspects)
     if copy is program:
         return None
-    return Traced([*function.constants, np.zeros((), bool)], copy, function.signature)  # pyright: ignore[reportArgumentType]
+    return Traced([*function.constants, np.zeros((), bool)], copy, function.signature)
 
 
 def nan_if(condition: Array, function: Traced) -> Traced:

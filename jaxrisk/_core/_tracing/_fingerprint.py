@@ -1,4 +1,9 @@
-"""A hash of traced functions and numbers, which is the same in every process."""
+"""A hash of traced functions and numbers, which is the same in every process.
+
+A checkpoint may serve only the call that wrote it. That call is known by the SHA-256 of its
+programs, options and arrays, with addresses and devices left out. A function that calls back to
+Python is also tried on fixed arguments, since its trace does not show what Python will answer.
+"""
 
 import dataclasses
 import enum
@@ -24,16 +29,17 @@ from jaxrisk._core._tracing._conversion import convert
 from jaxrisk._core._tracing._program import Bind, Program
 from jaxrisk._core._tracing._traced import Recorded, Traced
 
+# The arguments on which such a function is tried. A change that shows on none of them is missed.
 _TRIALS = 32
 _PLACES = (jax.sharding.Sharding, jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.Device)
 
 
-class _Summary(NamedTuple):
+class _Digest(NamedTuple):
     text: str
     asks_the_host: bool
 
 
-_OF_PROGRAMS: weakref.WeakKeyDictionary[Program, _Summary] = weakref.WeakKeyDictionary()
+_OF_PROGRAMS: weakref.WeakKeyDictionary[Program, _Digest] = weakref.WeakKeyDictionary()
 
 
 def fingerprint(arguments: PyTree) -> str:
@@ -41,7 +47,7 @@ def fingerprint(arguments: PyTree) -> str:
     skeleton, numbers = split(arguments)
     if is_traced(numbers):
         raise TypeError(
-            "`checkpoint` writes to a file, so call this outside `jit`, `vmap`, `grad`."
+            "`checkpoint` writes to a file, so call this outside `jit`, `vmap` and `grad`."
         )
     if skeleton.unknown:
         found = skeleton.unknown[0]
@@ -52,33 +58,33 @@ def fingerprint(arguments: PyTree) -> str:
         )
     nodes = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Traced))
     functions = [x for x in nodes if isinstance(x, Traced)]
-    answers = [_answers(x) for x in functions if _summary(x.program).asks_the_host]
-    return _summary((skeleton.structure, skeleton.leaves, numbers, answers)).text
+    answers = [_answers(x) for x in functions if _digest(x.program).asks_the_host]
+    return _digest((skeleton.structure, skeleton.leaves, numbers, answers)).text
 
 
 def asks_the_host(tree: PyTree) -> bool:
     """Whether a traced function in `tree` calls back to Python for a value."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Traced))
-    return any(isinstance(x, Traced) and _summary(x.program).asks_the_host for x in nodes)
+    return any(isinstance(x, Traced) and _digest(x.program).asks_the_host for x in nodes)
 
 
 def fingerprint_of_trace(traced: Traced) -> str | None:
     """None if it read a value that an outer transformation is tracing."""
-    return None if is_traced(traced.constants) else _summary(traced).text
+    return None if is_traced(traced.constants) else _digest(traced).text
 
 
-def _summary(value: Any) -> _Summary:
+def _digest(value: object) -> _Digest:
     sha, asks_the_host = hashlib.sha256(), False
     for word in _words(value):
-        if isinstance(word, _Summary):
+        if isinstance(word, _Digest):
             word, asks_the_host = word.text, asks_the_host or word.asks_the_host
         data = word.encode() if isinstance(word, str) else word
         sha.update(len(data).to_bytes(8))
         sha.update(data)
-    return _Summary(sha.hexdigest(), asks_the_host)
+    return _Digest(sha.hexdigest(), asks_the_host)
 
 
-def _words(value: Any) -> Iterator[str | bytes | memoryview | _Summary]:
+def _words(value: object) -> Iterator[str | bytes | memoryview | _Digest]:
     if isinstance(value, bytes):
         yield value
     elif value is None or isinstance(value, int | float | complex | str | enum.Enum | np.dtype):
@@ -88,10 +94,10 @@ def _words(value: Any) -> Iterator[str | bytes | memoryview | _Summary]:
         yield np.ravel(on_host(value)).view(np.uint8).data
     elif isinstance(value, Program):
         if value not in _OF_PROGRAMS:
-            _OF_PROGRAMS[value] = _summary((value.inputs, value.equations, value.outputs))
+            _OF_PROGRAMS[value] = _digest((value.inputs, value.equations, value.outputs))
         yield _OF_PROGRAMS[value]
     elif isinstance(value, Bind):
-        yield _Summary(value.primitive.name, _asks_the_host(value))
+        yield _Digest(value.primitive.name, _asks_the_host(value))
         yield from _words(value.key)
     elif (parts := _parts(value)) is not None:
         yield f"{type(value).__name__} of {len(parts)}"
@@ -109,7 +115,7 @@ def _parts(value: Any) -> list[Any] | None:
     if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, set | frozenset):
-        return sorted(_summary(x).text for x in value)
+        return sorted(_digest(x).text for x in value)
     if isinstance(value, jax.ShapeDtypeStruct):
         return [value.shape, str(value.dtype)]
     if isinstance(value, jax.tree_util.PyTreeDef):
@@ -137,7 +143,8 @@ def _answers(traced: Traced) -> list[str]:
             return jax.random.split(jax.random.key(trial), like.shape)
         # Half lie between 0 and 1, where nearly any function is defined.
         wide = 3 * rng.standard_normal(like.shape)
-        values = (wide if trial % 2 else rng.random(like.shape)) if _is_float(like) else abs(wide)
+        is_float = jnp.issubdtype(like.dtype, jnp.inexact)
+        values = (wide if trial % 2 else rng.random(like.shape)) if is_float else abs(wide)
         return jnp.asarray(np.asarray(values).astype(like.dtype))
 
     def answer(trial: int) -> str:
@@ -148,10 +155,6 @@ def _answers(traced: Traced) -> list[str]:
             return "an error"
 
     return list(map(answer, range(_TRIALS)))
-
-
-def _is_float(like: jax.ShapeDtypeStruct) -> bool:
-    return jnp.issubdtype(like.dtype, jnp.inexact)
 
 
 @eqx.filter_jit

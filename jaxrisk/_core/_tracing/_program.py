@@ -1,4 +1,13 @@
-"""A traced function without its numbers. Equal programs are one object, so they compile once."""
+"""A traced function without its numbers. Equal programs are one object, so they compile once.
+
+JAX compares jaxprs by identity, and writes Python floats into them. So a user's loss that is traced
+again would compile again, even if only a parameter has changed. A `Program` is the same list of
+equations as a hashable value, in which each float and array is a `Constant`: a place in a list that
+is passed at each call. `_conversion.py` makes one from a jaxpr.
+
+Calling a program replays its equations under whatever JAX is tracing. A primitive with a body, such
+as `scan` or `cond`, has an `Operation` of its own here, which replays it by JAX's public function.
+"""
 
 import dataclasses
 import functools
@@ -10,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
+from jaxtyping import Array
 
 from jaxrisk._core._jax import bind
 
@@ -38,7 +48,7 @@ Operand = int | Constant | Literal
 class Operation:
     """What an equation does with its operands."""
 
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
         raise NotImplementedError
 
     def programs(self) -> Iterator["Program"]:
@@ -66,7 +76,7 @@ class Program:
     def of(cls, *fields: Any) -> "Program":
         return _PROGRAMS.setdefault(fields, cls(*fields))
 
-    def __call__(self, constants: Constants, *args: Any) -> list[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> list[Array]:
         values = list(args)
         for operation, operands, _ in self.equations:
             values += operation(constants, *(read(x, values, constants) for x in operands))
@@ -111,7 +121,7 @@ class Bind(Operation):
     key: Hashable
     params: dict[str, Any] = dataclasses.field(compare=False)
 
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
         return bind(self.primitive, self.params, args)
 
     def programs(self) -> Iterator[Program]:
@@ -125,7 +135,7 @@ class Call(Operation):
     body: Program
     name: str | None
 
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
         return self.body.jitted(_read_by(self, constants), *args)
 
 
@@ -135,7 +145,7 @@ class Remat(Operation):
     prevent_cse: bool
     policy: Any
 
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
         body = functools.partial(self.body, constants)
         return jax.checkpoint(body, prevent_cse=self.prevent_cse, policy=self.policy)(*args)  # pyright: ignore[reportPrivateImportUsage]
 
@@ -149,10 +159,10 @@ class Scan(Operation):
     reverse: bool
     unroll: int | bool
 
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
         fixed, rest = args[: self.n_fixed], list(args[self.n_fixed :])
 
-        def step(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
+        def step(carry: list[Array], xs: list[Array]) -> tuple[list[Array], list[Array]]:
             out = self.body(constants, *fixed, *carry, *xs)
             return out[: self.n_carried], out[self.n_carried :]
 
@@ -168,7 +178,7 @@ class While(Operation):
     n_test: int
     n_body: int
 
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
         n_fixed = self.n_test + self.n_body
         return jax.lax.while_loop(
             lambda carry: self.test(constants, *args[: self.n_test], *carry)[0],
@@ -181,7 +191,7 @@ class While(Operation):
 class Switch(Operation):
     branches: tuple[Program, ...]
 
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
         branches = [functools.partial(branch, constants) for branch in self.branches]
         return jax.lax.switch(args[0], branches, *args[1:])
 
@@ -199,20 +209,20 @@ class CustomDerivative(Operation):
     moving: tuple[int, ...]
     reverse: bool
 
-    def __call__(self, constants: Constants, *args: Any) -> Sequence[Any]:
-        def body(constants: Constants, args: Sequence[Any]) -> list[Any]:
+    def __call__(self, constants: Constants, *args: Array) -> Sequence[Array]:
+        def body(constants: Constants, args: Sequence[Any]) -> list[Array]:
             return self.body(constants, *args)
 
-        def jvp(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        def jvp(primals: tuple[Constants, Any], tangents: Any) -> tuple[list[Any], list[Any]]:
             out = function(*primals)
-            changes = iter(self._apply_rule(*primals, [tangents[1][i] for i in self.moving]))  # pyright: ignore[reportCallIssue]
+            changes = iter(self._apply_rule(*primals, [tangents[1][i] for i in self.moving]))
             return out, [
                 next(changes) if is_inexact(x) else np.zeros(np.shape(x), jax.dtypes.float0)
                 for x in out
             ]
 
-        def backward(saved: Any, cotangents: list[Any]) -> tuple[None, tuple[Any, ...]]:
-            pulled = self._apply_rule(*saved, list(filter(is_inexact, cotangents)))  # pyright: ignore[reportCallIssue]
+        def backward(saved: tuple[Constants, Any], cotangents: list[Any]) -> tuple[None, tuple]:
+            pulled = self._apply_rule(*saved, list(filter(is_inexact, cotangents)))
             return None, tuple(map(dict(zip(self.moving, pulled, strict=True)).get, range(n_args)))
 
         n_args = len(args)
@@ -224,7 +234,7 @@ class CustomDerivative(Operation):
             function.defjvp(jvp)
         return function(_read_by(self, constants), args)
 
-    def _apply_rule(self, constants: Constants, args: Any, changes: list[Any]) -> list[Any]:
+    def _apply_rule(self, constants: Constants, args: Any, changes: list[Any]) -> list[Array]:
         if self.rule is None:
             raise NotImplementedError(
                 "jaxrisk keeps a `custom_jvp` or `custom_vjp` rule up to second derivatives, and "

@@ -1,4 +1,9 @@
-"""A function as a pytree, whose leaves are all the numbers that it read."""
+"""A user's function as a pytree, whose leaves are all the numbers that it read.
+
+A function means what it means in Python at the moment of the call, so `trace_afresh` runs it at
+every call. What it closed over becomes the leaves of a `Traced`, where `grad` and `vmap` reach
+them. The rest is a `Program`, by which the compiled code of an earlier call is found again.
+"""
 
 import contextlib
 import dataclasses
@@ -47,7 +52,7 @@ class Recorded:
 class Traced(eqx.Module):
     """A function as a pytree: all that it closed over is in `constants`, open to derivatives."""
 
-    constants: list[Array]
+    constants: list[Array | np.ndarray]
     program: Program | Recorded = eqx.field(static=True)
     signature: Signature = eqx.field(static=True)
 
@@ -132,7 +137,10 @@ def full_precision() -> contextlib.AbstractContextManager[object]:
 
 
 def trace(name: str, function: Callable[..., PyTree], *args: PyTree) -> Traced:
-    """Open a closure of our own, inside a compiled call. No two results compile as one."""
+    """A closure of our own as a pytree, inside a compiled call.
+
+    It is cheaper than `trace_afresh`, but no two results are equal, so it cannot key a cache.
+    """
     closed, signature = _record(name, function, args)
     return Traced(list(closed.consts), Recorded(closed.jaxpr), signature)
 
@@ -141,7 +149,8 @@ def in_order_of(model: PyTree, tree: PyTree) -> PyTree:
     """`tree`, with its dicts in the order of those in `model`. JAX sorts their keys."""
     if type(model) is dict and type(tree) is dict and model.keys() == tree.keys():
         return {name: in_order_of(part, tree[name]) for name, part in model.items()}
-    if type(model) is not type(tree) or not _holds_dict(model):
+    nodes = jax.tree.leaves(model, is_leaf=lambda x: type(x) is dict)
+    if type(model) is not type(tree) or not any(type(x) is dict for x in nodes):
         return tree
     parts, structure = _children(tree)
     models = _children(model)[0]
@@ -150,15 +159,11 @@ def in_order_of(model: PyTree, tree: PyTree) -> PyTree:
     )
 
 
-def _children(tree: PyTree) -> tuple[list[Any], Any]:
+def _children(tree: PyTree) -> tuple[list[PyTree], Any]:
     return jax.tree.flatten(tree, is_leaf=lambda x: x is not tree)
 
 
-def _holds_dict(tree: PyTree) -> bool:
-    return any(type(x) is dict for x in jax.tree.leaves(tree, is_leaf=lambda x: type(x) is dict))
-
-
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: object) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float | complex | jax.ShapeDtypeStruct)
 
 
