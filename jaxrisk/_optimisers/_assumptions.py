@@ -16,14 +16,20 @@ from jaxtyping import Array
 from jaxrisk._optimisers._review import Projection, Vector
 from jaxrisk._summaries import ratio
 
+# The sizes and thresholds in this file are heuristics.
 # The test for jumps takes three steps of up to this share of each parameter, on so many batches.
 _STEP, _BATCHES = 0.05, 16
-# They leave a step of 1e-5 of a parameter, which float32 still resolves.
+# This many halvings leave a step of 1e-5 of a parameter, which float32 still resolves.
 _HALVINGS = 12
-# Jumps matter if they make up this share of the tail's change, and one is this share of its depth.
+# Jumps matter if they make up this share of the tail's change, and one is this share of ES - VaR.
 _MATERIAL = 0.01
+# In units of the dtype's epsilon, a change of the loss that rounding alone may make.
+_ROUNDINGS = 16
 # A projection may be off by this share of the parameters' length, as an iterative one is.
 _PROJECTION_ERROR = 3e-5
+# It is tried after a short and a long step, of these shares of the parameters' length. Rivals to
+# the point that it gives lie at these shares of its distance from the end of the step.
+_TRIAL_STEPS, _RIVAL_MOVES = (0.01, 0.3), (0.1, -0.1, 0.01, -0.01)
 
 
 def uneven_signs(like: Vector, seed: int = 0) -> Vector:
@@ -86,14 +92,16 @@ def loss_jumps(
         return jnp.where(left > right, places[:2], places[1:]), jnp.maximum(left, right)
 
     jump = jax.lax.scan(halve, jnp.array([-0.5, 0.5]), length=_HALVINGS)[1][-1]
-    rounding = 16 * float(jnp.finfo(x.dtype).eps) * jnp.abs(var)
+    rounding = _ROUNDINGS * float(jnp.finfo(x.dtype).eps) * jnp.abs(var)
     is_jump = (jump > suspect.jump / 2) & (jump > _MATERIAL * depth + rounding)
     return is_jump & (jumped > _MATERIAL * changed)
 
 
 def misses_nearest(project: Projection, x: Vector, gradient: Vector) -> Array:
-    """Whether the projection holds `x` back, and some point that it allows is nearer to a step from
-    `x` than the one that it gives. That shows a fault whether or not the allowed set is convex.
+    """Whether the projection holds `x` back, and fails to give the nearest allowed point.
+
+    It fails if it allows a point that is nearer to a step from `x` than the one that it gives.
+    That shows a fault whether or not the allowed set is convex.
     """
     length = jnp.linalg.norm(x)
     length = jnp.where(length > 0, length, 1)
@@ -110,10 +118,10 @@ def misses_nearest(project: Projection, x: Vector, gradient: Vector) -> Array:
         # Moves in proportion to the parameters leave those at zero there, along the set's edge.
         ways = [miss, given - x, uneven_signs(x), spread * given]
         ways += [spread * uneven_signs(x, seed) for seed in (1, 2)]
-        moves = jnp.stack([size * unit(way) for way in ways for size in (0.1, -0.1, 0.01, -0.01)])
+        moves = jnp.stack([size * unit(way) for way in ways for size in _RIVAL_MOVES])
         rivals = jax.lax.map(project, given[None] + distance * moves) - given[None]
         nearer = jnp.sum(rivals * ratio(miss[None] - rivals / 2, distance), axis=1)
         return distance > share * length / 10, jnp.any(nearer > _PROJECTION_ERROR * length)
 
-    is_held, is_beaten = jax.lax.map(after_a_step, jnp.array([0.01, 0.3], x.dtype))
-    return is_held[0] & is_beaten.any()
+    is_blocked, is_beaten = jax.lax.map(after_a_step, jnp.array(_TRIAL_STEPS, x.dtype))
+    return is_blocked[0] & is_beaten.any()

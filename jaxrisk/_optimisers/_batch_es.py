@@ -1,4 +1,10 @@
-"""The ES of one small batch of draws, as a function of the parameters."""
+"""The ES of one small batch of draws, as a function of the parameters.
+
+With the batch's own VaR as its threshold, the objective of Rockafellar and Uryasev is the weighted
+mean of the worst losses, where those on the VaR count in part. That threshold is the objective's
+minimiser, so the gradient holds it fixed, and only the draws in the tail are differentiated. A
+batch costs one loss for each draw, and one gradient for each draw in the tail.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -29,9 +35,11 @@ class BatchFigures(NamedTuple):
 
 
 class BatchES(eqx.Module):
-    """It draws for itself, as the noise may depend on the parameters.
+    """One ES of a search. It makes its own draws, since the noise may depend on the parameters.
 
     Attributes:
+        model_of: From the parameters, the traced model.
+        plan: What the method's pilot has chosen.
         pilot: The budget of a pilot that must follow the parameters, if the method has one.
         size: The draws of a batch, on all the devices.
         in_tail: How many of them lie in the tail, if they are not weighted.
@@ -103,6 +111,7 @@ class BatchES(eqx.Module):
         everyones, masses = devices.gather((top, mass))
         edge = top[-1]
         if source.weighted or devices.count > 1:
+            # The margin keeps rounding from moving the VaR to the next draw.
             edge = select(everyones, tail_mass[None] * (1 - 1e-6), masses)[0]
         above, tied = (
             jnp.sum(jnp.where(x, masses, 0)) for x in (everyones > edge, everyones == edge)
@@ -115,6 +124,7 @@ class BatchES(eqx.Module):
         if is_differentiated:
             places = jnp.where(shares > 0, places, places[0])
             worst = jax.vmap(source.loss)(jax.tree.map(lambda x: x[places], draws))
+            # This term is zero. Its gradient is the likelihood-ratio part: excess times score.
             worst += stop_gradient(worst - edge) * (
                 weights[places] / stop_gradient(weights[places]) - 1
             )

@@ -7,22 +7,24 @@ met. `_polytope.py` finds the nearest point.
 import functools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxrisk._core import (
     Index,
     LabelKeys,
     Labelled,
+    TableLike,
     in_order_of,
     is_traced,
     namespace,
     places_of,
     plain_labels,
+    quoted,
     read,
     to_float,
 )
@@ -30,7 +32,15 @@ from jaxrisk._optimisers._polytope import Polytope, nearest_point
 
 # Limits count as met to within this share of their size, as three bounds of 1/3 in float32 are.
 _SLACK = 1e-7
-_MOST_QUOTED = 4
+
+
+class _SumLimit(NamedTuple):
+    """The limits on the sum of a group, or of all the entries if `members` is None."""
+
+    name: str
+    members: LabelKeys | None
+    low: Array | np.ndarray
+    high: Array | np.ndarray
 
 
 class Bound(eqx.Module):
@@ -44,7 +54,7 @@ class Bound(eqx.Module):
     is_partial: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, name: str, given: Any, missing: float) -> Self:
+    def of(cls, name: str, given: TableLike | None, missing: float) -> Self:
         is_missing = given is None or (isinstance(given, Mapping) and not given)
         table = read(name, missing if is_missing else given)
         if table.values.ndim > 1:
@@ -56,7 +66,9 @@ class Bound(eqx.Module):
         keys = index.plain_keys() if index and is_partial else plain_labels(index)
         return cls(_numbers(table, missing), keys, is_partial)
 
-    def for_entries(self, name: str, missing: float, count: int, labels: LabelKeys | None) -> Any:
+    def for_entries(
+        self, name: str, missing: float, count: int, labels: LabelKeys | None
+    ) -> PyTree:
         xp = namespace(self.values)
         if self.keys is not None and self.is_partial:
             order = np.full(count, len(self.keys))
@@ -100,39 +112,36 @@ class Constraints(eqx.Module):
     def __init__(
         self,
         *,
-        lower: Any = None,
-        upper: Any = None,
+        lower: TableLike | None = None,
+        upper: TableLike | None = None,
         total: ArrayLike | None = None,
         groups: Iterable[Sequence[Any]] | Mapping[Any, Sequence[Any]] = (),
     ) -> None:
-        self._lower, self._upper = (
-            Bound.of("lower", lower, -np.inf),
-            Bound.of("upper", upper, np.inf),
-        )
+        self._lower = Bound.of("lower", lower, -np.inf)
+        self._upper = Bound.of("upper", upper, np.inf)
         named = groups.items() if isinstance(groups, Mapping) else enumerate(groups)
-        rows: list[tuple[Any, ...]] = [_group(f"groups[{name!r}]", group) for name, group in named]
+        sums = [_group(f"groups[{name!r}]", group) for name, group in named]
         if total is not None:
-            rows.append(("total", None, *(_limit("total", total, x) for x in (-np.inf, np.inf))))
-        self._names, self._members = (tuple(row[i] for row in rows) for i in (0, 1))
-        self._lows, self._highs = (read("groups", [row[i] for row in rows]).values for i in (2, 3))
+            low, high = _limit("total", total, -np.inf), _limit("total", total, np.inf)
+            sums.append(_SumLimit("total", None, low, high))
+        self._names, self._members = tuple(x.name for x in sums), tuple(x.members for x in sums)
+        self._lows = read("groups", [x.low for x in sums]).values
+        self._highs = read("groups", [x.high for x in sums]).values
 
         # Where the entries are known already, or do not matter, a conflict is refused here.
-        bounds, groups_keys = (
-            (self._lower, self._upper),
-            [x for x in self._members if x is not None],
-        )
+        bounds = self._lower, self._upper
         lengths = {len(bound.values) for bound in bounds if bound.values.ndim}
-        is_by_position = all(type(key) is bool for keys in groups_keys for key in keys)
+        is_by_position = all(type(key) is bool for keys in self._members for key in keys or ())
         if len(lengths) == 1 and is_by_position and all(bound.keys is None for bound in bounds):
             self._polytope(lengths.pop(), None)
         elif not lengths and not is_traced([bound.values for bound in bounds]):
             _check_order(self._lower.values[None], self._upper.values[None], None)
 
-    def __call__(self, params: Any) -> Any:
+    def __call__(self, params: PyTree) -> PyTree:
         """The nearest point: a dict for a dict, and else an array in the order of `params`."""
         return self._nearest(params, None)
 
-    def _nearest(self, params: Any, labels: LabelKeys | None) -> Any:
+    def _nearest(self, params: PyTree, labels: LabelKeys | None) -> PyTree:
         """`labels` are those of the entries of `params`, if it has none of its own."""
         is_dict = isinstance(params, dict)
         is_vector = hasattr(params, "shape") or isinstance(params, list | tuple)
@@ -150,12 +159,8 @@ class Constraints(eqx.Module):
 
     def _polytope(self, count: int, labels: LabelKeys | None) -> Polytope:
         """The limits on so many entries. It refuses those that cannot all be met."""
-        for keys in (self._lower.keys, self._upper.keys):
-            if (
-                labels is None
-                and len(keys or ()) == count
-                and not _are_positions(keys or (), count)
-            ):
+        for keys in (self._lower.keys or (), self._upper.keys or ()):
+            if labels is None and len(keys) == count and not _are_positions(keys, count):
                 labels = keys
         members = np.zeros((len(self._members), count))
         for row, name, keys in zip(members, self._names, self._members, strict=True):
@@ -186,15 +191,14 @@ def _numbers(table: Labelled, missing: float) -> Array | np.ndarray:
     return values
 
 
-def _limit(name: str, value: Any, missing: float) -> Array | np.ndarray:
+def _limit(name: str, value: TableLike | None, missing: float) -> Array | np.ndarray:
     table = read(name, missing if value is None else value)
     if table.values.ndim:
         raise ValueError(f"`{name}` must be one number, got shape {table.values.shape}.")
     return _numbers(table, missing)
 
 
-def _group(name: str, group: Any) -> tuple[str, LabelKeys, Any, Any]:
-    """Its name, its members, and its low and high limits."""
+def _group(name: str, group: Sequence[Any]) -> _SumLimit:
     if not isinstance(group, tuple | list) or len(group) != 3:
         raise TypeError(f"`{name}` must be (members, low, high), got {group!r:.200}.")
     members, low, high = group
@@ -212,7 +216,7 @@ def _group(name: str, group: Any) -> tuple[str, LabelKeys, Any, Any]:
     keys = Index(tuple(listed.tolist() if hasattr(listed, "tolist") else listed)).plain_keys()
     if _is_mask(keys) and (labels := plain_labels(read(name, listed).axes[0])):
         keys = tuple(key for key, is_in in zip(labels, keys, strict=True) if is_in)
-    return name, keys, low, high
+    return _SumLimit(name, keys, low, high)
 
 
 def _is_mask(keys: LabelKeys) -> bool:
@@ -234,7 +238,7 @@ def _places(name: str, keys: LabelKeys, count: int, labels: LabelKeys | None) ->
         places = [labels.index(key) for key in keys]
         if positions is not None and positions != places:
             raise ValueError(
-                f"{name} is ambiguous, since {_quoted(keys)} are both positions and labels. Give "
+                f"{name} is ambiguous, since {quoted(keys)} are both positions and labels. Give "
                 "the entries labels that are text, or give a group as a boolean mask."
             )
         return places
@@ -243,19 +247,14 @@ def _places(name: str, keys: LabelKeys, count: int, labels: LabelKeys | None) ->
     if labels is None:
         unknown = [key for key in keys if not _are_positions((key,), count)]
         raise ValueError(
-            f"{name} names {_quoted(unknown)}, but `params` has {count} entries and no labels. "
+            f"{name} names {quoted(unknown)}, but `params` has {count} entries and no labels. "
             "Give positions, or pass `params` as a series."
         )
     unknown = [key for key in keys if labels.count(key) != 1]
     raise ValueError(
-        f"{name} names {_quoted(unknown)}, which must each be the label of one entry. The labels "
-        f"are {_quoted(labels)}."
+        f"{name} names {quoted(unknown)}, which must each be the label of one entry. The labels "
+        f"are {quoted(labels)}."
     )
-
-
-def _quoted(keys: Sequence[Any]) -> str:
-    more = f" and {len(keys) - _MOST_QUOTED:,} more" * (len(keys) > _MOST_QUOTED)
-    return ", ".join(map(repr, keys[:_MOST_QUOTED])) + more
 
 
 def _check_order(lower: Any, upper: Any, labels: Sequence[Any] | None) -> None:

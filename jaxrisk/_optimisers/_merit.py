@@ -10,13 +10,25 @@ from jaxtyping import Array, Float, PyTree
 from jaxrisk._core import Traced
 from jaxrisk._summaries import ratio
 
-# A price grows e-fold where an ES passes its limit by this many mean excesses.
+# These numbers are heuristics. They set how fast the prices settle, and not where.
+# The unit in which a limit is passed is this multiple of ES - VaR.
 _STIFFNESS = 1.7
-_GAIN, _RANGE = 0.06, 25.0
+# A step changes the log of a price by the gain times that excess, which counts up to so many units.
+_GAIN, _MOST_EXCESS = 0.06, 5
+# The gain falls with the step size, but only as this power of it, so that prices keep up.
+_GAIN_DECAY = 0.2
+# The log of a price stays this near that of its first guess, so that float32 never overflows.
+_RANGE = 25.0
 
 
 class Prices(NamedTuple):
-    """For each limit: a guess at its price, the log of the price over it, and a unit of ES."""
+    """The Lagrange multipliers, each of which is the shadow price of one limit.
+
+    Attributes:
+        guesses: The first guess at each price.
+        logs: The log of each price over its guess.
+        units: The change of each ES that counts as 1 in the penalty.
+    """
 
     guesses: Float[Array, " limits"]
     logs: Float[Array, " limits"]
@@ -47,6 +59,7 @@ class Merit(NamedTuple):
     def first_prices(
         self, params: PyTree, es: Array, depths: Array, slopes: list[PyTree]
     ) -> Prices:
+        """Prices at which the gradient of each ES, in `slopes`, is as long as the objective's."""
         zero = jnp.zeros_like(es)
         if self.objective is None:
             return Prices(zero + 1, zero, depths)
@@ -68,7 +81,7 @@ class Merit(NamedTuple):
     def gradient(
         self, params: PyTree, es: Array, slopes: list[PyTree], prices: Prices
     ) -> tuple[PyTree, Array]:
-        """From that of each ES. With it come the weights that those have in it."""
+        """The merit's gradient from the `slopes` of the ES's, and its derivative by each ES."""
         gradient, weights = jax.grad(self.value, (0, 1))(params, es, prices)
         for i, slope in enumerate(slopes):
             gradient = jax.tree.map(
@@ -77,9 +90,11 @@ class Merit(NamedTuple):
         return gradient, weights
 
     def next_prices(self, prices: Prices, es: Array, depths: Array, rate: Array) -> Prices:
+        """After one batch, at the step size `rate`. The units are moving averages."""
         if self.objective is None:
             return prices._replace(units=0.9 * prices.units + 0.1 * depths)
-        change = _GAIN * rate**0.2 * jnp.clip(self._excess(es, prices), -5, 5)
+        excess = jnp.clip(self._excess(es, prices), -_MOST_EXCESS, _MOST_EXCESS)
+        change = _GAIN * rate**_GAIN_DECAY * excess
         logs = jnp.clip(prices.logs + change, -_RANGE, _RANGE)
         return Prices(prices.guesses, logs, 0.8 * prices.units + 0.2 * self._units(es, depths))
 
@@ -93,6 +108,7 @@ class Merit(NamedTuple):
 
     def _units(self, es: Array, depths: Array) -> Array:
         assert self.limits is not None
+        # Far from its limit the unit grows, so that the excess stays within 4.
         units = jnp.maximum(_STIFFNESS * depths, jnp.abs(es - self.limits) / 4)
         return jnp.where(units > 0, units, 1e-20)
 

@@ -1,7 +1,6 @@
 """Minimising ES over a model's parameters."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +8,27 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import CheckpointLike, Columns, Result, ScalarLike, Status, as_floats, column
+from jaxrisk._core import (
+    CheckpointLike,
+    Columns,
+    LevelsLike,
+    Result,
+    ScalarLike,
+    Status,
+    TableLike,
+    as_floats,
+    column,
+)
 from jaxrisk._engine import History, Trace
 from jaxrisk._methods import Method
-from jaxrisk._model import LossModel
-from jaxrisk._optimisers._problem import solve
+from jaxrisk._optimisers._problem import ModelAt, solve
 from jaxrisk._summaries import Level, TailEstimate
 
 SEARCH_ADVICE = {
     Status.NOT_CONVERGED: (
-        "Unseen draws show parameters nearby that are clearly better: see `gap`. Raise `n`, or "
-        "start again from these `params`. If the problem has no minimum, bound it with a "
-        "`projection`."
+        "On draws that the search did not use, parameters nearby are clearly better: see `gap`. "
+        "Raise `n`, or start again from these `params`. If the problem has no minimum, bound it "
+        "with a `projection`."
     ),
     Status.PROJECTION_ACTIVE: (
         "`projection` does not give the nearest point that it allows, so the steps come to rest "
@@ -40,10 +48,13 @@ SEARCH_ADVICE = {
         "The budget ran out before the `gap` was within the tolerance. Raise `n`, or ask for less."
     ),
 }
-_NO_WEIGHTS = "`projection` gives NaN at the start, as `Constraints` do that cannot all be met."
+_NO_WEIGHTS = (
+    "`projection` gives NaN at the start. `Constraints` do so if their limits cannot all be met: "
+    "loosen one of them."
+)
 
 
-def es_objective(losses: Any, threshold: Any, alpha: Any) -> Array:
+def es_objective(losses: TableLike, threshold: TableLike, alpha: LevelsLike) -> Array:
     """The objective of Rockafellar and Uryasev (2000), over the first axis of `losses`:
 
         threshold + mean((losses - threshold)+) / (1 - alpha)
@@ -64,13 +75,19 @@ def es_objective(losses: Any, threshold: Any, alpha: Any) -> Array:
 
 
 class Minimum(Result):
-    """The end of `minimize_es`. It is not `ok` if the `gap` is too large.
+    """The result of `minimize_es`. It is not `ok` if the `gap` is too large.
 
     Attributes:
         params: The best parameters, which are as a rule the mean of the last iterates.
         estimate: VaR and ES at `params`, from draws that the search did not see.
+        cost: The number of draws that were made.
         history: If asked for, each recorded step's `params`, and the `es` of its batch.
         gap: An estimate, on unseen draws, of how far the ES lies above the least one near it.
+
+    >>> model_at = lambda hedge: Model(lambda x: x[0] + (1 - hedge) * x[1], noise.Normal(2))
+    >>> best = minimize_es(model_at, 0.0, 0.9, key=jax.random.key(0), n=1e6)
+    >>> print(f"{best.params:.1f} {best.estimate.es:.1f}", best.ok)
+    1.0 1.8 True
     """
 
     params: PyTree
@@ -90,7 +107,7 @@ class Minimum(Result):
 
 
 def minimize_es(
-    model_at: Callable[[Any], LossModel],
+    model_at: ModelAt,
     params: PyTree,
     alpha: float,
     *,

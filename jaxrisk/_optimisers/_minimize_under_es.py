@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,25 +27,34 @@ from jaxrisk._core import (
 )
 from jaxrisk._engine import History, Trace
 from jaxrisk._methods import Method
-from jaxrisk._model import LossModel
 from jaxrisk._optimisers._minimize_es import SEARCH_ADVICE
-from jaxrisk._optimisers._problem import solve
+from jaxrisk._optimisers._problem import ModelAt, solve
+from jaxrisk._optimisers._search import Found
 from jaxrisk._summaries import TailEstimate
 
-ModelAt = Callable[[Any], LossModel]
+# An ES is told from its limit if they differ by this many standard errors, plus this share of
+# ES - VaR. Both are heuristics.
+_STDERRS, _DEPTH_SHARE = 3, 0.01
 
 
 class ConstrainedMinimum(Result):
-    """The end of `minimize_under_es`. With several limits, `status` has an entry for each.
+    """The result of `minimize_under_es`. With several limits, `status` has an entry for each.
 
     Attributes:
         params: The best parameters. If a limit cannot be met, those of the least ES found.
-        objective: Its value there.
+        objective: The value of the objective at `params`.
+        limit: The limit on each ES, as it was given.
         shadow_price: For each limit, how far the objective would fall for each unit more of ES.
             It is 0 where the limit does not bind, and infinite where it is not met.
         estimate: VaR and ES at `params`, from draws that the search did not see.
         gap: An estimate of how far the objective lies above the least one near it.
+        cost: The number of draws that were made.
         history: As in `minimize_es`.
+
+    >>> model_at = lambda size: Model(lambda x: size * x, noise.Normal())
+    >>> best = minimize_under_es(jnp.negative, model_at, 1.0, 0.975, limit=7, key=jax.random.key(0))
+    >>> print(f"{best.estimate.es:.0f}", best.ok)
+    7 True
     """
 
     params: PyTree
@@ -74,12 +82,12 @@ class ConstrainedMinimum(Result):
 
 
 def minimize_under_es(
-    objective: Callable[[Any], Any],
+    objective: Callable[[PyTree], ScalarLike],
     model_at: ModelAt | Sequence[ModelAt],
     params: PyTree,
     alpha: LevelsLike,
     *,
-    limit: Any,
+    limit: LevelsLike,
     key: PRNGKeyArray,
     n: int | float | None = None,
     method: Method | None = None,
@@ -146,30 +154,13 @@ def minimize_under_es(
 
 @compiled
 def _judged(
-    found: Any, estimates: list[TailEstimate], fault: Array, limits: Array, shape: tuple[int, ...]
+    found: Found, estimates: list[TailEstimate], fault: Array, limits: Array, shape: tuple[int, ...]
 ) -> tuple[Array, Array, TailEstimate]:
-    estimate = estimates[0]
-    if shape:
-        names = [
-            x.name for x in dataclasses.fields(TailEstimate) if x.name not in ("state", "_errors")
-        ]
-        errors = dataclasses.replace(
-            estimate._errors,
-            **{
-                name: jnp.stack([getattr(x._errors, name) for x in estimates])
-                for name in ("var_reach", "es_skewness")
-            },
-        )
-        fields = {
-            name: jax.tree.map(lambda *x: jnp.stack(x), *(getattr(x, name) for x in estimates))
-            for name in names
-        }
-        estimate = TailEstimate(**fields, _errors=errors)
-
+    """The status and the shadow price of each limit, and the `estimates` as one of this `shape`."""
+    estimate = _stacked(estimates) if shape else estimates[0]
     es, stderr = estimate.es.astype(float), estimate.es_stderr.astype(float)
-    noise = 3 * jnp.hypot(stderr, found.es_stderr.reshape(shape)) + 0.01 * found.depths.reshape(
-        shape
-    )
+    noise = _STDERRS * jnp.hypot(stderr, found.es_stderr.reshape(shape))
+    noise += _DEPTH_SHARE * found.depths.reshape(shape)
     excess = es - limits.astype(float).reshape(shape)
     is_broken = excess > noise + 1e-6 * jnp.abs(es)
     doubt = jnp.where(estimate.ok, first_fault((is_broken, Status.LIMIT_NOT_MET)), estimate.status)
@@ -178,3 +169,19 @@ def _judged(
     is_unmet = is_broken & (fault == int(Status.TOLERANCE_NOT_REACHED))
     status = jnp.where(is_unmet, int(Status.LIMIT_NOT_MET), jnp.where(fault > 0, fault, doubt))
     return status, jnp.where(is_broken, jnp.inf, prices), estimate
+
+
+def _stacked(estimates: list[TailEstimate]) -> TailEstimate:
+    """One estimate with a first axis along the limits. It has no state to go on from."""
+    errors = {
+        name: jnp.stack([getattr(x._errors, name) for x in estimates])
+        for name in ("var_reach", "es_skewness")
+    }
+    fields = {
+        field.name: jax.tree.map(
+            lambda *x: jnp.stack(x), *(getattr(x, field.name) for x in estimates)
+        )
+        for field in dataclasses.fields(TailEstimate)
+        if field.name not in ("state", "_errors")
+    }
+    return TailEstimate(**fields, _errors=dataclasses.replace(estimates[0]._errors, **errors))

@@ -38,14 +38,35 @@ class Polytope(NamedTuple):
 
 
 class _Dual(NamedTuple):
-    """`shifted` is y - multipliers @ members. It is carried along, and not worked out anew, so that
-    a y that lies far off leaves no rounding in the answer's sums. The last step `was_cut` if it
-    ended where a multiplier reached zero.
+    """An iterate of Newton's method on the dual.
+
+    Attributes:
+        shifted: y - multipliers @ members. It is carried along, and not worked out anew, so that a
+            y that lies far off leaves no rounding in the answer's sums.
+        was_cut: Whether the last step ended where a multiplier reached zero.
     """
 
     multipliers: Float[Array, " groups"]
     shifted: Float[Array, " entries"]
     was_cut: Bool[Array, ""]
+
+
+class _ActiveSet(NamedTuple):
+    """The groups in a Newton `step`, and those of them that it would move the wrong way."""
+
+    is_active: Bool[Array, " groups"]
+    is_wrong: Bool[Array, " groups"]
+    step: Float[Array, " groups"]
+
+
+class _LineSearch(NamedTuple):
+    """The `length` to try next. The best one lies between `below` and `above`."""
+
+    trials: Array
+    length: Array
+    below: Array
+    above: Array
+    is_done: Array
 
 
 @compiled
@@ -56,15 +77,15 @@ def nearest_point(limits: Polytope, y: Float[Array, " entries"]) -> Float[Array,
     if not len(limits.members):
         return jnp.where(is_valid, jnp.clip(y, limits.lower, limits.upper), jnp.nan)
 
-    still, eps = stop_gradient(limits), float(jnp.finfo(y.dtype).eps)
+    detached, eps = stop_gradient(limits), float(jnp.finfo(y.dtype).eps)
     most_steps = _MOST_STEPS + _MORE_STEPS_A_GROUP * len(limits.members)
 
     def goes_on(state: tuple[Array, _Dual]) -> Array:
-        return (state[0] < most_steps) & _is_off(still, state[1], _ROUNDINGS * eps)
+        return (state[0] < most_steps) & _is_off(detached, state[1], _ROUNDINGS * eps)
 
-    start = jnp.int32(0), _Dual(jnp.zeros_like(still.lows), stop_gradient(y), jnp.array(False))
-    _, dual = jax.lax.while_loop(goes_on, lambda x: (x[0] + 1, _newton_step(still, x[1])), start)
-    is_valid &= ~_is_off(still, dual, eps**0.5 / 8) & ~jnp.isnan(dual.shifted).any()
+    start = jnp.int32(0), _Dual(jnp.zeros_like(detached.lows), stop_gradient(y), jnp.array(False))
+    _, dual = jax.lax.while_loop(goes_on, lambda x: (x[0] + 1, _newton_step(detached, x[1])), start)
+    is_valid &= ~_is_off(detached, dual, eps**0.5 / 8) & ~jnp.isnan(dual.shifted).any()
     return jnp.where(is_valid, _with_derivative(limits, y, dual), jnp.nan)
 
 
@@ -111,16 +132,19 @@ def _newton_step(limits: Polytope, dual: _Dual) -> _Dual:
 
     # A multiplier may leave zero only to the side of the limit that is broken. Those that the step
     # would move to the other side stay at zero, and the step is worked out again without them.
-    def without_wrong(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        is_active = state[0] & ~state[1]
+    def without_wrong(last: _ActiveSet) -> _ActiveSet:
+        is_active = last.is_active & ~last.is_wrong
         step = _solve(limits, is_free, is_active, excess)
         is_wrong = has_sign & (multipliers == 0) & (jnp.sign(step) * jnp.sign(excess) < 0)
-        return is_active, is_active & is_wrong, step
+        return _ActiveSet(is_active, is_active & is_wrong, step)
 
     # No group joins after a step that was cut short, or two might take turns without end.
     is_active = (multipliers != 0) | ((excess != 0) & ~was_cut) | ~has_sign
-    first = is_active, jnp.zeros_like(is_active), jnp.full_like(excess, jnp.inf)
-    step = jax.lax.while_loop(lambda x: x[1].any() | (x[2][0] == jnp.inf), without_wrong, first)[2]
+    # An infinite step stands for one that is not worked out yet.
+    first = _ActiveSet(is_active, jnp.zeros_like(is_active), jnp.full_like(excess, jnp.inf))
+    step = jax.lax.while_loop(
+        lambda x: x.is_wrong.any() | (x.step[0] == jnp.inf), without_wrong, first
+    ).step
 
     to_zero = jnp.where(has_sign & (step * jnp.sign(multipliers) < 0), -multipliers / step, jnp.inf)
     move = _dot(step, limits.members)
@@ -144,7 +168,7 @@ def _best_length(
         _ROUNDINGS / 2 * jnp.finfo(x.dtype).eps * _dot(jnp.abs(step / size), _sizes(limits, x))
     )
 
-    def trial(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def trial(state: _LineSearch) -> _LineSearch:
         count, length, below, above, _ = state
         moved, is_free = _point(limits, shifted - length * move)
         slope = first_slope + _dot(way, moved - x)
@@ -156,11 +180,11 @@ def _best_length(
         new = jnp.minimum(jnp.where((root > below) & (root < above), root, guarded), longest)
         # The slope stays positive without end only if the limits cannot be met.
         is_done |= (above - below <= _SLOPE_LEFT**2 * length) | ~jnp.isfinite(new * size)
-        return count + 1, jnp.where(is_done, length, new), below, above, is_done
+        return _LineSearch(count + 1, jnp.where(is_done, length, new), below, above, is_done)
 
-    zero = jnp.zeros_like(longest)
-    start = jnp.int32(0), jnp.minimum(longest, 1), zero, zero + jnp.inf, ~(first_slope > 0)
-    return jax.lax.while_loop(lambda x: (x[0] < _MOST_TRIALS) & ~x[4], trial, start)[1]
+    zero, is_level = jnp.zeros_like(longest), ~(first_slope > 0)
+    start = _LineSearch(jnp.int32(0), jnp.minimum(longest, 1), zero, zero + jnp.inf, is_level)
+    return jax.lax.while_loop(lambda x: (x.trials < _MOST_TRIALS) & ~x.is_done, trial, start).length
 
 
 def _with_derivative(limits: Polytope, y: Array, dual: _Dual) -> Array:

@@ -10,10 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import (
     LabelKeys,
+    ScalarLike,
     Status,
     Traced,
     TreeLabels,
@@ -33,6 +35,7 @@ from jaxrisk._engine import Budget, Engine, History, Launch, Trace, check_histor
 from jaxrisk._methods import Method, Sampling, Task, Tolerance, task_for
 from jaxrisk._model import (
     Family,
+    LossModel,
     check_model_at,
     family_of_parameters,
     noise_labels,
@@ -49,9 +52,14 @@ from jaxrisk._summaries import Level, TailEstimate
 from jaxrisk.noise import LANES
 from jaxrisk.sa import RobbinsMonro, TracedOptimizer, traced_optimizer
 
+ModelAt = Callable[[PyTree], LossModel]
+
+# The sizes here are heuristics. With 100 draws in its tail, a batch's ES is too low by about 0.5%
+# of ES - VaR.
 _TAIL_DRAWS_A_STEP = 100
 # A pilot puts a tenth or more of its weighted draws to use in the tail, whatever the level.
 _AIMED_DRAWS_A_STEP = 1024
+# A search with fewer steps is refused, and so is a larger batch, which would fill the memory.
 _LEAST_STEPS, _MOST_DRAWS_A_STEP = 8, 2**24
 _DEFAULT_DRAWS, _MOST_FOR_A_TOLERANCE = 2**23, 2**27
 # With a tolerance, the final figures take at most this many batches.
@@ -65,7 +73,13 @@ _NO_DERIVATIVE = (
 
 
 class Solution(NamedTuple):
-    """`estimates` holds the figures of each ES, on unseen draws. `fault` is that of the search."""
+    """What `solve` returns.
+
+    Attributes:
+        estimates: The figures of each ES at the answer, on draws that the search did not use.
+        fault: The `Status` code of the search itself.
+        objective: Its value at the answer, if there is one beside the ES.
+    """
 
     found: Found
     estimates: list[TailEstimate]
@@ -93,19 +107,19 @@ class _Problem(eqx.Module):
 
 def solve(
     name: str,
-    risks: list[tuple[Callable[[Any], Any], Any]],
+    risks: list[tuple[ModelAt, Any]],
     params: PyTree,
-    objective: Callable[[Any], Any] | None,
+    objective: Callable[[PyTree], ScalarLike] | None,
     limits: Array | None,
     *,
     key: PRNGKeyArray,
-    n: Any,
+    n: int | float | None,
     method: Method | None,
-    rtol: Any,
-    atol: Any,
-    optimizer: Any,
+    rtol: ScalarLike | None,
+    atol: ScalarLike | None,
+    optimizer: optax.GradientTransformation | None,
     projection: Callable[[PyTree], PyTree] | None,
-    batch_size: Any,
+    batch_size: int | None,
     history: History | None,
     **where: Any,
 ) -> Solution:
@@ -153,7 +167,7 @@ def solve(
     merit = Merit()
     if objective is not None and limits is not None:
 
-        def traced(objective: Callable[[Any], Any]) -> Traced:
+        def traced(objective: Callable[[PyTree], ScalarLike]) -> Traced:
             return traced_scalar(
                 "objective", lambda x: objective(with_floats(params, x, rest)), floats
             )
@@ -182,7 +196,7 @@ def solve(
     return solution._replace(found=solution.found._replace(params=whole), history=trace)
 
 
-def _entry_labels(params: PyTree, labels: TreeLabels, model: Any) -> LabelKeys | None:
+def _entry_labels(params: PyTree, labels: TreeLabels, model: LossModel) -> LabelKeys | None:
     """Of parameters that are one vector: their own, or else those of the model's noise."""
     if getattr(params, "ndim", None) != 1:
         return None
@@ -243,9 +257,9 @@ def _traced_projection(
 def _solve(engine: Engine, problem: _Problem, params: PyTree, key: PRNGKeyArray) -> Solution:
     search_key, final_key = jax.random.split(key)
     given = problem, params
-    still, params = stop_gradient(given)
-    budget, was_finite = still.budget, _is_finite(params)
-    params = params if still.projection is None else still.projection(params)
+    detached, params = stop_gradient(given)
+    budget, was_finite = detached.budget, _is_finite(params)
+    params = params if detached.projection is None else detached.projection(params)
 
     def batch_es(family: Family, task: Task, in_tail: int) -> BatchES:
         method, level, pilot = task.method, task.request.level, task.request.budget
@@ -255,16 +269,18 @@ def _solve(engine: Engine, problem: _Problem, params: PyTree, key: PRNGKeyArray)
             return risk
         return dataclasses.replace(risk, plan=risk.plan_at(params, pilot), pilot=None)
 
-    steps, optimizer = TunedSteps(still.projection), still.optimizer
-    if optimizer is None and still.is_network and still.projection is None:
+    steps, optimizer = TunedSteps(detached.projection), detached.optimizer
+    if optimizer is None and detached.is_network and detached.projection is None:
         optimizer = adam_for(params, budget.steps)
     if optimizer is not None:
-        steps = OptaxSteps(RobbinsMonro(None, optimizer=optimizer, projection=still.projection))  # pyright: ignore[reportArgumentType]
-    risks = list(map(batch_es, still.families, still.tasks, still.in_tails))
-    search = Search(risks, still.merit, steps, still.projection, still.rounds, still.tolerance)
+        steps = OptaxSteps(RobbinsMonro(None, optimizer=optimizer, projection=detached.projection))  # pyright: ignore[reportArgumentType]
+    risks = list(map(batch_es, detached.families, detached.tasks, detached.in_tails))
+    search = Search(
+        risks, detached.merit, steps, detached.projection, detached.rounds, detached.tolerance
+    )
     end = drive(
-        search, search.init(params), None, search_key, budget.on(engine), still.history,
-        still.tolerance and search.is_done,
+        search, search.init(params), None, search_key, budget.on(engine), detached.history,
+        detached.tolerance and search.is_done,
     )  # fmt: skip
 
     # It depends on all that the search read, so a derivative is refused, and is never taken for 0.
@@ -272,10 +288,10 @@ def _solve(engine: Engine, problem: _Problem, params: PyTree, key: PRNGKeyArray)
     best = without_derivative((found.params, given), _NO_DERIVATIVE)[0]
     estimates = [
         task.on(engine).estimate(family(best), jax.random.fold_in(final_key, i))
-        for i, (family, task) in enumerate(zip(still.families, still.tasks, strict=True))
+        for i, (family, task) in enumerate(zip(detached.families, detached.tasks, strict=True))
     ]
     var, es = stop_gradient(([x.var for x in estimates], [x.es for x in estimates]))
-    short = Status.NOT_CONVERGED if still.tolerance is None else Status.TOLERANCE_NOT_REACHED
+    short = Status.NOT_CONVERGED if detached.tolerance is None else Status.TOLERANCE_NOT_REACHED
     fault = first_fault(
         (was_finite & ~_is_finite(params), Status.LIMIT_NOT_MET),
         (~_is_finite((found.params, end.state.moving.params)), Status.NAN_DERIVATIVE),
@@ -287,7 +303,7 @@ def _solve(engine: Engine, problem: _Problem, params: PyTree, key: PRNGKeyArray)
         (~(found.gap <= found.allowed_gap), short),
     )
     cost = found.batches * budget.batch_size + estimates[0].cost.astype(float)
-    objective = still.merit.objective and still.merit.objective(best)
+    objective = detached.merit.objective and detached.merit.objective(best)
     return Solution(found._replace(params=best), estimates, fault, cost, end.history, objective)
 
 

@@ -6,24 +6,28 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+from jax.tree_util import KeyPath
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import TreeLabels, path_of, places_of, plain_labels
-from jaxrisk._model import Model, family_of_parameters, noise_labels
+from jaxrisk._model import LossModel, Model, family_of_parameters, noise_labels
 from jaxrisk.noise import Resample, parts_of
 
 
 class Reordering(NamedTuple):
-    """For each series in the parameters that has the noise's labels in another order, by its path:
-    where it has each of them.
+    """The permutations that put the parameters in the order of the noise's labels.
+
+    Attributes:
+        orders: By the path of each series that has those labels in another order, where it has
+            each of them.
     """
 
     orders: dict[str, np.ndarray]
 
     @classmethod
     def of(
-        cls, labels: TreeLabels, model: Any, model_at: Callable[[Any], Any], params: PyTree,
-        key: PRNGKeyArray,
+        cls, labels: TreeLabels, model: LossModel, model_at: Callable[[PyTree], Any],
+        params: PyTree, key: PRNGKeyArray,
     ) -> Self:  # fmt: skip
         """`model` has the shapes of `model_at(params)`, and `labels` are those of `params`."""
         orders = {}
@@ -37,7 +41,10 @@ class Reordering(NamedTuple):
 
     def labels(self, labels: TreeLabels) -> TreeLabels:
         """Those of the parameters, in the noise's order."""
-        moved = {path: (labels.axes[path][0].take(order),) for path, order in self.orders.items()}  # pyright: ignore[reportOptionalMemberAccess]
+        moved = {
+            path: tuple(index and index.take(order) for index in labels.axes[path])
+            for path, order in self.orders.items()
+        }
         return TreeLabels(labels.axes | moved)
 
     def to_model(self, params: PyTree) -> PyTree:
@@ -48,15 +55,17 @@ class Reordering(NamedTuple):
 
     @staticmethod
     def _taken(params: PyTree, orders: dict[str, np.ndarray]) -> PyTree:
-        def taken(at: Any, x: Array) -> Array:
+        def taken(at: KeyPath, x: Array) -> Array:
             return x[..., orders[path]] if (path := path_of(at)) in orders else x
 
         return jax.tree.map_with_path(taken, params) if orders else params
 
 
 def _reads_by_label(
-    model_at: Callable[[Any], Any], params: PyTree, key: PRNGKeyArray, labels: TreeLabels
+    model_at: Callable[[PyTree], Any], params: PyTree, key: PRNGKeyArray, labels: TreeLabels
 ) -> bool:
+    """Whether the loss fails once its noise has lost its labels."""
+
     def without_labels(params: PyTree) -> Model:
         model = model_at(params)
         parts, structure = parts_of(model.noise)

@@ -31,15 +31,19 @@ from jaxrisk._summaries import ratio
 Vector = Float[Array, " params"]
 Projection = Callable[[Vector], Vector]
 
+# The sizes and thresholds in this file are heuristics.
+# The most batches in either part of a review. Their scores are all held at once.
 MOST_BATCHES = 256
 # Up to this many parameters, a matrix of their products costs far less than a batch of draws.
 MOST_FOR_A_MATRIX = 256
+# This many lines move one parameter alone.
 _SINGLE_PARAMETERS = 4
 # The lengths that are tried on a line. Newton's is about 1 near the optimum, and more far from it.
 # Those that are a factor 2 apart find 8/9 of what a parabola has to gain.
 _NEWTON_LENGTHS = 2.0 ** np.arange(-3, 9)
 _ANY_LENGTHS = 4.0 ** np.arange(-8, 4)
 _BOTH_WAYS = np.outer([1, -1], 4.0 ** np.arange(-3, 3)).ravel()
+# Shares of the way to a target. A negative one leads away from it.
 _BACK_OR_ONWARD = np.array([1, 0.995, 0.97, 0.9, 0.75, 0.5, 0.25, -0.25, -1, -4, -16, -128])
 # A gain below this share of the allowed gap is not worth a move: the mean rests on more draws.
 _WORTH_A_MOVE = 1 / 8
@@ -52,6 +56,7 @@ _LEAST_TAIL_DRAWS = 16
 _FLAT = 1e-3
 # Accelerated projected steps cross a valley whose condition number is about the square of this.
 _PROJECTED_STEPS = 256
+# Its multiples, less their whole parts, spread evenly between 0 and 1.
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -133,8 +138,13 @@ def review(
     *,
     may_adopt: bool,
 ) -> Verdict:
-    """`score_on(i)` scores points on batch i. `batches` counts those for the lines, and then those
-    for the comparison. Unless it `may_adopt` it, the lines' best point only measures the gap.
+    """The answer of the round that has `ended`, and its gap.
+
+    Args:
+        score_on: From the number of a batch, the function that scores a point on that batch.
+        batches: How many batches the line searches take, and how many the comparison.
+        may_adopt: Whether the best point of the lines may be the answer. If not, it only measures
+            the gap.
     """
     project = projection or (lambda x: x)
     is_finite = jnp.isfinite(ended.halves).all()
@@ -164,6 +174,7 @@ def review(
 
     points = jnp.vstack([mean, ended.best, found, own[1:]])
     merits, allowed = _scores(score_on, points, batches[0], batches[1])
+    at_mean, at_earlier, at_found, *at_halves = range(len(points))
 
     def gain(old: Array | int, new: Array | int) -> Array:
         return _mean(merits[:, old] - merits[:, new], batches[1])
@@ -174,16 +185,18 @@ def review(
         stderr = spread / jnp.sqrt((batches[1] - 1).astype(spread.dtype))
         return gain(old, new) > jnp.maximum(2 * stderr, _WORTH_A_MOVE * allowed[new])
 
-    kept = jnp.where(beats(1, 0) | ~jnp.isfinite(_mean(merits[:, 0], batches[1])), 1, 0)
-    answer = jnp.where(beats(2, kept) & may_adopt, 2, kept)
-    scatter = jnp.fmax((gain(3, 0) + gain(4, 0)) / 2, 0)
-    gap = jnp.maximum(gain(0, kept), 0) + jnp.fmax(gain(kept, 2), 0) + scatter
+    is_mean_lost = ~jnp.isfinite(_mean(merits[:, at_mean], batches[1]))
+    kept = jnp.where(beats(at_earlier, at_mean) | is_mean_lost, at_earlier, at_mean)
+    answer = jnp.where(beats(at_found, kept) & may_adopt, at_found, kept)
+    scatter = jnp.fmax((gain(at_halves[0], at_mean) + gain(at_halves[1], at_mean)) / 2, 0)
+    gap = jnp.maximum(gain(at_mean, kept), 0) + jnp.fmax(gain(kept, at_found), 0) + scatter
     if len(mean) == 1:
         # The lines cover every direction, so the steps need not agree with them.
-        gap = jnp.where(kept == 1, jnp.fmax(gain(1, 2), 0), gap)
+        gap = jnp.where(kept == at_earlier, jnp.fmax(gain(at_earlier, at_found), 0), gap)
     has_no_slope = jnp.all(ended.gradients.sizes * jnp.maximum(jnp.abs(mean), 1) <= _FLAT)
     is_flat = has_no_slope & are_level[-_SINGLE_PARAMETERS:].all()
-    return Verdict(points[answer], gap, allowed[answer], answer == 0, beats(answer, 1), is_flat)
+    has_gained = beats(answer, at_earlier)
+    return Verdict(points[answer], gap, allowed[answer], answer == at_mean, has_gained, is_flat)
 
 
 def _scores(

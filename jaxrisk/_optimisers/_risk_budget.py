@@ -1,7 +1,12 @@
-"""`risk_budget`: the weights at which each position has a given share of the ES."""
+"""`risk_budget`: the weights at which each position has a given share of the ES.
+
+ES is homogeneous in the weights w, so the Euler contributions w_i dES/dw_i add up to it. They are
+in proportion to the shares b where sum_i b_i log(w_i) is greatest under a limit on ES (Bruder and
+Roncalli, 2012). `minimize_under_es` solves that in the logs of the weights. The contributions are
+then measured on other draws, by `sensitivities`, and compared with the shares.
+"""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +19,7 @@ from jaxrisk._core import (
     Columns,
     Result,
     Status,
+    TableLike,
     as_count,
     as_key,
     column,
@@ -27,12 +33,10 @@ from jaxrisk._core import (
 )
 from jaxrisk._methods import Method
 from jaxrisk._model import (
-    HostModel,
     LossModel,
     as_positions,
-    check_any_model,
+    check_traceable_model,
     matched_to_positions,
-    needs_tracing,
 )
 from jaxrisk._optimisers._minimize_under_es import minimize_under_es
 from jaxrisk._optimisers._problem import batch_size_for
@@ -40,8 +44,10 @@ from jaxrisk._sensitivities import sensitivities
 from jaxrisk._summaries import TailEstimate
 from jaxrisk.noise import LANES
 
-# A result is not `ok` if a share is clearly further than this from its target.
-_ALLOWED = 0.03
+# A result is not `ok` if a share is clearly further than this part of its target from it, or if
+# its standard error is above this part. Both are heuristics.
+_ALLOWED, _MOST_STDERR = 0.03, 0.1
+# The draws that give the first weights, which need only be rough.
 _FIRST_DRAWS = 2**12
 # One batch of the usual size leaves a small share in doubt by more than the share itself, and such
 # noise biases the mean of the iterates. So batches grow up to this factor, while they leave so many
@@ -50,13 +56,19 @@ _MOST_BATCHES_A_STEP, _ENOUGH_STEPS, _MOST_NUMBERS_A_STEP = 8, 1500, 2**21
 
 
 class RiskBudget(Result):
-    """The end of `risk_budget`. Arrays have an entry for each position, in the model's order.
+    """The result of `risk_budget`. Arrays have an entry for each position, in the model's order.
 
     Attributes:
         params: The weights, which sum to 1. They are positive, but for a share of 0.
         shares: Each position's part of the ES at those weights, from unseen draws.
+        shares_stderr: The standard error of each share.
         target: The shares that were asked for.
         estimate: The VaR and ES at those weights.
+        cost: The number of draws that were made.
+
+    >>> units = Model(lambda x: x, noise.Normal(scale=[1, 3]))
+    >>> print(risk_budget(units, 0.95, key=jax.random.key(0), n=2e6).shares.round(1))
+    [0.5 0.5]
     """
 
     params: Array
@@ -90,7 +102,7 @@ _ADVICE = (
 def risk_budget(
     unit_losses: LossModel,
     alpha: float,
-    shares: Any = None,
+    shares: TableLike | None = None,
     *,
     key: PRNGKeyArray,
     n: int | float = 2**25,
@@ -114,9 +126,7 @@ def risk_budget(
     >>> [round(float(w), 2) for w in risk_budget(units, 0.95, key=jax.random.key(0), n=2e6).params]
     [0.75, 0.25]
     """
-    check_any_model(unit_losses, "unit_losses")
-    if isinstance(unit_losses, HostModel):
-        raise needs_tracing("unit_losses")
+    check_traceable_model(unit_losses, "unit_losses")
     (key, check_key), n = jax.random.split(as_key(key)), as_count("n", n)
     model = unit_losses._traced(key, _as_vector)
     (count,) = model._loss_shapes.shape
@@ -147,7 +157,8 @@ def risk_budget(
     parts = sensitivities(model_at, logs, alpha, key=check_key, n=n // 8, method=method, mesh=mesh)
     found, stderr = (x / parts.es.sum() for x in (parts.es, parts.es_stderr))
 
-    is_near = (jnp.abs(found - target) <= _ALLOWED * target + 2 * stderr) & (stderr <= 0.1 * target)
+    is_near = jnp.abs(found - target) <= _ALLOWED * target + 2 * stderr
+    is_near &= stderr <= _MOST_STDERR * target
     is_near &= (parts.estimate.es > 0) & jnp.isfinite(best.gap)
     doubt = jnp.where(parts.status > 0, parts.status, first_fault((~is_near, Status.NOT_CONVERGED)))
     weights, cost = start * jnp.exp(logs), best.cost + parts.cost.astype(best.cost.dtype)
@@ -156,7 +167,7 @@ def risk_budget(
     return dataclasses.replace(budget, _labels=jax.tree.map(lambda x: x[places], budget._labels))
 
 
-def _are_shares(shares: Any) -> Any:
+def _are_shares(shares: Array | np.ndarray) -> Array | np.bool_:
     return ((shares >= 0) & (shares < np.inf)).all() & (shares > 0).any()
 
 

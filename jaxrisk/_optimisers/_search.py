@@ -5,11 +5,14 @@ shrink, and the later half of the iterates is averaged (Polyak and Juditsky, 199
 other draws (`_review.py`) then gives the round's answer and its gap. If the answer is not that
 mean, the steps start afresh from it. Each round is twice as long as the one before, and the last
 takes half of the budget or more. With a tolerance, the first that is near enough is the last.
+
+A step costs the gradient on one batch, and one more value there to tune its size (`_steps.py`).
+Steps draw the even batches of the key, and reviews the odd ones, so that they never share a draw.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -24,8 +27,10 @@ from jaxrisk._optimisers._assumptions import loss_jumps, misses_nearest, size_of
 from jaxrisk._optimisers._batch_es import BatchES, BatchFigures, OnBatch
 from jaxrisk._optimisers._merit import Merit, Prices
 from jaxrisk._optimisers._review import MOST_BATCHES, Gradients, Round, Score, Vector, review
-from jaxrisk._optimisers._steps import OptaxSteps, Slope, TunedSteps
+from jaxrisk._optimisers._steps import BatchMerit, OptaxSteps, TunedSteps
 
+# The sizes and thresholds in this file are heuristics.
+# The steps of the first round, and the most rounds, whose steps an int32 can still count.
 _FIRST_ROUND, _MOST_ROUNDS = 32, 26
 # A shorter round's review has too few draws to end a search.
 _LEAST_LAST_ROUND = 128
@@ -35,17 +40,22 @@ _STEPS_A_LINE_BATCH, _STEPS_A_COMPARISON_BATCH = 256, 32
 # After the first round each parameter moves by this share of its size. That breaks any symmetry
 # that would hold the steps on a saddle.
 _NUDGE = 1e-3
+# With no tolerance, a gap is `ok` up to this share of ES - VaR: 1% of a centred normal's ES. A
+# perfect hedge has no such depth, so the second share is of all that the search has gained.
+_GAP_BY_DEPTH, _GAP_BY_GAIN = 0.05, 1e-5
+# Under limits, it is also `ok` up to this share of the objective.
+_GAP_BY_OBJECTIVE = 0.01
 
 
 class Rounds(NamedTuple):
     """The step at which each round ends, from 0 on, and the two counts of its review's batches."""
 
-    ends: Int[Array, " rounds"]
-    reviews: Int[Array, "rounds 2"]
+    ends: Int[Array | np.ndarray, " rounds"]
+    reviews: Int[Array | np.ndarray, "rounds 2"]
 
     @classmethod
     def within(cls, batches: int) -> Self:
-        """In NumPy. Steps and reviews take just so many batches."""
+        """The rounds, as NumPy arrays, whose steps and reviews take just so many batches."""
         ends = _FIRST_ROUND * (2 ** np.arange(_MOST_ROUNDS - 1, dtype=np.int64) - 1)
         ends = np.append(ends[ends <= batches / 2], batches)
         steps = np.diff(ends)[:, None] // np.array([_STEPS_A_LINE_BATCH, _STEPS_A_COMPARISON_BATCH])
@@ -53,11 +63,11 @@ class Rounds(NamedTuple):
         ends[-1] -= reviews.sum()
         room = _MOST_ROUNDS - len(ends)
         padded = np.pad(ends, (0, room), "edge"), np.pad(reviews, ((1, room), (0, 0)))
-        return cls(*(x.astype(np.int32) for x in padded))  # pyright: ignore[reportArgumentType]
+        return cls(*(x.astype(np.int32) for x in padded))
 
-    def is_opening(self, which: Array) -> Array:
-        """Whether round number `which` is the first of several."""
-        return (which == 1) & (self.ends[2] > self.ends[1])
+    def is_opening(self, round_: Array) -> Array:
+        """Whether round number `round_` is the first of several."""
+        return (round_ == 1) & (self.ends[2] > self.ends[1])
 
 
 class Found(NamedTuple):
@@ -67,6 +77,8 @@ class Found(NamedTuple):
         gradient: The mean over the last round's later steps, as a flat vector.
         prices: Of each limit, in units of the objective.
         depths: Each ES less its VaR.
+        es_stderr: The standard error of each ES, as the last round's steps saw it.
+        gap, allowed_gap: How far the merit lies above the least one near it, and how far it may.
         is_near: It meets the tolerance, so the search may stop.
         has_gained: It is clearly better than the start.
         is_flat: Nothing changes near it.
@@ -97,7 +109,14 @@ class _Means(NamedTuple):
 
 
 class SearchState(NamedTuple):
-    """`es` is that of the last batch, and stays NaN once a loss has been."""
+    """The state between two steps.
+
+    Attributes:
+        moving: That of the steps, which holds the current `params`.
+        es: Each ES on the last batch. It stays NaN once a loss has been.
+        quarters: The means over the third and the fourth quarter of this round.
+        plans: For each ES, what its pilot chose last, if the pilot follows the parameters.
+    """
 
     moving: Any
     prices: Prices
@@ -134,8 +153,8 @@ class Search(eqx.Module):
 
     def step(self, state: SearchState, batch: Batch) -> SearchState:
         index, params, ends = batch.index, state.moving.params, self.rounds.ends
-        which = jnp.sum(ends <= index, dtype=jnp.int32)
-        done, length = index - ends[which - 1], ends[which] - ends[which - 1]
+        round_ = jnp.sum(ends <= index, dtype=jnp.int32)
+        done, length = index - ends[round_ - 1], ends[round_] - ends[round_ - 1]
         # Steps keep their full size for a fifth of a round, and then fall to 16 / length of it.
         share, span = (done.astype(float) + 0.5) / length.astype(float), length.astype(float)
         rate = jnp.maximum(span / 16, 4) ** -jnp.maximum((share - 0.2) / 0.8, 0)
@@ -143,7 +162,7 @@ class Search(eqx.Module):
         # A tail moves with the parameters, so a pilot runs again before the iterates are averaged.
         is_due = (index == 0) | (done == length // 3)
         plans = jax.lax.cond(is_due, lambda: self._plans_at(params), lambda: state.plans)
-        batches = [risk.on(params, 2 * index) for risk in self._under(plans)]
+        batches = [risk.on(params, 2 * index) for risk in self._with_plans(plans)]
         figures, slopes = zip(*(x.figures_and_gradient(params) for x in batches), strict=True)
         figures, slopes = self._stacked(figures), list(slopes)
         es, depths = figures.es, figures.depth
@@ -158,7 +177,7 @@ class Search(eqx.Module):
         scale = 1.0 if self.merit.objective is None else prices.scale
         unit = jnp.sum(prices.values * prices.units)
         unit = jnp.where(unit > 0, unit, jnp.abs(value) + 1e-10)
-        slope = Slope(
+        merit = BatchMerit(
             value / scale,
             jax.tree.map(lambda g: g / jnp.asarray(scale).astype(g.dtype), gradient),
             lambda params: merit_at(params) / scale,
@@ -168,9 +187,9 @@ class Search(eqx.Module):
         gradients = Gradients.of(_flat(gradient) / unit.astype(flat.dtype))
         new = _Means(flat, gradients, weights, figures, (es - state.es) ** 2 / 2)
         # The first round may start far from a limit, which says nothing of its price.
-        price_rate = jnp.where(self.rounds.is_opening(which), 0, rate)
+        price_rate = jnp.where(self.rounds.is_opening(round_), 0, rate)
         state = SearchState(
-            self.steps.move(state.moving, slope, rate),
+            self.steps.move(state.moving, merit, rate),
             self.merit.next_prices(prices, es, depths, price_rate),
             jnp.where(jnp.isnan(state.es), state.es, es),
             jnp.where(index == 0, value, state.first_merit),
@@ -180,7 +199,7 @@ class Search(eqx.Module):
         )
         found, moving = jax.lax.cond(
             done + 1 == length,
-            lambda: self._reviewed(state, which),
+            lambda: self._reviewed(state, round_),
             lambda: (state.found, state.moving),
         )
         return state._replace(found=found, moving=moving)
@@ -217,12 +236,13 @@ class Search(eqx.Module):
 
             return loss_jumps(losses_at, _flat(best), var.astype(float), (es - var).astype(float))
 
-        return jnp.stack(list(map(jumps, self._under(state.plans), var, es))).any()
+        return jnp.stack(list(map(jumps, self._with_plans(state.plans), var, es))).any()
 
     def _plans_at(self, params: PyTree) -> list[PyTree]:
+        """A fresh pilot for each ES whose method follows the parameters, and None for the rest."""
         return [risk.pilot and risk.plan_at(params, risk.pilot) for risk in self.risks]
 
-    def _under(self, plans: list[PyTree]) -> list[BatchES]:
+    def _with_plans(self, plans: list[PyTree]) -> list[BatchES]:
         pairs = zip(self.risks, plans, strict=True)
         return [
             dataclasses.replace(risk, plan=plan) if risk.pilot else risk for risk, plan in pairs
@@ -233,7 +253,7 @@ class Search(eqx.Module):
         project = self.projection or (lambda params: params)
         return lambda x: _flat(project(_shaped_like(like, x)))
 
-    def _stacked(self, figures: Any) -> BatchFigures:
+    def _stacked(self, figures: Sequence[BatchFigures]) -> BatchFigures:
         """With an entry for each ES. One that must meet a limit is rid of its bias."""
         stacked = jax.tree.map(lambda *x: jnp.stack(x), *figures)
         return stacked if self.merit.objective is None else stacked.unbiased()
@@ -250,19 +270,19 @@ class Search(eqx.Module):
         if self.tolerance is not None:
             relative, absolute = (x.astype(float) for x in self.tolerance)
             return absolute + relative * jnp.abs(size)
-        # A twentieth of ES - VaR is 1% of a centred normal's ES. A perfect hedge leaves no depth,
-        # and is judged by the way that it has come.
-        allowed = 0.05 * jnp.sum(weights * figures.depth) + 1e-5 * jnp.abs(first_merit - size)
-        share = 4 * float(jnp.finfo(_flat(params).dtype).eps) if objective is None else 0.01
+        allowed = _GAP_BY_DEPTH * jnp.sum(weights * figures.depth)
+        allowed += _GAP_BY_GAIN * jnp.abs(first_merit - size)
+        rounding = 4 * float(jnp.finfo(_flat(params).dtype).eps)
+        share = rounding if objective is None else _GAP_BY_OBJECTIVE
         return jnp.maximum(allowed, share * jnp.abs(size))
 
-    def _reviewed(self, state: SearchState, which: Array) -> tuple[Found, Any]:
-        """The answer of round number `which`, and the state of the steps for the next round."""
+    def _reviewed(self, state: SearchState, round_: Array) -> tuple[Found, Any]:
+        """The answer of round number `round_`, and the state of the steps for the next round."""
         means, earlier = jax.tree.map(lambda x: x.mean(0), state.quarters), state.found
         like, best = earlier.params, _flat(earlier.params)
         logs = jnp.log(means.weights / state.prices.guesses + 1e-30)
-        prices = state.prices._replace(logs=jnp.where(self.rounds.is_opening(which), 0, logs))
-        is_past = jnp.arange(_MOST_ROUNDS, dtype=jnp.int32) < which
+        prices = state.prices._replace(logs=jnp.where(self.rounds.is_opening(round_), 0, logs))
+        is_past = jnp.arange(_MOST_ROUNDS, dtype=jnp.int32) < round_
         drawn = jnp.sum(jnp.where(is_past[:, None], self.rounds.reviews, 0), dtype=jnp.int32)
 
         def score(batches: list[OnBatch], x: Vector) -> Score:
@@ -273,7 +293,7 @@ class Search(eqx.Module):
             return Score(merit, allowed, figures.tail_draws.min())
 
         def score_on(i: Array) -> Callable[[Vector], Score]:
-            risks = self._under(state.plans)
+            risks = self._with_plans(state.plans)
             return functools.partial(score, [x.on(like, 2 * (drawn + i) + 1) for x in risks])
 
         # A parameter that the loss does not read goes back to where it was before the nudge.
@@ -281,16 +301,16 @@ class Search(eqx.Module):
         is_idle = (means.gradients.sizes == 0) & (jnp.abs(means.params - best) <= 2 * nudge)
         mean = jnp.where(is_idle, best, means.params)
         ended = Round(
-            which, mean, state.quarters.params, best, means.gradients,
+            round_, mean, state.quarters.params, best, means.gradients,
             means.figures.tail_draws.min(), _flat(self.steps.reach(state.moving)),
         )  # fmt: skip
-        project, batches = self._project(like), self.rounds.reviews[which]
+        project, batches = self._project(like), self.rounds.reviews[round_]
         verdict = review(
             score_on, self.projection and project, ended, (batches[0], batches[1]),
             may_adopt=isinstance(self.steps, TunedSteps),
         )  # fmt: skip
 
-        steps = self.rounds.ends[which] - self.rounds.ends[which - 1]
+        steps = self.rounds.ends[round_] - self.rounds.ends[round_ - 1]
         es_stderr = jnp.sqrt(means.es_variance / (steps.astype(float) / 2))
         gap, allowed, is_near = verdict.gap, verdict.allowed_gap, steps >= _LEAST_LAST_ROUND
         if self.merit.limits is not None:
@@ -305,19 +325,18 @@ class Search(eqx.Module):
             _shaped_like(like, verdict.params), means.gradients.mean, means.weights,
             means.figures.depth, es_stderr, gap, allowed, is_near,
             earlier.has_gained | verdict.has_gained, verdict.is_flat,
-            (self.rounds.ends[which] + drawn + batches.sum(dtype=jnp.int32)).astype(float),
+            (self.rounds.ends[round_] + drawn + batches.sum(dtype=jnp.int32)).astype(float),
         )  # fmt: skip
         if not isinstance(self.steps, TunedSteps):
             return found, state.moving
 
         start = verdict.params
         start = project(
-            start + jnp.where(which == 1, _NUDGE * size_of(start) * uneven_signs(start), 0)
+            start + jnp.where(round_ == 1, _NUDGE * size_of(start) * uneven_signs(start), 0)
         )
         # Steps that have met a NaN stay as they are, for the status to tell.
-        restarts = ((which == 1) | ~verdict.is_mean) & jnp.isfinite(
-            _flat(state.moving.params)
-        ).all()
+        is_finite = jnp.isfinite(_flat(state.moving.params)).all()
+        restarts = ((round_ == 1) | ~verdict.is_mean) & is_finite
         fresh = self.steps.restart(state.moving, _shaped_like(like, start))
         return found, jax.tree.map(functools.partial(jnp.where, restarts), fresh, state.moving)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrisk.sa import RobbinsMonro
 
+# The sizes and thresholds in this file are heuristics. Parameters and losses may be in any units.
 _MOMENTUM = 0.9
 # In units of the step that is best for one batch.
 _LONGEST_STEP = 2.5
@@ -24,9 +25,20 @@ _FIRST_RADIUS, _WIDER, _NARROWER = 0.2, 1.5, 0.5
 _RECENT_SHARE, _STEADY = 0.3, (0.55, 1.5)
 # A radius of less than this share of its parameter would be lost in rounding.
 _LEAST_SHARE = 1e-4
+# The step size follows the share of the promised fall that a trial step has `kept`. Between these
+# shares a batch's noise may be the cause, so the size moves only by this power of its factor.
+_USUALLY_KEPT, _DAMPING = (-1, 0.9), 0.1
+# The least and the greatest factor on the size in one step.
+_FACTORS = (0.1, 4)
+# A trial that keeps less than this has overshot so far that the parameters stay where they are.
+_OVERSHOT = -3
+# A step is stuck if, before its projection, it is this many times as long as the parameters.
+_STUCK = 30
+# Adam's first step for a network, as a share of a typical weight, or of 1 if that is more.
+_ADAM_STEP = 0.02
 
 
-class Slope(NamedTuple):
+class BatchMerit(NamedTuple):
     """The merit on one batch: its `value` and `gradient` here, and `at` any other parameters."""
 
     value: Array
@@ -79,15 +91,16 @@ class TunedSteps(NamedTuple):
         """How far each parameter moves before its gradient changes much; or else infinity."""
 
         def reach(x: Array, scale: Array, radius: Array) -> Array:
-            is_held = (scale > 0) & (state.size.astype(scale.dtype) >= radius * scale)
+            is_bounded = (scale > 0) & (state.size.astype(scale.dtype) >= radius * scale)
             # A radius that is near its widest has met no change of the gradient.
-            is_held &= radius < _widest_radius(x) * _NARROWER**2
-            return jnp.where(is_held, jnp.maximum(radius / _FIRST_RADIUS, 1), jnp.inf)
+            is_bounded &= radius < _widest_radius(x) * _NARROWER**2
+            return jnp.where(is_bounded, jnp.maximum(radius / _FIRST_RADIUS, 1), jnp.inf)
 
         return jax.tree.map(reach, state.params, state.scales, state.radii)
 
-    def move(self, state: TunedState, slope: Slope, rate: Array) -> TunedState:
-        params, gradient, count = state.params, slope.gradient, state.steps + 1
+    def move(self, state: TunedState, merit: BatchMerit, rate: Array) -> TunedState:
+        """One step down the merit, at the share `rate` of the full size."""
+        params, gradient, count = state.params, merit.gradient, state.steps + 1
         scales, recent, radii = state.scales, state.recent, state.radii
         if self.projection is None:
             scales = _root_mean_square(scales, gradient, jnp.maximum(1 / count, rate / _MEMORY))
@@ -98,7 +111,8 @@ class TunedSteps(NamedTuple):
                 return gradient
             return jax.tree.map(lambda g, s: jnp.where(s > 0, g / s, 0), gradient, scales)
 
-        first = slope.unit / _dot(scaled(gradient), scaled(gradient))
+        # The first size is the one at which the gradient promises a fall of one unit.
+        first = merit.unit / _dot(scaled(gradient), scaled(gradient))
         size = jnp.where(state.size > 0, state.size, jnp.where(jnp.isfinite(first), first, 0))
         lengths = jax.tree.map(lambda x: size.astype(x.dtype), params)
         if self.projection is None:
@@ -118,22 +132,24 @@ class TunedSteps(NamedTuple):
 
         trial = stepped(jnp.ones(()), gradient)
         step = jax.tree.map(jnp.subtract, trial, params)
-        promised, fallen = -_dot(gradient, step), slope.value - slope.at(trial)
+        promised, fallen = -_dot(gradient, step), merit.value - merit.at(trial)
 
-        is_seen = promised > 64 * jnp.finfo(size.dtype).eps * (jnp.abs(slope.value) + slope.unit)
+        # A fall that rounding would hide says nothing against the size.
+        is_seen = promised > 64 * jnp.finfo(size.dtype).eps * (jnp.abs(merit.value) + merit.unit)
         kept = jnp.where(is_seen, fallen / promised, 1)
         kept = jnp.where(jnp.isnan(fallen), -jnp.inf, kept)
-        factor = jnp.clip(0.5 / jnp.maximum(1 - kept, 1e-3), 0.1, 4)
-        factor = jnp.where((kept > -1) & (kept < 0.9), factor**0.1, factor)
+        # On a parabola, this factor would bring the trial to the bottom.
+        factor = jnp.clip(0.5 / jnp.maximum(1 - kept, 1e-3), *_FACTORS)
+        is_usual = (kept > _USUALLY_KEPT[0]) & (kept < _USUALLY_KEPT[1])
+        factor = jnp.where(is_usual, factor**_DAMPING, factor)
         # Against a bound a longer step would change nothing, but for the digits that it loses.
-        is_stuck = _length(downhill(gradient)) > 30 * (_length(params) + _length(step))
+        is_stuck = _length(downhill(gradient)) > _STUCK * (_length(params) + _length(step))
         factor = jnp.where(is_stuck, jnp.minimum(factor, 0.9), factor)
 
         momentum = jax.tree.map(
             lambda m, g: _MOMENTUM * m + (1 - _MOMENTUM) * g, state.momentum, gradient
         )
-        # A size that has just proved far too large is not used.
-        moves = kept > -3
+        moves = kept > _OVERSHOT
         momentum = jax.tree.map(
             functools.partial(jnp.where, moves),
             momentum,
@@ -141,7 +157,7 @@ class TunedSteps(NamedTuple):
         )
         moved = stepped(jnp.where(moves, _LONGEST_STEP * rate, 0), momentum)
         if self.projection is not None:
-            # One that divides by a sum may have no answer after a long step.
+            # A projection that divides by a sum may give NaN after a long step.
             is_lost = jnp.isnan(_length(moved)) & jnp.isfinite(_length(momentum))
             moved = jax.tree.map(functools.partial(jnp.where, is_lost), params, moved)
         return TunedState(
@@ -172,7 +188,7 @@ def _widest_radius(x: Array) -> Array:
 
 
 class OptaxSteps(NamedTuple):
-    """An optimiser keeps its own course, since its state and its schedule are not ours to reset."""
+    """The steps of an Optax optimiser. They never restart, since its schedule is the user's."""
 
     chain: RobbinsMonro
 
@@ -182,18 +198,18 @@ class OptaxSteps(NamedTuple):
     def reach(self, state: Any) -> PyTree:
         return jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), state.params)
 
-    def move(self, state: Any, slope: Slope, rate: Array) -> Any:
-        value = slope.value.astype(jax.tree.leaves(state.params)[0].dtype)
-        return self.chain.move(state, slope.gradient, value)
+    def move(self, state: Any, merit: BatchMerit, rate: Array) -> Any:
+        value = merit.value.astype(jax.tree.leaves(state.params)[0].dtype)
+        return self.chain.move(state, merit.gradient, value)
 
 
 def adam_for(params: PyTree, steps: Array) -> optax.GradientTransformation:
-    """For a network, with a cosine decay."""
+    """Adam with a cosine decay over so many `steps`, which is the default for a network."""
     typical = _length(params) / math.sqrt(sum(x.size for x in jax.tree.leaves(params)))
 
     def step_size(count: Any) -> Array:
         decay = (1 + jnp.cos(jnp.pi * count.astype(float) / steps.astype(float))) / 2
-        return 0.02 * jnp.maximum(typical, 1) * decay
+        return _ADAM_STEP * jnp.maximum(typical, 1) * decay
 
     # Adam's own guard against zero would stall it on losses in small units.
     return optax.adam(step_size, eps=1e-30)
