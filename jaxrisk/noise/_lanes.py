@@ -6,7 +6,6 @@ even where the draws inside one are not, so their spread gives an error bar when
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +13,16 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import LANES
 from jaxrisk.noise._generators._threefry import fold_in
-from jaxrisk.noise._protocol import keys_for, parts_of, sample_part
+from jaxrisk.noise._protocol import NoisePart, keys_for, parts_of, sample_part
 
 # A lane's key is folded from one 32-bit word.
 MAX_BLOCKS = 2**32 // LANES
+# The generator is slow on lanes of fewer draws than this.
 _SHORTEST_LANE = 256
 
 
 def lanes_in(block_size: int) -> int:
-    """For a block with no error bar of its own. The generator is slow on short lanes."""
+    """The number of lanes of a block that needs no error bar: as many as stay long enough."""
     return math.gcd(block_size, LANES, 1 << max((block_size // _SHORTEST_LANE).bit_length() - 1, 0))
 
 
@@ -37,7 +37,7 @@ def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size:
     """
     parts, structure = parts_of(noise)
 
-    def draw(part: Any, part_key: PRNGKeyArray) -> PyTree:
+    def draw(part: NoisePart, part_key: PRNGKeyArray) -> PyTree:
         if hasattr(part, "_draw_lane"):
             return part._draw_lane(part_key, block, lane, size)
         return sample_part(part, lane_key(part_key, block, lane), (size,))
@@ -52,6 +52,7 @@ def over_lanes(draw: Callable[[Array], PyTree], lanes: Array) -> PyTree:
 
 
 def draw_block(noise: PyTree, key: PRNGKeyArray, block: Array, size: int) -> PyTree:
+    """The `size` draws of block number `block` of a run."""
     if hasattr(noise, "_draw_block"):
         return noise._draw_block(key, block, size)
     lanes = jnp.arange(lanes_in(size), dtype=jnp.int32)

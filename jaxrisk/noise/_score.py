@@ -1,4 +1,10 @@
-"""Derivatives by a noise's parameters that go through its density, not through its draws."""
+"""Derivatives by a noise's parameters that go through its density, and not through its draws.
+
+A count does not move as its rate moves, so its pathwise derivative is zero. The likelihood-ratio
+rule serves there: d E[f(X)] = E[f(X) d log p(X)], where d log p is the *score*. Each draw gets the
+weight exp(log p - stop_gradient(log p)). That is 1, so no figure changes, and its derivative is the
+score, so JAX applies the rule to any weighted mean. It costs one log density for each draw.
+"""
 
 import functools
 import math
@@ -12,6 +18,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import stop_gradient, without_derivative
 from jaxrisk.noise._protocol import (
+    NoisePart,
     from_normals,
     is_noise,
     is_sobol,
@@ -41,9 +48,19 @@ class LikelihoodRatio(eqx.Module):
     This holds even where the loss jumps, as a digital option does. It is noisier than the pathwise
     rule, and needs a `log_prob` whose support does not move with the parameters. Discrete noises,
     and those whose `has_rsample` is false, use it without being asked.
+
+    Attributes:
+        noise: One noise that has `log_prob`.
+
+    >>> def es(loc):
+    ...     market = noise.LikelihoodRatio(noise.Normal(loc=loc))
+    ...     digital = Model(lambda x: jnp.where(x > 2, 1.0, 0.0), market)
+    ...     return var_es(digital, 0.9, key=jax.random.key(0)).es
+    >>> print(f"{jax.grad(es)(0.0):.1f}")
+    0.5
     """
 
-    noise: Any
+    noise: NoisePart
 
     def __check_init__(self) -> None:
         if not callable(getattr(self.noise, "log_prob", None)):
@@ -53,9 +70,11 @@ class LikelihoodRatio(eqx.Module):
             )
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        """The draws of `noise`."""
         return sample_part(self.noise, key, sample_shape)
 
     def log_prob(self, x: Array) -> Array:
+        """The log density of `noise`."""
         return self.noise.log_prob(x)
 
     @property
@@ -69,7 +88,7 @@ class LikelihoodRatio(eqx.Module):
 class Scored(eqx.Module):
     """A noise whose score cannot be read from its draws, drawn as pairs of a draw and a weight."""
 
-    noise: Any
+    noise: NoisePart
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Weighted:
         pair = self.noise._scored_sample(key, math.prod(sample_shape))
@@ -83,29 +102,30 @@ class Scored(eqx.Module):
         return self.noise._scored_from_normals(z)
 
 
-def unwrapped(part: Any) -> Any:
+def unwrapped(part: NoisePart) -> Any:
+    """The noise inside a `LikelihoodRatio`, or else the part itself."""
     return part.noise if isinstance(part, LikelihoodRatio) else part
 
 
-def uses_scores(part: Any) -> bool:
+def uses_scores(part: NoisePart) -> bool:
     """Whether a noise's draws have no pathwise derivative to be trusted."""
     is_smooth = getattr(part, "has_rsample", True) and not getattr(part, "is_discrete", False)
     return isinstance(part, LikelihoodRatio) or not is_smooth
 
 
 def with_scores(noise: PyTree, draw: Callable[[PyTree], PyTree]) -> Weighted:
-    """The batch `draw(noise)`, and weights of 1 whose derivative is the score of the parts that
-    use it.
+    """The batch `draw(noise)`, and weights of 1 whose derivative is the score of some parts.
 
-    Those parts' draws lose their pathwise derivative. The weights are None if there are none.
+    Those are the parts that `uses_scores` picks, and their draws lose their pathwise derivative.
+    The weights are None if there is no such part.
     """
 
-    def prepared(part: Any) -> Any:
+    def prepared(part: NoisePart) -> Any:
         if hasattr(part, "_scored_sample"):
             return Scored(part)
         return stop_gradient(part) if uses_scores(part) else part
 
-    def is_single(part: Any) -> bool:
+    def is_single(part: NoisePart) -> bool:
         return is_noise(part) and not is_sobol(part)
 
     parts, structure = parts_of(without_sobol(noise))
@@ -117,7 +137,7 @@ def with_scores(noise: PyTree, draw: Callable[[PyTree], PyTree]) -> Weighted:
             factors += [] if weights is None else [weights]
         elif uses_scores(part):
             values[i] = stop_gradient(values[i])
-            factors.append(unit_weights([log_density(part, values[i])]))
+            factors.append(unit_weights(log_density(part, values[i])))
     return structure.unflatten(values), product_of(*factors)
 
 
@@ -129,22 +149,22 @@ def product_of(*weights: Array | None) -> Array | None:
 def refusing_scores(noise: Part) -> Part:
     """`noise`, for draws without weights: a derivative that would need a score raises."""
 
-    def is_whole(part: Any) -> bool:
+    def is_whole(part: NoisePart) -> bool:
         return is_noise(part) and (uses_scores(part) or (part is not noise and has_counts(part)))
 
-    def has_counts(part: Any) -> bool:
-        return hasattr(part, "_refusing_rate")
+    def has_counts(part: NoisePart) -> bool:
+        return hasattr(part, "_refusing_scores")
 
-    def guarded(part: Any) -> Any:
+    def guarded(part: NoisePart) -> Any:
         if not is_whole(part):
             return part
         return refusing_scores(part) if has_counts(part) else without_derivative(part, _NO_SCORES)
 
     guarded_noise: Any = jax.tree.map(guarded, noise, is_leaf=is_whole)
-    return guarded_noise._refusing_rate(_NO_SCORES) if has_counts(noise) else guarded_noise
+    return guarded_noise._refusing_scores(_NO_SCORES) if has_counts(noise) else guarded_noise
 
 
-def log_density(part: Any, draws: PyTree) -> Array:
+def log_density(part: NoisePart, draws: PyTree) -> Array:
     """The log density of each draw. It refuses the derivatives that its score would get wrong."""
     law = unwrapped(part)
     name, size = name_of(law), len(jax.tree.leaves(draws)[0])
@@ -168,9 +188,10 @@ def _zero_without_derivative(tree: PyTree, message: str) -> Array:
     return sum(zeros, jnp.float32(0))
 
 
-def unit_weights(log_densities: list[Array]) -> Array:
-    total = functools.reduce(jnp.add, log_densities)
-    return jnp.exp(jnp.where(jnp.isfinite(total), total - jax.lax.stop_gradient(total), 0))
+def unit_weights(log_density: Array) -> Array:
+    """Weights of 1, whose derivative is that of `log_density`."""
+    change = log_density - jax.lax.stop_gradient(log_density)
+    return jnp.exp(jnp.where(jnp.isfinite(log_density), change, 0))
 
 
 def per_draw(terms: Array) -> Array:

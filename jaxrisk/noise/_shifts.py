@@ -1,4 +1,14 @@
-"""Moving one noise toward the tail, and the likelihood ratio of the move."""
+"""How importance sampling moves a noise toward the tail, and the likelihood ratio of the move.
+
+A part of the noise is moved in the first of three ways that suits it:
+
+1. If it is a function of standard normals, the mean of those normals is shifted.
+2. If it has a `cumulant` K, it is tilted: its density is multiplied by exp(theta x - K(theta)).
+3. If it has a `log_prob` on the whole line, it is translated.
+
+`ShiftSpace` lays all the parts end to end in standard units, so that a pilot sees one vector and
+need not know which way serves each entry.
+"""
 
 import math
 from typing import Any, Self
@@ -10,12 +20,22 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import stop_gradient
+from jaxrisk.noise._adapters._foreign import fills_the_line
 from jaxrisk.noise._generators._threefry import random_words, sibling
 from jaxrisk.noise._generators._variates import normal_from_words
 from jaxrisk.noise._lanes import lane_key
-from jaxrisk.noise._laws._base import Elementwise, against
+from jaxrisk.noise._laws._base import Elementwise, expand_like
 from jaxrisk.noise._laws._continuous import Normal
-from jaxrisk.noise._protocol import Keys, from_normals, name_of, normals_shape, one_draw, parts_of
+from jaxrisk.noise._protocol import (
+    Keys,
+    NoisePart,
+    from_normals,
+    leading_first,
+    name_of,
+    normals_shape,
+    one_draw,
+    parts_of,
+)
 from jaxrisk.noise._score import (
     log_density,
     per_draw,
@@ -27,27 +47,23 @@ from jaxrisk.noise._score import (
 from jaxrisk.noise._sobol import Sobol
 
 
-def can_tilt(part: Any) -> bool:
+def can_tilt(part: NoisePart) -> bool:
     return hasattr(part, "cumulant") and hasattr(part, "tilt")
 
 
-def can_translate(part: Any) -> bool:
+def can_translate(part: NoisePart) -> bool:
     if not hasattr(part, "log_prob") or getattr(part, "is_discrete", False):
         return False
-    if hasattr(part, "_fills_the_line"):
-        return part._fills_the_line
-    # NumPyro names its supports. Any other density is taken at its word: zero outside its support.
-    support = getattr(part, "support", None)
-    support = getattr(support, "base_constraint", support)
-    return support is None or type(support).__name__.lstrip("_") == "Real"
+    return part._fills_the_line if hasattr(part, "_fills_the_line") else fills_the_line(part)
 
 
-def draw_tilted(part: Any, theta: Array, key: PRNGKeyArray) -> Array:
+def draw_tilted(part: NoisePart, theta: Array, key: PRNGKeyArray) -> Array:
     """One draw for each row of `theta`."""
+    tilt = part.tilt
     if isinstance(part, Elementwise):
-        return part.tilt(theta)._draw(key, theta.shape)  # pyright: ignore[reportAttributeAccessIssue]
+        return tilt(theta)._draw(key, theta.shape)
     keys = jax.random.split(key, len(theta))
-    return jax.vmap(lambda theta, key: part.tilt(theta).sample(key, ()))(theta, keys)
+    return jax.vmap(lambda theta, key: tilt(theta).sample(key, ()))(theta, keys)
 
 
 class Shiftable(eqx.Module):
@@ -57,14 +73,14 @@ class Shiftable(eqx.Module):
     and else the shift itself.
     """
 
-    noise: Any
+    noise: NoisePart
     centre: Array
     spread: Array
     tilted: bool = eqx.field(static=True)
-    draw_dtype: Any = eqx.field(static=True)
+    draw_dtype: np.dtype = eqx.field(static=True)
 
     @classmethod
-    def of(cls, part: Any, key: PRNGKeyArray) -> Self | None:
+    def of(cls, part: NoisePart, key: PRNGKeyArray) -> Self | None:
         part = unwrapped(part)
         if not (can_tilt(part) or can_translate(part)):
             return None
@@ -81,7 +97,7 @@ class Shiftable(eqx.Module):
         return self.centre.shape
 
     def standardise(self, x: Array) -> Array:
-        centre, spread = against(x, self.centre, self.spread)
+        centre, spread = expand_like(x, self.centre, self.spread)
         return jnp.where(spread > 0, (x.astype(centre.dtype) - centre) / spread, 0)
 
     def parameter(self, shift: Array) -> Array:
@@ -119,11 +135,11 @@ class Shiftable(eqx.Module):
         return jax.lax.fori_loop(0, 20, halve, jnp.zeros_like(mean))
 
 
-def _mean_at(part: Any, theta: Array) -> Array:
+def _mean_at(part: NoisePart, theta: Array) -> Array:
     return jax.grad(lambda theta: jnp.sum(part.cumulant(theta)))(theta)
 
 
-def _stated(part: Any, moment: str, default: Array) -> Array:
+def _stated(part: NoisePart, moment: str, default: Array) -> Array:
     try:
         value = jnp.broadcast_to(getattr(part, moment), default.shape).astype(default.dtype)
     except (AttributeError, NotImplementedError, TypeError):
@@ -132,6 +148,8 @@ def _stated(part: Any, moment: str, default: Array) -> Array:
 
 
 Points = Float[Array, "draws entries"]
+# What one part is drawn from: a key, or a list of arrays of Sobol words.
+Randomness = Any
 
 
 class ShiftSpace(eqx.Module):
@@ -145,7 +163,7 @@ class ShiftSpace(eqx.Module):
         shiftables: Likewise. They carry no derivative: a proposal is fixed while parameters move.
     """
 
-    parts: list[Any]
+    parts: list[NoisePart]
     standards: dict[int, Normal]
     shiftables: dict[int, Shiftable]
     sobol: Sobol | None
@@ -201,13 +219,13 @@ class ShiftSpace(eqx.Module):
         pairs = self.shiftables.items()
         return sum(part.log_ratios(thetas[i], values[i]).astype(self.dtype) for i, part in pairs)
 
-    def randomness(self, key: PRNGKeyArray) -> list[Any]:
+    def randomness(self, key: PRNGKeyArray) -> list[Randomness]:
         """A key for each part, and a spare one."""
         return [sibling(key, np.uint32(i), 0) for i in range(len(self.parts) + 1)]
 
     def lane_randomness(
         self, key: PRNGKeyArray, block: Array, lane: Array, size: int
-    ) -> tuple[Array, list[Any]]:
+    ) -> tuple[Array, list[Randomness]]:
         """A word for each draw of a lane; and `randomness`, with Sobol words in place of keys."""
         own = lane_key(key, block, lane)
         randomness, word_key = self.randomness(own), sibling(own, np.uint32(1), 1)
@@ -218,7 +236,9 @@ class ShiftSpace(eqx.Module):
             randomness[i] = part_words
         return spare.ravel(), randomness
 
-    def standard_normals(self, randomness: list[Any], size: int) -> Float[Array, "draws normals"]:
+    def standard_normals(
+        self, randomness: list[Randomness], size: int
+    ) -> Float[Array, "draws normals"]:
         if self.sobol is None and self.standards:
             source = randomness[min(self.standards)]
             return Normal(self.normals, dtype=self.dtype).sample(source, (size,))
@@ -228,24 +248,24 @@ class ShiftSpace(eqx.Module):
             if isinstance(part, Normal) or not isinstance(randomness[i], list):
                 return self._sample(self.standards[i], randomness[i], size)
             z = normal_from_words(randomness[i][0], self.dtype)
-            return part._leading_first(z) if hasattr(part, "_leading_first") else z
+            return leading_first(part, z)
 
         return self._join([jnp.zeros((size, 0), self.dtype), *map(of_part, self.standards)])
 
-    def points(self, normals: Array, parameters: Points, randomness: list[Any]) -> Points:
+    def points(self, normals: Array, parameters: Points, randomness: list[Randomness]) -> Points:
         """These `normals`, and the other entries drawn under each row of `parameters`."""
         thetas = self._rest(parameters).items()
         rest = [self._shifted(self.shiftables[i], theta, randomness[i]) for i, theta in thetas]
         return self._join([normals, *rest])
 
-    def draws(self, points: Points, randomness: list[Any]) -> tuple[PyTree, Array]:
+    def draws(self, points: Points, randomness: list[Randomness]) -> tuple[PyTree, Array]:
         """The draws of the noise at `points`, and weights of 1.
 
         The draws and the weights together carry the derivatives by the noise's own parameters.
         """
         normals, size = _split(points, self.standards), len(points)
 
-        def draw(parts: dict[int, Any]) -> dict[int, PyTree]:
+        def draw(parts: dict[int, NoisePart]) -> dict[int, PyTree]:
             return {
                 i: from_normals(part, normals[i])
                 if i in normals
@@ -257,12 +277,12 @@ class ShiftSpace(eqx.Module):
         draws, weights = with_scores(others, draw)
         for i, x in self._rest(points).items():
             draws[i] = stop_gradient(x.astype(self.shiftables[i].draw_dtype))
-            weights = product_of(weights, unit_weights([log_density(self.parts[i], draws[i])]))
+            weights = product_of(weights, unit_weights(log_density(self.parts[i], draws[i])))
         ones = jnp.ones(size, self.dtype) if weights is None else weights.astype(self.dtype)
         return self.structure.unflatten([draws[i] for i in range(len(self.parts))]), ones
 
     def in_noise_units(self, shifts: Points) -> PyTree:
-        """Rows of shifts as moves of the noise's centre. None for a part that is left be."""
+        """Rows of shifts as moves of the noise's centre. None for a part that is not shifted."""
 
         def from_first(x: Array) -> Array:
             return x[1:].astype(self.dtype) - x[:1].astype(self.dtype)
@@ -274,7 +294,7 @@ class ShiftSpace(eqx.Module):
             moves[i] = rows * self.shiftables[i].spread[None]
         return self.structure.unflatten(moves)
 
-    def _shifted(self, part: Shiftable, theta: Array, source: Any) -> Array:
+    def _shifted(self, part: Shiftable, theta: Array, source: Randomness) -> Array:
         if not part.tilted:
             return self._sample(part.noise, source, len(theta)) + theta * part.spread[None]
         if not isinstance(source, list):
@@ -285,7 +305,7 @@ class ShiftSpace(eqx.Module):
 
         return jax.vmap(one)(theta, *source)
 
-    def _sample(self, part: Any, source: Any, size: int) -> Array:
+    def _sample(self, part: NoisePart, source: Randomness, size: int) -> Array:
         if self.sobol is not None and isinstance(source, list):
             return self.sobol._part_from_words(part, source)
         return part.sample(source, (size,))
@@ -299,7 +319,7 @@ class ShiftSpace(eqx.Module):
         return jnp.hstack(list(flat))
 
 
-def _split(rows: Array, parts: dict[int, Any]) -> dict[int, Array]:
+def _split(rows: Array, parts: dict[int, NoisePart]) -> dict[int, Array]:
     """The first columns of `rows`, cut into the shapes of the `parts`."""
     ends = np.cumsum([0, *(math.prod(part.shape) for part in parts.values())])
     return {
@@ -308,7 +328,7 @@ def _split(rows: Array, parts: dict[int, Any]) -> dict[int, Array]:
     }
 
 
-def _moves_best_as_normals(part: Any, key: PRNGKeyArray) -> bool:
+def _moves_best_as_normals(part: NoisePart, key: PRNGKeyArray) -> bool:
     """Normals that a draw does not determine, as behind a count, would add noise to its weight."""
     shape = normals_shape(part)
     if shape is None or not can_tilt(part):
@@ -316,7 +336,7 @@ def _moves_best_as_normals(part: Any, key: PRNGKeyArray) -> bool:
     return shape == one_draw(part, key).shape and not getattr(part, "is_discrete", False)
 
 
-def _nothing_to_shift(noise: PyTree, parts: list[Any]) -> TypeError:
+def _nothing_to_shift(noise: PyTree, parts: list[NoisePart]) -> TypeError:
     names = ", ".join(map(name_of, parts))
     what = "`from_sampler` hides its noise" if isinstance(noise, Keys) else f"it is {names}"
     return TypeError(

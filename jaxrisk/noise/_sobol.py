@@ -1,9 +1,14 @@
-"""Randomised quasi-Monte Carlo."""
+"""Randomised quasi-Monte Carlo: any noise with a quantile function, drawn at Sobol points.
+
+Each lane of a run follows its own scrambling of the sequence (`_generators/_sobol_points.py`), and
+each block takes the next points of it. A lane's mean is then unbiased, and the spread of the lanes
+is the error bar. The points are most even in their first dimensions, so a path may be rotated by a
+Brownian bridge or by its principal components, at the cost of one matrix product.
+"""
 
 import collections
 import functools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,8 +23,18 @@ from jaxrisk.noise._generators._threefry import fold_in
 from jaxrisk.noise._generators._variates import normal_from_words
 from jaxrisk.noise._laws._base import Elementwise
 from jaxrisk.noise._laws._continuous import Normal
-from jaxrisk.noise._protocol import check_noise, from_normals, name_of, normals_shape, parts_of
+from jaxrisk.noise._protocol import (
+    NoisePart,
+    check_noise,
+    from_normals,
+    leading_first,
+    name_of,
+    normals_shape,
+    parts_of,
+)
 from jaxrisk.noise._score import Scored, unwrapped
+
+ORDERINGS = ("bridge", "pca")
 
 
 class Sobol(eqx.Module):
@@ -90,7 +105,7 @@ class Sobol(eqx.Module):
 
         return words[:, :spare], [[take(shape) for shape in part] for part in shapes]
 
-    def _part_from_words(self, part: Any, words: list[Array]) -> Array:
+    def _part_from_words(self, part: NoisePart, words: list[Array]) -> Array:
         """Draws of one part, or of a tilt of it."""
         part = unwrapped(part)
         if self.ordering is not None and isinstance(part, Normal) and part.shape:
@@ -100,10 +115,10 @@ class Sobol(eqx.Module):
         if hasattr(part, "_from_words"):
             return part._from_words(*words)
         z = normal_from_words(words[0], jnp.result_type(float))
-        return from_normals(part, part._leading_first(z) if hasattr(part, "_leading_first") else z)  # pyright: ignore[reportAttributeAccessIssue]
+        return from_normals(part, leading_first(part, z))
 
 
-def _word_shapes(part: Any) -> list[tuple[int, ...]]:
+def _word_shapes(part: NoisePart) -> list[tuple[int, ...]]:
     if isinstance(part, Elementwise):
         return [part.shape] * part._words
     if (shape := normals_shape(part)) is None:
@@ -111,7 +126,7 @@ def _word_shapes(part: Any) -> list[tuple[int, ...]]:
     return [shape]
 
 
-def _no_quantile(part: Any) -> TypeError:
+def _no_quantile(part: NoisePart) -> TypeError:
     part = part.noise if isinstance(part, Scored) else part
     return TypeError(
         f"`Sobol` needs an inverse CDF, `icdf`, for all that it draws, and {name_of(part)} lacks "
@@ -127,9 +142,6 @@ def uses_sobol(noise: PyTree) -> bool:
             "Wrap the whole in one: `Sobol((first, second))`."
         )
     return count == 1
-
-
-ORDERINGS = ("bridge", "pca")
 
 
 @functools.lru_cache(maxsize=8)

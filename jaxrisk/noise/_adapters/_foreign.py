@@ -13,15 +13,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._core import enable_x64, trace_afresh
-from jaxrisk.noise._generators._variates import normal_tail
+from jaxrisk.noise._generators._variates import FLOAT64_REACH, normal_tail
 from jaxrisk.noise._laws._continuous import Exponential, Gamma, StudentT
 from jaxrisk.noise._laws._discrete import Poisson
-from jaxrisk.noise._protocol import is_noise, library_of
+from jaxrisk.noise._protocol import NoisePart, is_noise, library_of
 
 _WRAPPERS = ("Independent", "ExpandedDistribution", "Sample", "BatchBroadcast")
 _EDGE_NAMES = ("low", "high", "outcomes", "_minimum", "_maximum")
 # Distrax and TensorFlow Probability do not say where their laws lie.
 _ON_THE_WHOLE_LINE = ("Normal", "MultivariateNormal", "Laplace", "Logistic", "StudentT", "Gumbel")
+# Families that we have too, each as a map from the foreign law and standard normals to draws.
 _FAMILIES: dict[str, Callable[[Any, Array], Array]] = {
     "Normal": lambda law, z: law.loc + law.scale * z,
     "LogNormal": lambda law, z: jnp.exp(law.loc + law.scale * z),
@@ -33,13 +34,13 @@ _FAMILIES: dict[str, Callable[[Any, Array], Array]] = {
 }
 
 
-def quantile_of(part: Any) -> Callable[[Array], Array] | None:
+def quantile_of(part: NoisePart) -> Callable[[Array], Array] | None:
     """The noise's own quantile function, which may still turn out not to be implemented."""
     part = _unwrapped(part)
     return getattr(part, "quantile" if library_of(part) == "tfp" else "icdf", None)
 
 
-def closed_form_of(part: Any) -> Callable[[Array], Array] | None:
+def closed_form_of(part: NoisePart) -> Callable[[Array], Array] | None:
     """A map from normals to draws, if the noise is of a family that we have too."""
     law = _unwrapped(part)
     family = _FAMILIES.get(type(law).__name__) if library_of(law) else None
@@ -49,7 +50,7 @@ def closed_form_of(part: Any) -> Callable[[Array], Array] | None:
     return lambda z: family(law, z)
 
 
-def is_reparametrised(part: Any) -> bool:
+def is_reparametrised(part: NoisePart) -> bool:
     """Whether its draws move smoothly with all its parameters, as far as it tells."""
     if library_of(part) == "tfp":
         return "FULLY" in repr(part.reparameterization_type)
@@ -59,7 +60,7 @@ def is_reparametrised(part: Any) -> bool:
     return bool(getattr(part, "has_rsample", True))
 
 
-def fills_the_line(part: Any) -> bool:
+def fills_the_line(part: NoisePart) -> bool:
     if library_of(part) in ("tfp", "distrax"):
         return type(_unwrapped(part)).__name__.startswith(_ON_THE_WHOLE_LINE)
     # A density that names no support is taken at its word: zero where the noise never lies.
@@ -68,7 +69,7 @@ def fills_the_line(part: Any) -> bool:
     return support is None or type(support).__name__.lstrip("_") == "Real"
 
 
-def edges_of(part: Any) -> list[Array]:
+def edges_of(part: NoisePart) -> list[Array]:
     """The numbers that fix where the noise, or any law mixed into it, ends or has an atom."""
     edges: list[Any] = []
     for law in _laws_in(part):
@@ -87,13 +88,13 @@ def edges_of(part: Any) -> list[Array]:
     return [x for x in jax.tree.leaves(edges) if eqx.is_inexact_array(x)]
 
 
-def _unwrapped(part: Any) -> Any:
+def _unwrapped(part: NoisePart) -> Any:
     while library_of(part) and type(part).__name__ in _WRAPPERS:
         part = part.base_dist if library_of(part) == "numpyro" else part.distribution
     return part
 
 
-def _laws_in(part: Any) -> Iterator[Any]:
+def _laws_in(part: NoisePart) -> Iterator[Any]:
     yield part
     if library_of(part):
         fields = part.parameters if library_of(part) == "tfp" else vars(part)
@@ -102,12 +103,8 @@ def _laws_in(part: Any) -> Iterator[Any]:
                 yield from _laws_in(inner)
 
 
-# The level of this normal is the last that float64 keeps apart from 1.
-_REACH = 8.2
-
-
 class WideQuantile(eqx.Module):
-    """The traced `icdf` at Phi(z).
+    """A foreign `icdf` at the level Phi(z), in float64 so that far tails keep their digits.
 
     Unless JAX is set to float64, it narrows each argument of a compiled call. So the program's
     constants are kept as the sum of two float32 arrays, `rounded` and `remainders`.
@@ -138,7 +135,7 @@ class WideQuantile(eqx.Module):
                 else jnp.asarray(x, dtype) + rest.astype(dtype)
                 for x, rest, dtype in zip(self.rounded, self.remainders, self.dtypes, strict=True)
             ]
-            z = jnp.clip(z.astype(jnp.float64), -_REACH, _REACH)
+            z = jnp.clip(z.astype(jnp.float64), -FLOAT64_REACH, FLOAT64_REACH)
             level = jnp.where(z > 0, 1 - normal_tail(z), normal_tail(z))
             return self.structure.unflatten(constants)(level).astype(self.dtype)
 

@@ -10,20 +10,30 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy import interpolate, special
 
+from jaxrisk.noise._generators._variates import FLOAT64_REACH
 from jaxrisk.noise._laws._continuous import Normal
 
-# Beyond this normal, float64 cannot tell a level from 1, and the table is flat.
-_REACH = 8.2
-_NODES = np.linspace(-_REACH, _REACH, 4097)
+# The table has this many cells to each side of the median, and is flat beyond them.
+_HALF = 2048
+_NODES = np.linspace(-FLOAT64_REACH, FLOAT64_REACH, 2 * _HALF + 1)
+# So many cells make about one standard deviation of the normal.
+_CELLS_A_DEVIATION = 250
+# A discrete law with more atoms than this is interpolated and rounded, not listed.
 _MOST_ATOMS = 2**16
 # The bases of SciPy's discrete laws, old and new. A transformed law's `pmf` recurses without end.
 _DISCRETE = ("rv_discrete", "DiscreteDistribution")
 
 
 class Tabulated(eqx.Module):
-    """A scalar noise. Its quantile is a cubic in each cell, in logs or in their two-sided kin.
+    """A scalar noise that maps a standard normal to the quantile at its level.
 
-    A discrete law has its atoms in `table` instead, and in `steps` the normals that part them.
+    The quantile is centre + scale f(y), where y is a monotone cubic in each cell. f is exp for a
+    positive law and sinh for any other, so that y stays smooth in a heavy tail.
+
+    Attributes:
+        table: The cubics' coefficients. For a discrete law, its atoms.
+        steps: For a discrete law, the normals that part its atoms.
+        placing: The centre, the scale, and the least and the greatest draw.
     """
 
     table: Array
@@ -59,7 +69,8 @@ class Tabulated(eqx.Module):
 
         low, high = (float(end) for end in law.support())
         in_logs = low == 0 and high == math.inf
-        centre, scale = (0.0, x[2048] or 1.0) if in_logs else (x[2048], (x[2298] - x[1798]) or 1.0)
+        median, width = x[_HALF], x[_HALF + _CELLS_A_DEVIATION] - x[_HALF - _CELLS_A_DEVIATION]
+        centre, scale = (0.0, median or 1.0) if in_logs else (median, width or 1.0)
         y = np.log(np.maximum(x / scale, 1e-300)) if in_logs else np.arcsinh((x - centre) / scale)
         powers = (_NODES[1] - _NODES[0]) ** np.arange(3, -1, -1)[:, None]
         table = interpolate.PchipInterpolator(_NODES, y).c * powers
@@ -87,9 +98,9 @@ class Tabulated(eqx.Module):
         if self.steps is not None:
             x = self.table[jnp.searchsorted(self.steps, z)] if len(self.steps) else self.table[0]
             return jnp.where(jnp.isnan(z), z, x)
-        place = jnp.clip(z, -_REACH, _REACH) / float(_NODES[1] - _NODES[0])
-        cell = jnp.clip(jnp.floor(place), -2048, 2047)
-        a, b, c, d = self.table[:, cell.astype(jnp.int32) + 2048]
+        place = jnp.clip(z, -FLOAT64_REACH, FLOAT64_REACH) / float(_NODES[1] - _NODES[0])
+        cell = jnp.clip(jnp.floor(place), -_HALF, _HALF - 1)
+        a, b, c, d = self.table[:, cell.astype(jnp.int32) + _HALF]
         t = place - cell
         y, (centre, scale, low, high) = ((a * t + b) * t + c) * t + d, self.placing
         x = jnp.clip(centre + scale * (jnp.exp(y) if self.in_logs else jnp.sinh(y)), low, high)

@@ -24,6 +24,7 @@ from jaxrisk.noise._generators._threefry import fold_in, sibling
 from jaxrisk.noise._lanes import draw_block
 from jaxrisk.noise._laws._continuous import Normal
 from jaxrisk.noise._protocol import (
+    NoisePart,
     from_normals,
     is_noise,
     is_scipy,
@@ -42,7 +43,7 @@ from jaxrisk.noise._score import Weighted, refusing_scores, with_scores
 def traced_noise(noise: PyTree, key: PRNGKeyArray) -> PyTree:
     """`noise`, with all the user's code in it traced as it stands now. Ours is left as it is."""
 
-    def traced(part: Any) -> Any:
+    def traced(part: NoisePart) -> Any:
         if not _is_users_code(part):
             return part
         if is_scipy(part):
@@ -58,7 +59,7 @@ def traced_noise(noise: PyTree, key: PRNGKeyArray) -> PyTree:
 def draw_as_written(noise: PyTree, traced: PyTree, key: PRNGKeyArray) -> PyTree:
     """`one_draw(traced)`, with its dicts in the order of the user's `noise`. JAX sorts them."""
 
-    def ordered(part: Any, shapes: PyTree) -> PyTree:
+    def ordered(part: NoisePart, shapes: PyTree) -> PyTree:
         if is_sobol(part):
             return ordered(part.noise, shapes)
         if not is_noise(part):
@@ -72,7 +73,7 @@ def draw_as_written(noise: PyTree, traced: PyTree, key: PRNGKeyArray) -> PyTree:
     return ordered(noise, one_draw(traced, key))
 
 
-def may_have_normals(part: Any) -> bool:
+def may_have_normals(part: NoisePart) -> bool:
     """False if it is plain, without tracing, that a noise is no function of normals."""
     if _is_users_code(part):
         return is_scipy(part) or _is_model(part) or bool(closed_form_of(part) or quantile_of(part))
@@ -164,7 +165,7 @@ class TracedNoise(eqx.Module):
         return over_draws
 
 
-def _traced_part(part: Any, key: PRNGKeyArray, tilts: bool = True) -> TracedNoise:
+def _traced_part(part: NoisePart, key: PRNGKeyArray, tilts: bool = True) -> TracedNoise:
     def traced_draws(size: int) -> Traced:
         return trace_afresh("noise", lambda key: sample_part(part, key, (size,)), key)
 
@@ -190,7 +191,7 @@ def _traced_part(part: Any, key: PRNGKeyArray, tilts: bool = True) -> TracedNois
 
 
 def _optional_programs(
-    part: Any, one: jax.ShapeDtypeStruct, key: PRNGKeyArray, tilts: bool
+    part: NoisePart, one: jax.ShapeDtypeStruct, key: PRNGKeyArray, tilts: bool
 ) -> dict[str, Any]:
     real = jax.ShapeDtypeStruct(one.shape, _float_like(one.dtype))
 
@@ -215,7 +216,7 @@ def _optional_programs(
     return {name: program for name, program in programs.items() if program is not None}
 
 
-def _quantile(part: Any, one: jax.ShapeDtypeStruct, real: jax.ShapeDtypeStruct) -> Any:
+def _quantile(part: NoisePart, one: jax.ShapeDtypeStruct, real: jax.ShapeDtypeStruct) -> Any:
     # These libraries are not written for strict promotion.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         if closed_form := closed_form_of(part):
@@ -232,15 +233,15 @@ def _unless_it_fails(work: Callable[[], Any]) -> Any:
         return None
 
 
-def _float_like(dtype: Any) -> Any:
+def _float_like(dtype: np.dtype) -> np.dtype:
     return dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float)
 
 
-def _is_users_code(part: Any) -> bool:
+def _is_users_code(part: NoisePart) -> bool:
     return is_noise(part) and (_is_model(part) or not type(part).__module__.startswith("jaxrisk."))
 
 
-def _is_model(part: Any) -> bool:
+def _is_model(part: NoisePart) -> bool:
     """By its method's home, since models are built on this package."""
     return getattr(getattr(part, "sample", None), "__module__", "").startswith("jaxrisk._model")
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxrisk._core import stored
 from jaxrisk.noise._generators._threefry import random_words
 
-# One of the 21,201 dimensions is kept for importance sampling's choice of shift.
 _TABLE = "_sobol_direction_numbers.npz"
+# One of the table's 21,201 dimensions is kept for importance sampling's choice of shift.
 MOST_DIMENSIONS = 21_200
 
 

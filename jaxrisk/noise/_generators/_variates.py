@@ -17,8 +17,12 @@ from jaxrisk.noise._generators._threefry import random_words, word_pairs
 
 # Quantiles follow a normal this far, to tails of 4e-36: about the least that float32 can hold.
 REACH = 12.5
+# The level of a normal this far out is the last that float64 keeps apart from 1.
+FLOAT64_REACH = 8.2
 # Minus the logarithm of such a tail, rounded up.
 DEEPEST = 82.0
+# The float32 normal quantile is a polynomial of this degree in sqrt(offset - log(4 p (1 - p))).
+# The radii are the ends of that variable's range, for levels p made of 32 bits.
 _OFFSET = 4.0
 _DEGREE = 14
 _RADII = (math.sqrt(_OFFSET), math.sqrt(_OFFSET + 31 * math.log(2)))
@@ -98,7 +102,7 @@ def _coefficients() -> list[float]:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(ratio, _DEGREE)).tolist()
 
 
-# On fewer, the two halves are too short to vectorise.
+# `paired_normals` needs this many draws. On fewer, its two halves are too short to vectorise.
 LEAST_PAIRED = 64
 
 _SQUARES = (1 + np.polynomial.chebyshev.chebpts1(64)) / 2
@@ -108,6 +112,8 @@ _COSINE = np.polyfit(_SQUARES, np.cos(np.sqrt(_SQUARES) * np.pi / 2), 4).tolist(
 
 
 def paired_normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
+    """Float32 normals by the Box-Muller transform, which makes two from each run of the cipher."""
+
     def pairs(key: PRNGKeyArray) -> Array:
         first, second = word_pairs(key, -(-count // 2))
         level = ((first >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31

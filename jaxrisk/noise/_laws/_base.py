@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,13 +12,19 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrisk._core import as_key, is_traced, matched_from_last, read, to_float
+from jaxrisk._core import TableLike, as_key, is_traced, matched_from_last, read, to_float
 from jaxrisk.noise._generators._threefry import random_words
 from jaxrisk.noise._generators._variates import normal_from_words
 
+ShapeLike = int | Sequence[int]
+
 
 class Elementwise(eqx.Module):
-    """An array of independent entries from one family, each a function of standard normals."""
+    """An array of independent entries from one family, each a function of standard normals.
+
+    Attributes:
+        shape: That of one draw. It is broadcast with the shapes of the parameters.
+    """
 
     shape: tuple[int, ...] = eqx.field(static=True)
     _fills_the_line: ClassVar[bool] = False
@@ -90,7 +97,9 @@ class Elementwise(eqx.Module):
 
         return eqx.tree_at(replaced, self, list(parameters.values()))
 
-    def _set(self, shape: Any, dtype: DTypeLike | None, **given: Any) -> dict[str, np.ndarray]:
+    def _set(
+        self, shape: Any, dtype: DTypeLike | None, **given: TableLike
+    ) -> dict[str, np.ndarray]:
         """Store the parameters in one dtype, and the shape that they broadcast to.
 
         Returns those that are not traced as they were stored, for checks of their range.
@@ -127,7 +136,7 @@ class Elementwise(eqx.Module):
         }
 
 
-def _as_stored(name: str, values: Any, dtype: np.dtype) -> np.ndarray:
+def _as_stored(name: str, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Rounded to `dtype`, in which a number that is too small is zero."""
     values, limits = np.asarray(values, float), jnp.finfo(dtype)
     if np.any(too_large := np.abs(values) > float(limits.max)):
@@ -143,7 +152,9 @@ def check_float_type(dtype: DTypeLike) -> None:
         raise TypeError(f"`dtype` must be a float type, got {dtype!r}.")
 
 
-def require(fixed: dict[str, np.ndarray], name: str, holds: Any, wanted: str) -> None:
+def require(
+    fixed: dict[str, np.ndarray], name: str, holds: Callable[[np.ndarray], np.ndarray], wanted: str
+) -> None:
     """Refuse the parameter `name`, unless it is traced or `holds` of all its entries."""
     if name in fixed and not np.all(good := holds(fixed[name])):
         value = np.broadcast_to(fixed[name], good.shape)[~good].flat[0]
@@ -161,13 +172,14 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
 
 
 def nan_unless(valid: Array, x: Array) -> Array:
-    return jnp.where(against(x, valid)[0], x, jnp.nan)
+    """`x`, with NaN where the parameters behind it are not `valid`."""
+    return jnp.where(expand_like(x, valid)[0], x, jnp.nan)
 
 
 def is_positive(x: Array) -> Array:
     return (x > 0) & (x < jnp.inf)
 
 
-def against(x: Array, *parameters: Array) -> tuple[Array, ...]:
-    """The parameters, with leading axes added to match `x`."""
+def expand_like(x: Array, *parameters: Array) -> tuple[Array, ...]:
+    """The parameters, with leading axes added up to the rank of `x`, as strict promotion asks."""
     return tuple(jnp.expand_dims(p, tuple(range(jnp.ndim(x) - p.ndim))) for p in parameters)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxrisk._core import as_key, is_traced, read, stop_gradient, without_derivative
+from jaxrisk._core import TableLike, as_key, is_traced, read, stop_gradient, without_derivative
 from jaxrisk.noise._adapters._traced import traced_noise
 from jaxrisk.noise._generators._threefry import keys_from_numbers, split_key
 from jaxrisk.noise._laws._base import check_float_type, nan_unless
@@ -25,7 +25,7 @@ from jaxrisk.noise._laws._count_copula import (
 from jaxrisk.noise._laws._discrete import Poisson
 from jaxrisk.noise._laws._jump_sums import in_one_draw, sum_in_one_draw, sum_of_first, sum_of_jumps
 from jaxrisk.noise._laws._labels import in_order_of_table
-from jaxrisk.noise._protocol import from_normals, is_noise, normals_shape, one_draw
+from jaxrisk.noise._protocol import NoisePart, from_normals, is_noise, normals_shape, one_draw
 from jaxrisk.noise._score import Weighted, product_of, refusing_scores, with_scores
 
 # How many jumps of each member have normals of their own: at most, and if the rate is traced.
@@ -51,12 +51,15 @@ class CompoundPoisson(eqx.Module):
         correlation: The target for the counts: a matrix, or one number for all pairs. A target
             outside `correlation_range(rate)` is refused.
 
+    Attributes:
+        shape: That of one draw, which is that of `rate`.
+
     >>> claims = noise.CompoundPoisson(rate=[1, 3], jumps=noise.Exponential(), correlation=0.5)
     >>> print(f"{claims.copula_correlation[0, 1]:.3f}")
     0.547
     """
 
-    jumps: Any
+    jumps: NoisePart
     # The copula of correlated counts. Independent ones have a `rate` instead.
     _least: Array | None
     _thresholds: Array | None
@@ -69,9 +72,9 @@ class CompoundPoisson(eqx.Module):
     def __init__(
         self,
         *,
-        rate: Any,
-        jumps: Any = None,
-        correlation: Any = 0.0,
+        rate: TableLike,
+        jumps: NoisePart = None,
+        correlation: TableLike = 0.0,
         dtype: DTypeLike | None = None,
     ) -> None:
         rates = read("rate", rate)
@@ -93,7 +96,7 @@ class CompoundPoisson(eqx.Module):
         self._most = 0 if largest is None else 1 << math.ceil(math.log2(_bound(max(0, largest))))
 
     @staticmethod
-    def correlation_range(rate: Any) -> tuple[np.ndarray, np.ndarray]:
+    def correlation_range(rate: TableLike) -> tuple[np.ndarray, np.ndarray]:
         """Matrices of the least and the greatest correlation that each pair of counts can have."""
         rates = as_rates(rate)
         return correlation_range(rates, count_table(rates)[1])
@@ -132,18 +135,6 @@ class CompoundPoisson(eqx.Module):
         shared = math.prod(one_draw(self.jumps, jax.random.key(0)).shape)
         return (self._members + self._listed * math.prod(each) * self._members // shared,)
 
-    def _counts_and_jumps(
-        self, z: Array
-    ) -> tuple[Float[Array, "draws members"], Float[Array, "draws jumps members"]]:
-        """The counts behind `_from_normals(z)`, and the listed jumps, of which the first count.
-
-        Jumps that are summed in one draw are listed as one.
-        """
-        counts = self._counts(z[:, : self._members])[0]
-        if self.jumps is None or in_one_draw(self.jumps):
-            return counts, self._from_normals(z).reshape(len(z), 1, self._members)
-        return counts, self._listed_jumps(z)[0]
-
     def _from_normals(self, z: Array) -> Array:
         return refusing_scores(self)._scored_from_normals(z)[0]
 
@@ -178,13 +169,15 @@ class CompoundPoisson(eqx.Module):
         if self.rate is not None:
             counts = Poisson(self._members, rate=0.0, dtype=self._dtype)._with(rate=self.rate)
             return with_scores(counts, lambda counts: counts._from_normals(z))
-        copula = without_derivative((self._least, self._thresholds, self._factor), _NO_DERIVATIVE)
-        return joined_counts(*copula, z.astype(self._dtype)), None  # pyright: ignore[reportCallIssue]
+        least, thresholds, factor = without_derivative(
+            (self._least, self._thresholds, self._factor), _NO_DERIVATIVE
+        )
+        return joined_counts(least, thresholds, factor, z.astype(self._dtype)), None
 
     def _shaped(self, counts: Array, sums: Array) -> Array:
         return nan_unless(counts >= 0, sums).reshape(len(sums), *self.shape)
 
-    def _refusing_rate(self, message: str) -> Self:
+    def _refusing_scores(self, message: str) -> Self:
         if self.rate is None:
             return self
         return eqx.tree_at(lambda noise: noise.rate, self, without_derivative(self.rate, message))
@@ -211,7 +204,7 @@ def _bound(rate: Any) -> Any:
     return rate + 8 * rate**0.5 + 10.5
 
 
-def _checked_jumps(jumps: Any, members: int) -> DTypeLike:
+def _checked_jumps(jumps: NoisePart, members: int) -> DTypeLike:
     """The dtype that the jumps call for."""
     if jumps is None:
         return float

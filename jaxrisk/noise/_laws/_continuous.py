@@ -1,7 +1,7 @@
 """Continuous noises. Draws are differentiable in the parameters."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax.scipy import stats
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._core import LabelKeys, plain_labels, read, stop_gradient
+from jaxrisk._core import LabelKeys, TableLike, plain_labels, read, stop_gradient
 from jaxrisk.noise._generators._variates import (
     LEAST_PAIRED,
     normal_tail,
@@ -21,7 +21,8 @@ from jaxrisk.noise._generators._variates import (
 )
 from jaxrisk.noise._laws._base import (
     Elementwise,
-    against,
+    ShapeLike,
+    expand_like,
     is_positive,
     nan_unless,
     require,
@@ -37,7 +38,9 @@ class _Continuous(Elementwise):
 
     _labels: LabelKeys | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
-    def _set(self, shape: Any, dtype: DTypeLike | None, **given: Any) -> dict[str, np.ndarray]:
+    def _set(
+        self, shape: ShapeLike, dtype: DTypeLike | None, **given: TableLike
+    ) -> dict[str, np.ndarray]:
         tables = [read(name, value) for name, value in given.items()]
         fixed = super()._set(shape, dtype, **{table.name: table for table in tables})
         # The parameters are in the order of the first that has labels.
@@ -48,14 +51,27 @@ class _Continuous(Elementwise):
 
 
 class Normal(_Continuous):
-    """Independent normals with mean `loc` and standard deviation `scale`."""
+    """Independent normals.
+
+    Attributes:
+        loc: The mean.
+        scale: The standard deviation.
+
+    >>> noise.Normal(loc=[0.0, 5.0], scale=2.0).sample(jax.random.key(0), (3,)).shape
+    (3, 2)
+    """
 
     loc: Array
     scale: Array
     _fills_the_line: ClassVar[bool] = True
 
     def __init__(
-        self, shape: Any = (), *, loc: Any = 0.0, scale: Any = 1.0, dtype: DTypeLike | None = None
+        self,
+        shape: ShapeLike = (),
+        *,
+        loc: TableLike = 0.0,
+        scale: TableLike = 1.0,
+        dtype: DTypeLike | None = None,
     ) -> None:
         fixed = self._set(shape, dtype, loc=loc, scale=scale)
         require(fixed, "scale", lambda x: x >= 0, "zero or positive")
@@ -70,47 +86,61 @@ class Normal(_Continuous):
         return self._from_standard(paired_normals(key, count).reshape(shape))
 
     def _place(self, standard: Array) -> Array:
-        loc, scale = against(standard, self.loc, nan_unless(self.scale >= 0, self.scale))
+        loc, scale = expand_like(standard, self.loc, nan_unless(self.scale >= 0, self.scale))
         return loc + scale * standard
 
     def log_prob(self, x: Array) -> Array:
-        return stats.norm.logpdf(x, *against(x, self.loc, self.scale))
+        """The log density of each entry."""
+        return stats.norm.logpdf(x, *expand_like(x, self.loc, self.scale))
 
     def cumulant(self, theta: Array) -> Array:
-        loc, scale = against(theta, self.loc, self.scale)
+        """log E[exp(theta X)], for each entry."""
+        loc, scale = expand_like(theta, self.loc, self.scale)
         return loc * theta + (scale * theta) ** 2 / 2
 
     def tilt(self, theta: Array) -> "Normal":
-        loc, scale = against(theta, self.loc, self.scale)
+        """The noise whose density is this one's times exp(theta x - cumulant(theta))."""
+        loc, scale = expand_like(theta, self.loc, self.scale)
         return self._with(loc=loc + scale**2 * theta)
 
 
 class Uniform(_Continuous):
-    """Independent uniforms between `low` and `high`."""
+    """Independent uniforms.
+
+    Attributes:
+        low: The lower end.
+        high: The upper end.
+
+    >>> print(noise.Uniform(low=1.0, high=3.0).icdf(0.25))
+    1.5
+    """
 
     low: Array
     high: Array
 
     def __init__(
-        self, shape: Any = (), *, low: Any = 0.0, high: Any = 1.0, dtype: DTypeLike | None = None
+        self,
+        shape: ShapeLike = (),
+        *,
+        low: TableLike = 0.0,
+        high: TableLike = 1.0,
+        dtype: DTypeLike | None = None,
     ) -> None:
         fixed = self._set(shape, dtype, low=low, high=high)
         if "low" in fixed:
             require(fixed, "high", lambda x: ~(x < fixed["low"]), "at least `low`")
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
-        return self._widened.icdf(random_uniform(key, shape, self._working_dtype)).astype(
-            self._dtype
-        )
+        levels = random_uniform(key, shape, self._working_dtype)
+        return self._widened.icdf(levels).astype(self._dtype)
 
     def _from_words(self, *words: Array) -> Array:
-        return self._widened.icdf(uniform_from_words(*words, self._working_dtype)).astype(  # pyright: ignore[reportCallIssue]
-            self._dtype
-        )
+        levels = uniform_from_words(words[0], self._working_dtype)
+        return self._widened.icdf(levels).astype(self._dtype)
 
     def _transform(self, *normals: Array) -> Array:
         (z,) = normals
-        low, high = against(z, self.low, self.high)
+        low, high = expand_like(z, self.low, self.high)
         inset = nan_unless(high >= low, (high - low) * normal_tail(z))
         x = jnp.where(z > 0, high - inset, low + inset)
         # A loss may take the logarithm of the distance to an end, so no draw rounds onto one.
@@ -123,21 +153,31 @@ class Uniform(_Continuous):
         return self.low, self.high
 
     def log_prob(self, x: Array) -> Array:
-        low, high = against(x, self.low, self.high)
+        """The log density of each entry."""
+        low, high = expand_like(x, self.low, self.high)
         return stats.uniform.logpdf(x, low, high - low)
 
     def icdf(self, u: Array) -> Array:
-        low, high = against(u, self.low, self.high)
+        low, high = expand_like(u, self.low, self.high)
         return low + nan_unless(high >= low, high - low) * u
 
 
 class Exponential(_Continuous):
-    """Independent exponentials with mean 1 / `rate`."""
+    """Independent exponentials.
+
+    Attributes:
+        rate: One over the mean.
+
+    >>> print(f"{noise.Exponential(rate=2.0).sample(jax.random.key(0), (10_000,)).mean():.1f}")
+    0.5
+    """
 
     rate: Array
     _reads_words: ClassVar[bool] = True
 
-    def __init__(self, shape: Any = (), *, rate: Any = 1.0, dtype: DTypeLike | None = None) -> None:
+    def __init__(
+        self, shape: ShapeLike = (), *, rate: TableLike = 1.0, dtype: DTypeLike | None = None
+    ) -> None:
         require_positive(self._set(shape, dtype, rate=rate), "rate")
 
     def _transform(self, *levels: Array) -> Array:
@@ -146,23 +186,34 @@ class Exponential(_Continuous):
         return _over_rate(-jnp.where(signed > 0, jnp.log(tail), jnp.log1p(-tail)), self.rate)
 
     def log_prob(self, x: Array) -> Array:
-        return stats.expon.logpdf(x, scale=1 / against(x, self.rate)[0])
+        """The log density of each entry."""
+        return stats.expon.logpdf(x, scale=1 / expand_like(x, self.rate)[0])
 
     def icdf(self, u: Array) -> Array:
         return _over_rate(-jnp.log1p(-u), self.rate)
 
     def cumulant(self, theta: Array) -> Array:
+        """log E[exp(theta X)], for each entry."""
         return _gamma_cumulant(theta, self.rate)
 
     def tilt(self, theta: Array) -> "Exponential":
-        return self._with(rate=against(theta, self.rate)[0] - theta)
+        """The noise whose density is this one's times exp(theta x - cumulant(theta))."""
+        return self._with(rate=expand_like(theta, self.rate)[0] - theta)
 
     def _tilt_for_mean(self, mean: Array) -> Array:
         return _gamma_tilt(mean, self.rate)
 
 
 class Gamma(_Continuous):
-    """Independent gammas with mean `concentration` / `rate`."""
+    """Independent gammas, with the mean `concentration` / `rate`.
+
+    Attributes:
+        concentration: The shape parameter.
+        rate: One over the scale parameter.
+
+    >>> print(f"{noise.Gamma(concentration=3.0).icdf(0.99):.2f}")
+    8.41
+    """
 
     concentration: Array
     rate: Array
@@ -170,10 +221,10 @@ class Gamma(_Continuous):
 
     def __init__(
         self,
-        shape: Any = (),
+        shape: ShapeLike = (),
         *,
-        concentration: Any,
-        rate: Any = 1.0,
+        concentration: TableLike,
+        rate: TableLike = 1.0,
         dtype: DTypeLike | None = None,
     ) -> None:
         fixed = self._set(shape, dtype, concentration=concentration, rate=rate)
@@ -184,7 +235,8 @@ class Gamma(_Continuous):
         return _over_rate(gamma_quantile(concentration, *levels), self.rate)
 
     def log_prob(self, x: Array) -> Array:
-        concentration, rate = against(x, self.concentration, self.rate)
+        """The log density of each entry."""
+        concentration, rate = expand_like(x, self.concentration, self.rate)
         inside = jnp.where(x > 0, x, 1)
         density = poisson_log_density(concentration, rate * inside) + jnp.log(
             concentration / inside
@@ -195,37 +247,49 @@ class Gamma(_Continuous):
         return jnp.where(x > 0, density, jnp.where(x == 0, at_zero, -jnp.inf))
 
     def cumulant(self, theta: Array) -> Array:
-        return against(theta, self.concentration)[0] * _gamma_cumulant(theta, self.rate)
+        """log E[exp(theta X)], for each entry."""
+        return expand_like(theta, self.concentration)[0] * _gamma_cumulant(theta, self.rate)
 
     def tilt(self, theta: Array) -> "Gamma":
-        return self._with(rate=against(theta, self.rate)[0] - theta)
+        """The noise whose density is this one's times exp(theta x - cumulant(theta))."""
+        return self._with(rate=expand_like(theta, self.rate)[0] - theta)
 
     def _tilt_for_mean(self, mean: Array) -> Array:
-        return _gamma_tilt(mean / against(mean, self.concentration)[0], self.rate)
+        return _gamma_tilt(mean / expand_like(mean, self.concentration)[0], self.rate)
 
 
 def _over_rate(standard: Array, rate: Array) -> Array:
-    return standard / against(standard, nan_unless(rate > 0, rate))[0]
+    return standard / expand_like(standard, nan_unless(rate > 0, rate))[0]
 
 
 def _gamma_cumulant(theta: Array, rate: Array) -> Array:
-    (rate,) = against(theta, rate)
+    (rate,) = expand_like(theta, rate)
     return jnp.where(theta < rate, -jnp.log1p(-theta / rate), jnp.inf)
 
 
 def _gamma_tilt(mean: Array, rate: Array) -> Array:
-    (rate,) = against(mean, rate)
+    """The tilt that gives an exponential this mean, kept within 0.01 to 1,000 times its own."""
+    (rate,) = expand_like(mean, rate)
     return rate - 1 / jnp.clip(mean, 0.01 / rate, 1000 / rate)
 
 
 class StudentT(_Continuous):
-    """Independent Student-t draws with `df` degrees of freedom."""
+    """Independent draws of Student's t.
+
+    Attributes:
+        df: The degrees of freedom, at least 0.1. The variance is finite only above 2.
+
+    >>> print(f"{noise.StudentT(df=4.0).icdf(0.975):.2f}")
+    2.78
+    """
 
     df: Array
     _reads_words: ClassVar[bool] = True
     _fills_the_line: ClassVar[bool] = True
 
-    def __init__(self, shape: Any = (), *, df: Any, dtype: DTypeLike | None = None) -> None:
+    def __init__(
+        self, shape: ShapeLike = (), *, df: TableLike, dtype: DTypeLike | None = None
+    ) -> None:
         wanted = f"at least {LEAST_DF}, below which draws overflow"
         require(self._set(shape, dtype, df=df), "df", lambda x: x >= LEAST_DF, wanted)
 
@@ -234,4 +298,5 @@ class StudentT(_Continuous):
         return student_quantile(df, *levels)
 
     def log_prob(self, x: Array) -> Array:
-        return student_log_density(x, *against(x, self.df))
+        """The log density of each entry."""
+        return student_log_density(x, *expand_like(x, self.df))

@@ -14,6 +14,7 @@ from jaxrisk._core import (
     Index,
     LabelKeys,
     Labelled,
+    TableLike,
     as_floats,
     as_key,
     is_traced,
@@ -22,10 +23,12 @@ from jaxrisk._core import (
 )
 from jaxrisk.noise._adapters._scipy import Tabulated
 from jaxrisk.noise._adapters._traced import may_have_normals, traced_noise
+from jaxrisk.noise._generators._variates import FLOAT64_REACH
 from jaxrisk.noise._laws._continuous import Gamma, Normal, StudentT
 from jaxrisk.noise._laws._labels import in_order_of_table, labels_of
 from jaxrisk.noise._laws._multivariate import MultivariateNormal, square_table
 from jaxrisk.noise._protocol import (
+    NoisePart,
     from_normals,
     is_noise,
     is_scipy,
@@ -36,7 +39,8 @@ from jaxrisk.noise._protocol import (
 from jaxrisk.noise._quantiles._surface import chebyshev_sum
 from jaxrisk.noise._score import uses_scores
 
-_REACH, _TERMS = 8.2, 20
+# The terms of the polynomial in `_normal_scores`.
+_TERMS = 20
 _NO_DERIVATIVE = (
     "A marginal of this `Copula` moves in steps, so its draws have no derivative by its own "
     "parameters or by the copula's. Take differences on one key."
@@ -63,11 +67,11 @@ class Copula(eqx.Module):
     (3, 2)
     """
 
-    marginals: list[Any]
+    marginals: list[NoisePart]
     df: Array | None
     _normal: MultivariateNormal
 
-    def __init__(self, correlation: Any, marginals: Any, df: Any = None) -> None:
+    def __init__(self, correlation: TableLike, marginals: Any, df: Any = None) -> None:
         table = square_table("correlation", correlation)
         if not is_traced(table.values) and not np.allclose(np.diag(table.values), 1, atol=1e-6):
             raise ValueError(
@@ -132,7 +136,7 @@ class Copula(eqx.Module):
         return _quantiles(self.marginals[0], scores)
 
 
-def _quantiles(law: Any, z: Array) -> Array:
+def _quantiles(law: NoisePart, z: Array) -> Array:
     if not (normals_shape(law) == z.shape[1:] == one_draw(law, jax.random.key(0)).shape):
         raise _no_quantile(law)
     if uses_scores(law):
@@ -150,7 +154,7 @@ def _normal_scores(t: Array, df: Array) -> Array:
         square = jnp.clip(t * t / df, 1e-20, float(jnp.finfo(t.dtype).max))
         return t * jnp.sqrt(jnp.log1p(square) / square)
 
-    nodes = _REACH * (1 + np.polynomial.chebyshev.chebpts1(_TERMS).astype(t.dtype)) / 2
+    nodes = FLOAT64_REACH * (1 + np.polynomial.chebyshev.chebpts1(_TERMS).astype(t.dtype)) / 2
     nodes = jnp.asarray(nodes)
     known = nearly(StudentT(df=jnp.where(df >= 1, df, jnp.nan))._from_standard(nodes))
     angles = jnp.arccos(2 * known / (1.001 * known[-1]) - 1)
@@ -160,8 +164,13 @@ def _normal_scores(t: Array, df: Array) -> Array:
     return u * chebyshev_sum(terms, jnp.minimum(2 * jnp.abs(u) / (1.001 * known[-1]) - 1, 1))
 
 
+def _is_by_label(marginals: object) -> bool:
+    """Whether it is a dict or a pandas series of laws."""
+    return isinstance(marginals, Mapping) or hasattr(marginals, "to_dict")
+
+
 def _labels_of_marginals(marginals: Any) -> LabelKeys | None:
-    if isinstance(marginals, Mapping) or hasattr(marginals, "to_dict"):
+    if _is_by_label(marginals):
         return plain_labels(Index(tuple(marginals.keys())))
     return labels_of(marginals)
 
@@ -170,8 +179,8 @@ def _in_order(marginals: Any, table: Labelled) -> list[Any]:
     count = len(table.values)
     if is_noise(marginals):
         return [in_order_of_table("marginals", marginals, table)]
-    if isinstance(marginals, Mapping) or hasattr(marginals, "to_dict"):
-        laws = dict(marginals.items())  # pyright: ignore[reportAttributeAccessIssue]
+    if _is_by_label(marginals):
+        laws = dict(marginals.items())
         places = Labelled("marginals", np.arange(len(laws)), (Index(tuple(laws)),))
         if table.axes[0] is not None and not table.axes[0].is_default:
             places = places.matched_to(table)
@@ -184,7 +193,7 @@ def _in_order(marginals: Any, table: Labelled) -> list[Any]:
     return list(marginals)
 
 
-def _as_marginal(law: Any) -> Any:
+def _as_marginal(law: NoisePart) -> Any:
     if is_scipy(law):
         return Tabulated.of(law)
     if not (is_noise(law) and may_have_normals(law)):
@@ -192,7 +201,7 @@ def _as_marginal(law: Any) -> Any:
     return law
 
 
-def _no_quantile(law: Any) -> TypeError:
+def _no_quantile(law: NoisePart) -> TypeError:
     return TypeError(
         f"Each of `marginals` must draw one number by a quantile function, and {name_of(law)} does "
         "not. Take a noise like `noise.Gamma`, a distribution with `icdf`, or a frozen SciPy law."

@@ -5,29 +5,29 @@ counts, equation (3.6) of Kaakai, Matoussi and Tamtalini (2024), is a sum of biv
 probabilities. Mehler's formula turns that sum into a power series in the normals' correlation.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import special, stats
 
-from jaxrisk._core import Labelled, as_positive, is_traced, read
-from jaxrisk.noise._laws._base import against
+from jaxrisk._core import Labelled, TableLike, as_positive, is_traced, read
+from jaxrisk.noise._laws._base import expand_like
 from jaxrisk.noise._laws._multivariate import square_table
 
 # Counts rarer than this are left out, at either end.
 _RAREST = 1e-14
-_TERMS = 1024
-_HALVINGS = 36
+# The terms of Mehler's series, and the bisections of it, which leave an error of 1.5e-11.
+_TERMS, _HALVINGS = 1024, 36
+# A target may pass the range that can be reached by this much, as one rounded to float32 does.
 _SLACK = 1e-6
+# A table has about 15 sqrt(rate) thresholds for each member, so this bounds its size.
 _MOST_RATE = 1e6
 # Up to this many thresholds, going through them one by one beats a search.
 _FEW = 64
 
 
-def fit_copula(rate: Labelled, correlation: Any) -> tuple[np.ndarray, ...] | None:
+def fit_copula(rate: Labelled, correlation: TableLike) -> tuple[np.ndarray, ...] | None:
     """The arguments of `joined_counts`, or None if the counts are independent."""
     given = read("correlation", correlation)
     if not is_traced(given.values):
@@ -51,13 +51,13 @@ def joined_counts(
 ) -> Float[Array, "draws members"]:
     normals = jnp.matmul(independent, factor.T, precision="highest")
     if thresholds.shape[1] <= _FEW:
-        passed = sum((normals > t).astype(least.dtype) for t in against(normals, *thresholds.T))
+        passed = sum((normals > t).astype(least.dtype) for t in expand_like(normals, *thresholds.T))
     else:
         passed = jax.vmap(jnp.searchsorted, (0, -1), -1)(thresholds, normals)
-    return against(normals, least)[0] + jnp.asarray(passed, least.dtype)
+    return expand_like(normals, least)[0] + jnp.asarray(passed, least.dtype)
 
 
-def as_rates(rate: Any) -> np.ndarray:
+def as_rates(rate: TableLike) -> np.ndarray:
     as_positive("rate", rate, or_zero=True)
     rates = np.atleast_1d(np.asarray(read("rate", rate).values, float))
     if rates.ndim != 1 or rates.size == 0 or rates.max() > _MOST_RATE:
@@ -68,7 +68,7 @@ def as_rates(rate: Any) -> np.ndarray:
     return rates
 
 
-def _as_target(correlation: Any, members: int) -> np.ndarray:
+def _as_target(correlation: TableLike, members: int) -> np.ndarray:
     target = np.asarray(correlation, float)
     if target.ndim == 0:
         target = np.where(np.eye(members), 1, target)
@@ -122,8 +122,6 @@ def calibrate(rates: np.ndarray, thresholds: np.ndarray, target: np.ndarray) -> 
     """The normals' correlation matrix that gives the counts the `target` one."""
     pairs = np.nonzero(np.triu(target, 1))
     matrix = np.eye(len(rates))
-    if not len(pairs[0]):
-        return matrix
     wanted = target[pairs]
     low, high = (bound[pairs] for bound in correlation_range(rates, thresholds))
     for k in np.flatnonzero((wanted < low - _SLACK) | (wanted > high + _SLACK))[:1]:
@@ -149,8 +147,6 @@ def calibrate(rates: np.ndarray, thresholds: np.ndarray, target: np.ndarray) -> 
 
 def square_root(matrix: np.ndarray) -> np.ndarray:
     """F with F F' = `matrix`, its largest columns first, which suits Sobol points."""
-    if np.array_equal(matrix, np.eye(len(matrix))):
-        return matrix
     values, vectors = np.linalg.eigh(matrix)
     if values[0] < -_SLACK * len(matrix):
         raise ValueError(

@@ -7,6 +7,7 @@ from jax.scipy import special
 from jaxtyping import Array
 
 _HALF_LOG_TAU = math.log(math.tau) / 2
+# The coefficients of Stirling's series, and the argument from which it is used.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 _LARGE = 12.0
 

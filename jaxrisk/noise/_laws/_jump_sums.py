@@ -8,13 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import stop_gradient
 from jaxrisk.noise._generators._threefry import fold_in
-from jaxrisk.noise._laws._base import against, nan_unless
+from jaxrisk.noise._laws._base import expand_like, nan_unless
 from jaxrisk.noise._laws._continuous import Exponential, Gamma, Normal
-from jaxrisk.noise._protocol import one_draw
+from jaxrisk.noise._protocol import NoisePart, one_draw
 from jaxrisk.noise._quantiles._surface import in_own_loop
 from jaxrisk.noise._score import Weighted, with_scores
 
@@ -22,13 +22,13 @@ from jaxrisk.noise._score import Weighted, with_scores
 _SHARING, _WIDTH, _LEAST_STEP = 4, 4, 16
 
 
-def in_one_draw(jumps: Any) -> bool:
+def in_one_draw(jumps: NoisePart) -> bool:
     """Whether a sum of such jumps is of their own family."""
     return type(jumps) in (Normal, Gamma, Exponential)
 
 
 def sum_in_one_draw(jumps: Normal | Gamma | Exponential, counts: Array, z: Array) -> Array:
-    jumps = jax.tree.map(lambda x: against(counts, x.astype(counts.dtype))[0], jumps)
+    jumps = jax.tree.map(lambda x: expand_like(counts, x.astype(counts.dtype))[0], jumps)
     if isinstance(jumps, Normal):
         return jumps._with(loc=counts * jumps.loc)._place(jnp.sqrt(counts) * z)
     each = jumps.concentration if isinstance(jumps, Gamma) else 1
@@ -37,7 +37,7 @@ def sum_in_one_draw(jumps: Normal | Gamma | Exponential, counts: Array, z: Array
 
 
 def sum_of_jumps(
-    jumps: Any, counts: Float[Array, "draws members"], key: PRNGKeyArray, most: int
+    jumps: NoisePart, counts: Float[Array, "draws members"], key: PRNGKeyArray, most: int
 ) -> Weighted:
     """The sums of `counts` jumps, and weights that carry the jumps' scores.
 
@@ -48,12 +48,14 @@ def sum_of_jumps(
 
 
 @eqx.filter_custom_jvp
-def _with_fixed_length_derivative(jumps: Any, counts: Array, key: Array, most: int) -> Weighted:
+def _with_fixed_length_derivative(
+    jumps: NoisePart, counts: Array, key: Array, most: int
+) -> Weighted:
     return _summed(jumps, counts, key, 0)
 
 
 @_with_fixed_length_derivative.def_jvp
-def _(primals: Any, tangents: Any) -> Any:
+def _(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> Any:
     jumps, *rest = primals
     moves = jax.tree.map(lambda _, d: d is not None, jumps, tangents[0])
     moving, fixed = eqx.partition(jumps, moves)
@@ -61,7 +63,9 @@ def _(primals: Any, tangents: Any) -> Any:
 
 
 def sum_of_first(
-    counts: Float[Array, "draws members"], jumps: Float[Array, "draws jumps members"], weights: Any
+    counts: Float[Array, "draws members"],
+    jumps: Float[Array, "draws jumps members"],
+    weights: Array | None,
 ) -> Weighted:
     """The sums of the first `counts` jumps, and the product of their weights of 1."""
     taken = jnp.arange(jumps.shape[1], dtype=counts.dtype)[None, :, None] < counts[:, None]
@@ -73,7 +77,7 @@ def sum_of_first(
     return sums, 1 + jnp.where(used, scores, 0).sum((1, 2))
 
 
-def _summed(jumps: Any, counts: Array, key: PRNGKeyArray, most: int) -> Weighted:
+def _summed(jumps: NoisePart, counts: Array, key: PRNGKeyArray, most: int) -> Weighted:
     """A few draws take their jumps in turn from one queue, which evens out the queues' lengths."""
     draws, members = counts.shape
     sharing = math.gcd(draws, _SHARING)

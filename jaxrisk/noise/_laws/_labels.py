@@ -5,18 +5,18 @@ from typing import Any
 import jax
 
 from jaxrisk._core import LabelKeys, Labelled, places_of, plain_labels
-from jaxrisk.noise._protocol import is_sobol
+from jaxrisk.noise._protocol import NoisePart, is_sobol
 from jaxrisk.noise._score import unwrapped
 
 
-def labels_of(part: Any) -> LabelKeys | None:
+def labels_of(part: NoisePart) -> LabelKeys | None:
     """Those of a noise whose draw is a vector, or None."""
     part = unwrapped(part.noise if is_sobol(part) else part)
     labels = getattr(part, "_labels", None) or getattr(part, "columns", None)
     return labels if isinstance(labels, tuple) else None
 
 
-def in_order_of_table(name: str, part: Any, table: Labelled) -> Any:
+def in_order_of_table(name: str, part: NoisePart, table: Labelled) -> Any:
     """A noise of independent entries, which follows the rows of `table` if both have labels."""
     labels, wanted = labels_of(part), plain_labels(table.axes[0])
     if labels is None or wanted is None or labels == wanted:

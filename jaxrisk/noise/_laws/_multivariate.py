@@ -1,17 +1,17 @@
 """Correlated normals."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import (
     LabelKeys,
     Labelled,
+    TableLike,
     as_key,
     is_traced,
     namespace,
@@ -31,6 +31,9 @@ class MultivariateNormal(eqx.Module):
     Draws have derivatives by both. Data frames are matched by label, and a draw follows the order
     of the covariance's rows. Under `Sobol`, the principal components get the most even points.
 
+    Attributes:
+        loc: The mean of each entry.
+
     >>> pair = noise.MultivariateNormal([[1.0, 0.8], [0.8, 1.0]])
     >>> draws = pair.sample(jax.random.key(0), (100_000,))
     >>> print(f"{jnp.corrcoef(draws.T)[0, 1]:.1f}")
@@ -42,7 +45,7 @@ class MultivariateNormal(eqx.Module):
     _axes: Float[Array, "entries entries"]
     _labels: LabelKeys | None = eqx.field(static=True, default=None, repr=False)
 
-    def __init__(self, covariance: Any, loc: Any = 0.0) -> None:
+    def __init__(self, covariance: TableLike, loc: TableLike = 0.0) -> None:
         table = square_table("covariance", covariance)
         mean = read("loc", loc)
         if mean.values.shape not in ((), table.values.shape[:1]):
@@ -88,7 +91,7 @@ class MultivariateNormal(eqx.Module):
         return jnp.dot(z, self._axes.T.astype(z.dtype), precision=_HIGHEST)
 
 
-def square_table(name: str, matrix: Any) -> Labelled:
+def square_table(name: str, matrix: TableLike) -> Labelled:
     """`matrix`, with its columns in the order of its rows. Labelled columns alone label both."""
     if isinstance(matrix, Labelled):
         return matrix
@@ -147,11 +150,10 @@ def _symmetric_root(matrix: Array, roots: Array, axes: Array) -> Array:
 
 
 @_symmetric_root.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
     _, roots, axes = primals
     sums = roots[:, None] + roots[None]
     change = jnp.linalg.multi_dot([axes.T, tangents[0], axes], precision=_HIGHEST)
     change *= jnp.where(sums > 0, 1 / sums, 0)
-    return _symmetric_root(*primals), jnp.linalg.multi_dot(
-        [axes, change, axes.T], precision=_HIGHEST
-    )
+    change = jnp.linalg.multi_dot([axes, change, axes.T], precision=_HIGHEST)
+    return _symmetric_root(*primals), change

@@ -1,30 +1,43 @@
 """The normal inverse Gaussian law of Barndorff-Nielsen."""
 
-from typing import Any, ClassVar, NoReturn
+from typing import ClassVar, NoReturn
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from jaxrisk._core import TableLike
 from jaxrisk.noise._generators._variates import normal_tail
 from jaxrisk.noise._laws._base import (
     Elementwise,
-    against,
+    ShapeLike,
+    expand_like,
     is_positive,
     nan_unless,
     require,
     require_positive,
 )
 
+# The nodes of the quadrature for the Bessel function in the density.
 _BESSEL_NODES = 48
 
 
 class NormalInverseGaussian(Elementwise):
-    """Independent NIG(alpha, beta, delta, mu) draws, with those parameters in this order:
+    """Independent NIG(alpha, beta, delta, mu) draws.
 
-    `steepness` > |`asymmetry`|, `scale` > 0 and `loc`. The upper tail falls like
-    exp(-(steepness - asymmetry) x). Derivatives by the parameters use the likelihood ratio.
+    The upper tail falls like exp(-(steepness - asymmetry) x). Derivatives by the parameters use the
+    likelihood ratio.
+
+    Attributes:
+        steepness: alpha, which must be above the size of `asymmetry`.
+        asymmetry: beta. A positive one skews the law to the right.
+        scale: delta, which must be positive.
+        loc: mu.
+
+    >>> returns = noise.NormalInverseGaussian(steepness=2.0, scale=0.5)
+    >>> print(f"{returns.sample(jax.random.key(0), (100_000,)).std():.1f}")
+    0.5
     """
 
     steepness: Array
@@ -38,12 +51,12 @@ class NormalInverseGaussian(Elementwise):
 
     def __init__(
         self,
-        shape: Any = (),
+        shape: ShapeLike = (),
         *,
-        steepness: Any,
-        asymmetry: Any = 0.0,
-        scale: Any = 1.0,
-        loc: Any = 0.0,
+        steepness: TableLike,
+        asymmetry: TableLike = 0.0,
+        scale: TableLike = 1.0,
+        loc: TableLike = 0.0,
         dtype: DTypeLike | None = None,
     ) -> None:
         fixed = self._set(
@@ -61,7 +74,7 @@ class NormalInverseGaussian(Elementwise):
     def _transform(self, *normals: Array) -> Array:
         # A normal whose variance is inverse Gaussian (Michael, Schucany and Haas, 1976).
         root, normal, choice = normals
-        steepness, asymmetry, scale, loc = self._against(root)
+        steepness, asymmetry, scale, loc = self._parameters_like(root)
         rate = _rate(steepness, asymmetry)
         y = root**2 / (scale * rate)
         stretch = 1 + y / 2 + jnp.sqrt(y) * jnp.sqrt(1 + y / 4)
@@ -71,7 +84,8 @@ class NormalInverseGaussian(Elementwise):
         return nan_unless(valid, loc + asymmetry * variance + jnp.sqrt(variance) * normal)
 
     def log_prob(self, x: Array) -> Array:
-        steepness, asymmetry, scale, loc = self._against(x)
+        """The log density of each entry."""
+        steepness, asymmetry, scale, loc = self._parameters_like(x)
         radius, rate = jnp.hypot(scale, x - loc), _rate(steepness, asymmetry)
         # The exponent is `inner - outer`, which cancel near the mode if the law is almost normal.
         inner, outer = scale * rate + asymmetry * (x - loc), steepness * radius
@@ -81,7 +95,8 @@ class NormalInverseGaussian(Elementwise):
         return exponent + jnp.log(steepness * scale * bessel / (jnp.pi * radius))
 
     def cumulant(self, theta: Array) -> Array:
-        steepness, asymmetry, scale, loc = self._against(theta)
+        """log E[exp(theta X)], for each entry."""
+        steepness, asymmetry, scale, loc = self._parameters_like(theta)
         rates = _rate(steepness, asymmetry) + _rate(steepness, asymmetry + theta)
         drop = theta * (2 * asymmetry + theta) / rates
         return jnp.where(
@@ -89,15 +104,16 @@ class NormalInverseGaussian(Elementwise):
         )
 
     def tilt(self, theta: Array) -> "NormalInverseGaussian":
-        return self._with(asymmetry=self._against(theta)[1] + theta)
+        """The noise whose density is this one's times exp(theta x - cumulant(theta))."""
+        return self._with(asymmetry=self._parameters_like(theta)[1] + theta)
 
     def _tilt_for_mean(self, mean: Array) -> Array:
-        steepness, asymmetry, scale, loc = self._against(mean)
+        steepness, asymmetry, scale, loc = self._parameters_like(mean)
         sine = jnp.clip((mean - loc) / jnp.hypot(scale, mean - loc), -0.9999, 0.9999)
         return steepness * sine - asymmetry
 
-    def _against(self, x: Array) -> tuple[Array, ...]:
-        return against(x, self.steepness, self.asymmetry, self.scale, self.loc)
+    def _parameters_like(self, x: Array) -> tuple[Array, ...]:
+        return expand_like(x, self.steepness, self.asymmetry, self.scale, self.loc)
 
 
 def _rate(steepness: Array, asymmetry: Array) -> Array:
@@ -107,6 +123,6 @@ def _rate(steepness: Array, asymmetry: Array) -> Array:
 def _scaled_bessel_k1(z: Array) -> Array:
     """exp(z) K_1(z), by the midpoint rule on exp(-z (cosh t - 1)) cosh t over t > 0."""
     step = (2 * jnp.arcsinh(jnp.sqrt(20 / z)) / _BESSEL_NODES)[..., None]
-    (nodes,) = against(step, jnp.arange(_BESSEL_NODES, dtype=z.dtype) + 0.5)
+    (nodes,) = expand_like(step, jnp.arange(_BESSEL_NODES, dtype=z.dtype) + 0.5)
     rise = 2 * jnp.sinh(step * nodes / 2) ** 2
     return jnp.sum(step * jnp.exp(-z[..., None] * rise) * (1 + rise), axis=-1)

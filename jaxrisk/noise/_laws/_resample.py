@@ -7,7 +7,7 @@ at either end holds in float32, and Sobol points and importance sampling work as
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -19,7 +19,9 @@ from scipy import special
 
 from jaxrisk._core import (
     AnyArray,
+    LabelKeys,
     Labelled,
+    TableLike,
     as_floats,
     as_key,
     check_flag,
@@ -43,10 +45,14 @@ class Resample(eqx.Module):
     nothing else, a tail with fewer than 25 rows due in it is `FEW_TAIL_DRAWS`, whatever `n` is.
 
     Args:
+        data: An array or a table, with a row for each scenario.
         weights: One for each row, zero or positive, of any total. They are kept as probabilities,
             and a derivative by them is the score of the row that was drawn.
         exact: The rows are the whole law, as a list of scenarios is, and not a sample from it. So
             a tail of few rows is not doubted.
+
+    Attributes:
+        columns: The labels of the columns of `data`, if it has any.
 
     >>> crash = noise.Resample([0.0, 100.0], [0.99, 0.01], exact=True)
     >>> print(f"{var_es(Model(lambda x: x, crash), 0.9, key=jax.random.key(0)).check().es:.0f}")
@@ -54,14 +60,16 @@ class Resample(eqx.Module):
     """
 
     data: Array
-    columns: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+    columns: LabelKeys | None = eqx.field(static=True, default=None)
     weights: Array | None = None
     exact: bool = eqx.field(static=True, default=False)
     # With weights: the rows in the order of their pieces, and the normals that part those.
     _order: Array | None = None
     _cuts: Array | None = None
 
-    def __init__(self, data: Any, weights: Any = None, *, exact: bool = False) -> None:
+    def __init__(
+        self, data: TableLike, weights: TableLike | None = None, *, exact: bool = False
+    ) -> None:
         check_flag("exact", exact)
         table = read("data", data)
         self.data, index = as_floats("data", table), table.axes[1] if len(table.axes) == 2 else None
@@ -78,6 +86,7 @@ class Resample(eqx.Module):
             self._cuts = stop_gradient(jnp.asarray(_cuts(xp.asarray(probabilities)[order])))
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Rows, with `sample_shape` as their leading axes."""
         if self.weights is None:
             return self.data[jax.random.randint(as_key(key), sample_shape, 0, len(self.data))]
         draws, _ = refusing_scores(self)._scored_sample(as_key(key), math.prod(sample_shape))
@@ -115,9 +124,9 @@ class Resample(eqx.Module):
         assert self.weights is not None and self._order is not None and self._cuts is not None
         rows = self._order[jnp.searchsorted(stop_gradient(self._cuts), z.astype(self._cuts.dtype))]
         draws = nan_unless(~jnp.isnan(self.weights[0]), self.data[rows])
-        return draws, unit_weights([jnp.log(self.weights[rows])]).astype(draws.dtype)
+        return draws, unit_weights(jnp.log(self.weights[rows])).astype(draws.dtype)
 
-    def _refusing_rate(self, message: str) -> Self:
+    def _refusing_scores(self, message: str) -> Self:
         if self.weights is None:
             return self
         return eqx.tree_at(lambda x: x.weights, self, without_derivative(self.weights, message))

@@ -20,7 +20,9 @@ from jaxrisk.noise._quantiles._surface import (
 # Cells are equal in 1 / sqrt(1 + concentration). The first few hold the large concentrations.
 _CELLS, _LARGE_CELLS = 32, 3
 _LARGE = (_CELLS / _LARGE_CELLS) ** 2 - 1
+# By the bytes of a float: the degrees in the parameter and in the draw that reach its precision.
 _DEGREES = {4: (6, 21), 8: (12, 51)}
+# The variable of the fit is linear in the guess up to about here, and logarithmic beyond.
 _BEND = 3.0
 # SciPy's own quantiles lose digits from about here on.
 _HUGE = 5e4

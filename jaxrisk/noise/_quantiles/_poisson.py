@@ -26,9 +26,11 @@ from jaxrisk.noise._quantiles._surface import (
 # Cells are equal in log(1 + asinh(1 / sqrt(rate))). In the first few, rates pass 190 and no count
 # within reach is zero. In the others the fit starts at the normal where counts leave zero.
 _CELLS, _LARGE_CELLS = 162, 3
+# By the bytes of a float: the degrees in the parameter and in the draw that reach its precision.
 _DEGREES = {4: (5, 15), 8: (7, 39)}
 _LEAST_RATE = 1e-37
 _SPAN = float(np.log1p(np.arcsinh(_LEAST_RATE**-0.5)))
+# The fit ends at this normal. Its variable is a square root, offset by the bend to stay smooth.
 _TOP, _BEND = 14.0, 0.05
 _ROOTS = _BEND**0.5, (1 + _BEND) ** 0.5
 

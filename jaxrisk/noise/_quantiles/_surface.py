@@ -5,7 +5,7 @@ coefficients of a polynomial in the draw, so each draw costs only a chain of mul
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,8 +15,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxrisk._core import stored
-from jaxrisk.noise._laws._base import against
+from jaxrisk.noise._laws._base import expand_like
 
+# A last axis of this length is vectorised well enough to be left where it is.
 _LONG_ENOUGH = 64
 
 
@@ -35,13 +36,10 @@ def fit_surface(
     return np.moveaxis(by_term, 0, -1)
 
 
-def cell_of(position: Array, cells: int) -> Array:
-    return jnp.clip((position * cells).astype(jnp.int32), 0, cells - 1)
-
-
 def coefficients_at(table: np.ndarray, position: Array) -> Float[Array, "terms ..."]:
+    """The Chebyshev coefficients at each `position`, from a table that `fit_surface` made."""
     cells = table.shape[-1]
-    cell = cell_of(position, cells)
+    cell = jnp.clip((position * cells).astype(jnp.int32), 0, cells - 1)
     within = (2 * (position * cells - cell.astype(position.dtype)) - 1)[None]
     rows = jnp.take(jnp.asarray(table, position.dtype), cell, axis=-1, mode="clip")
     return functools.reduce(lambda total, row: total * within + row, jnp.unstack(rows)[::-1])
@@ -51,11 +49,11 @@ def chebyshev_sum(coefficients: Float[Array, "terms ..."], x: Array) -> Array:
     """Clenshaw's recurrence, on even and odd terms apart: two short chains beat one long one."""
     terms, step = jnp.unstack(coefficients), 4 * x * x - 2
 
-    def last_two(terms: Any) -> tuple[Array, Array]:
+    def last_two(terms: Sequence[Array]) -> tuple[Array, Array | int]:
         current, previous = terms[-1], 0
         for term in terms[-2::-1]:
             current, previous = step * current + (term - previous), current
-        return current, previous  # pyright: ignore[reportReturnType]
+        return current, previous
 
     even, odd = last_two(terms[::2]), last_two(terms[1::2])
     return (even[0] - step / 2 * even[1]) + x * (odd[0] - odd[1])
@@ -68,7 +66,8 @@ def entry_by_entry(function: Callable[[Array, Array], Array]) -> Callable[[Array
     slope for each argument and entry, and not every step of a long polynomial.
     """
 
-    def laid_out(parameter: Array, x: Array) -> Array:
+    def laid_out(*arguments: Array) -> Array:
+        parameter, x = arguments
         if parameter.size == 1:
             return function(parameter.ravel(), x.ravel()).reshape(x.shape)
         row = jnp.broadcast_to(parameter, x.shape[x.ndim - parameter.ndim :]).reshape(1, -1)
@@ -84,11 +83,11 @@ def entry_by_entry(function: Callable[[Array, Array], Array]) -> Callable[[Array
         for i, tangent in enumerate(tangents):
             if not isinstance(tangent, SymbolicZero):
                 value, slope = jax.jvp(
-                    lambda x, i=i: laid_out(*primals[:i], x, *primals[i + 1 :]),  # pyright: ignore[reportCallIssue]
+                    lambda x, i=i: laid_out(*primals[:i], x, *primals[i + 1 :]),
                     (primals[i],),
                     (jnp.ones_like(primals[i]),),
                 )
-                changes.append(slope * against(slope, tangent)[0])
+                changes.append(slope * expand_like(slope, tangent)[0])
         value = laid_out(*primals) if value is None else value
         return value, functools.reduce(jnp.add, changes, jnp.zeros_like(value))
 
