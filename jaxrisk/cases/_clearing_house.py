@@ -3,7 +3,7 @@
 That paper prints no parameters. These are from the study of Armenti and Crépey that it builds on.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxrisk._model import Model
 from jaxrisk.nested import NestedModel
 from jaxrisk.noise import Exponential, Normal, Uniform
 
+# Each member's position in the swap, and the first of the five nested groups that it belongs to.
 _POSITIONS = (-9.2, 1.8, 4.6, -1.0, 6.8, -0.8, 13.8, -8.8, -7.2)
 _FIRST_GROUPS = (4, 4, 4, 4, 3, 2, 2, 2, 1)
 # Each member's own shock and then each group's, before and after `_SWITCH` years.
@@ -50,8 +51,16 @@ class ClearingHouse(eqx.Module):
     arguments for `capital.risk_margin`.
 
     Attributes:
+        volatility, drift: Those of the lognormal rate, a year.
+        rate: The interest rate that discounts.
+        liquidation: The time to close a defaulted position, in years.
+        margin_level: The confidence level of the initial margin.
         booking_delay: The time from a default to the booking of its loss. In the paper it is the
             liquidation time. The state at a date is the market of that much earlier.
+
+    >>> house = cases.ClearingHouse()
+    >>> print(f"{house.cva(0.0, house.state_at(jax.random.key(0), 0.0)):.1f}")
+    102.4
     """
 
     volatility: float | Array = 0.2
@@ -62,7 +71,7 @@ class ClearingHouse(eqx.Module):
     booking_delay: float | Array = 0.0
     maturity: ClassVar[float] = _QUARTERS / 4
 
-    def state_at(self, key: PRNGKeyArray, t: Any) -> Market:
+    def state_at(self, key: PRNGKeyArray, t: float | Array) -> Market:
         """The market at `t`, up to maturity. One key gives one path over the coupon dates."""
         t = self._seen_at(t)
         spot_key, shock_key = jax.random.split(key)
@@ -71,14 +80,15 @@ class ClearingHouse(eqx.Module):
         defaults = _default_times(0.0, Exponential((len(_INTENSITIES), 1)).sample(shock_key))
         return Market(self._growth(t, brownian), defaults[:, 0] > t)
 
-    def discount(self, t: Any, market: Market | None = None) -> Array:
+    def discount(self, t: float | Array, market: Market | None = None) -> Array:
+        """The discount factor from `t` to today."""
         return jnp.exp(-self.rate * t)
 
-    def cva(self, t: Any, market: Market) -> Array:
+    def cva(self, t: float | Array, market: Market) -> Array:
         """The value at `t` of all later default losses, in closed form."""
         return _held_by(market, _Book.of(self).cva_by_member(t))
 
-    def model_at(self, t: Any, market: Market, cva_terms: bool | Array = True) -> Model:
+    def model_at(self, t: float | Array, market: Market, cva_terms: bool | Array = True) -> Model:
         """The loss over the next year: its defaults, and the change of the explicit CVA."""
         book = _Book.of(self)
         now, then = jax.vmap(book.cva_by_member)(t + jnp.arange(2.0))
@@ -90,7 +100,7 @@ class ClearingHouse(eqx.Module):
 
         return Model(loss, _Year(book, t, market))
 
-    def nested_model_at(self, t: Any, market: Market) -> NestedModel:
+    def nested_model_at(self, t: float | Array, market: Market) -> NestedModel:
         """The same loss, with both CVAs left to simulation.
 
         An inner draw is a later date and the rate then. It pays the rate of default losses there.
@@ -110,10 +120,10 @@ class ClearingHouse(eqx.Module):
         spot, alive = year[1]
         return jnp.concatenate([jnp.stack([spot, spot**2]), alive.astype(spot.dtype)])
 
-    def _seen_at(self, t: Any) -> Array:
+    def _seen_at(self, t: float | Array) -> Array:
         return jnp.maximum(t - self.booking_delay, 0)
 
-    def _growth(self, time: Any, brownian: Array) -> Array:
+    def _growth(self, time: float | Array, brownian: Array) -> Array:
         return jnp.exp(self.volatility * brownian - self.volatility**2 * time / 2)
 
 
@@ -147,7 +157,7 @@ class _Book(NamedTuple):
         first = jnp.ceil(4 * (default + self.house.liquidation))
         return self.floating[jnp.minimum(first, _QUARTERS).astype(int)]
 
-    def cva_by_member(self, t: Any) -> Array:
+    def cva_by_member(self, t: float | Array) -> Array:
         start = self.house._seen_at(t)
         last_defaults = jnp.maximum(_fixings() - self.house.liquidation, start)
         early, late = _member_intensities()[:, :, None]
@@ -155,7 +165,7 @@ class _Book(NamedTuple):
         exposures = jnp.sum(chances * -jnp.diff(self.floating)[None], 1)
         return self.mean_gaps * exposures / self.house.discount(t)
 
-    def cashflow(self, t: Any, market: Market, z: tuple[Array, Array]) -> Array:
+    def cashflow(self, t: float | Array, market: Market, z: tuple[Array, Array]) -> Array:
         start = self.house._seen_at(t)
         span = jnp.maximum(self.house.maturity - start, 0)
         wait, (early, late) = span * z[0], _member_intensities()
@@ -172,7 +182,7 @@ class _Year(eqx.Module):
     """A noise: the default losses of the year from `t`, valued at `t`, and the market after it."""
 
     book: _Book
-    t: Any
+    t: float | Array
     market: Market
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> tuple[Array, Market]:
@@ -210,12 +220,12 @@ def _member_intensities() -> Array:
     return jnp.asarray((_FALLS_TO @ np.array(_INTENSITIES)).T)
 
 
-def _hazard(early: Array, late: Array, start: Any, stop: Array) -> Array:
+def _hazard(early: Array, late: Array, start: float | Array, stop: Array) -> Array:
     before = jnp.minimum(stop, _SWITCH) - jnp.minimum(start, _SWITCH)
     return early * before + late * (stop - start - before)
 
 
-def _default_times(t: Any, exponentials: Array) -> Array:
+def _default_times(t: float | Array, exponentials: Array) -> Array:
     """Each member's first shock after `t`, from a row of standard exponentials for each shock."""
     early, late = jnp.maximum(jnp.array(_INTENSITIES), 1e-12).T[:, :, None]
     left = exponentials - early * jnp.maximum(_SWITCH - t, 0)

@@ -15,7 +15,11 @@ from jaxrisk.noise import Normal
 
 
 class ConditionalCase(eqx.Module):
-    """A state, and a loss that rises with one standard normal shock."""
+    """A state, and a loss that rises with one standard normal shock.
+
+    Attributes:
+        columns: The length of a state.
+    """
 
     columns: eqx.AbstractVar[int]
 
@@ -46,7 +50,7 @@ class ConditionalCase(eqx.Module):
         x = jax.vmap(self.state)(normals[:, 2:])
         return x, jax.vmap(self.loss)(x, normals[:, 0]), jax.vmap(self.loss)(x, normals[:, 1])
 
-    def exact(self, x: Any, alpha: Any) -> tuple[Array, Array]:
+    def exact(self, x: Any, alpha: float | Array) -> tuple[Array, Array]:
         """VaR and ES at one level, for each row of `x`."""
         return self._exact(jnp.asarray(x), jnp.asarray(1 - alpha))
 
@@ -61,6 +65,15 @@ class GaussianToy(ConditionalCase):
 
     P and Q are polynomials of degree 2. Each is held as an upper triangle, whose entry (i, j) is
     the coefficient of x_i x_j, with x_0 = 1.
+
+    Attributes:
+        mean: The coefficients of P.
+        deviation: The coefficients of Q.
+
+    >>> toy = cases.GaussianToy.draw(jax.random.key(0), columns=3)
+    >>> x, y, twin = toy.sample(jax.random.key(1), 10_000)
+    >>> print(f"{(y > toy.exact(x, 0.9)[0]).mean():.1f}")
+    0.1
     """
 
     mean: Array
@@ -73,6 +86,7 @@ class GaussianToy(ConditionalCase):
 
     @property
     def columns(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The length of a state."""
         return len(self.mean) - 1
 
     def state(self, normals: Array) -> Array:
@@ -95,6 +109,10 @@ class InsuranceClaims(ConditionalCase):
 
     The columns are the sum insured, an age in whole years, a coastal flag, a building's height and
     a deductible. Any others are idle.
+
+    >>> x, y, twin = cases.InsuranceClaims().sample(jax.random.key(0), 1000)
+    >>> x.shape, y.shape
+    ((1000, 12), (1000,))
     """
 
     columns: int = eqx.field(static=True, default=12)
@@ -124,6 +142,10 @@ class TradingDesk(ConditionalCase):
 
     The columns are a volatility, a position, a spread in basis points, a momentum and the days to
     an expiry. Any others are idle.
+
+    >>> x, y, twin = cases.TradingDesk().sample(jax.random.key(0), 1000)
+    >>> x.shape, y.shape
+    ((1000, 20), (1000,))
     """
 
     columns: int = eqx.field(static=True, default=20)
@@ -154,6 +176,10 @@ class OperationalLosses(ConditionalCase):
     """Generalised Pareto losses, with a shape from 0 to 0.35 and a scale that has a step.
 
     The columns are a revenue, a month, an audit score and a head count. Any others are idle.
+
+    >>> x, y, twin = cases.OperationalLosses().sample(jax.random.key(0), 1000)
+    >>> x.shape, y.shape
+    ((1000, 10), (1000,))
     """
 
     columns: int = eqx.field(static=True, default=10)

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 from scipy import special
@@ -20,6 +21,15 @@ class CreditPortfolio(eqx.Module):
 
     Of m loans, loan k has the default probability 0.01 (1 + sin(16 pi k / m)) and the exposure
     ceil(5 k / m)^2. Its loadings are drawn from `seed`, uniformly between 0 and factors^(-1/2).
+
+    Attributes:
+        probabilities: Each loan's probability of default.
+        exposures: What each loan loses in a default.
+        loadings: The weight of each factor in each loan's assets.
+
+    >>> book = cases.CreditPortfolio(loans=100, factors=2)
+    >>> print(f"{book.probabilities @ book.exposures:.1f}")
+    10.4
     """
 
     probabilities: Float[Array, " loans"]
@@ -27,21 +37,16 @@ class CreditPortfolio(eqx.Module):
     loadings: Float[Array, "loans factors"]
 
     def __init__(self, loans: int = 1000, factors: int = 10, seed: int = 0) -> None:
-        loans, factors = (
-            as_count("loans", loans, most=10**5),
-            as_count("factors", factors, most=100),
-        )
+        loans = as_count("loans", loans, most=10**5)
+        factors = as_count("factors", factors, most=100)
         places = np.arange(1, loans + 1) / loans
-        self.probabilities = jnp.asarray(
-            np.maximum(0.01 * (1 + np.sin(16 * np.pi * places)), 1e-30)
-        )
+        probabilities = np.maximum(0.01 * (1 + np.sin(16 * np.pi * places)), 1e-30)
+        loadings = np.random.default_rng(seed).uniform(0, factors**-0.5, (loans, factors))
+        self.probabilities, self.loadings = jnp.asarray(probabilities), jnp.asarray(loadings)
         self.exposures = jnp.asarray(np.ceil(5 * places - 1e-9) ** 2)
-        self.loadings = jnp.asarray(
-            np.random.default_rng(seed).uniform(0, factors**-0.5, (loans, factors))
-        )
 
     def losses(self, draw: tuple[Array, Array]) -> Float[Array, " loans"]:
-        """That on each loan, for a draw of the factors and of each loan's own risk."""
+        """The loss on each loan, for a draw of the factors and of each loan's own risk."""
         factors, own = draw
         common = jnp.dot(self.loadings, factors, precision="highest")
         assets = common + jnp.sqrt(1 - jnp.sum(self.loadings**2, axis=1)) * own
@@ -66,11 +71,10 @@ class CreditPortfolio(eqx.Module):
         loadings, exposures = np.asarray(self.loadings, float), np.rint(self.exposures).astype(int)
         axes = np.linalg.svd(exposures[:, None] * loadings, full_matrices=False)[2]
         z = special.ndtri(qmc.Sobol(len(axes), rng=0).random(points))
+        # Importance sampling on the first axis, from a normal of mean 1.5 and deviation 2.
         along = 1.5 + 2 * z[:, 0]
-        weights, z[:, 0] = (
-            2 * np.exp((z[:, 0] ** 2 - along**2) / 2) / points,
-            along * np.sign(axes[0].sum()),
-        )
+        weights = 2 * np.exp((z[:, 0] ** 2 - along**2) / 2) / points
+        z[:, 0] = along * np.sign(axes[0].sum())
         barriers = -special.ndtri(np.asarray(self.probabilities, float))
         chances = special.ndtr(
             (z @ axes @ loadings.T - barriers) / np.sqrt(1 - np.sum(loadings**2, 1))
@@ -88,7 +92,7 @@ class CreditPortfolio(eqx.Module):
             law += weights[rows] @ transform
         return np.arange(size, dtype=float), np.maximum(np.fft.irfft(law)[:size], 0)
 
-    def reference(self, alpha: Any, points: int = 2**12) -> tuple[Any, Any]:
+    def reference(self, alpha: npt.ArrayLike, points: int = 2**12) -> tuple[Any, Any]:
         """VaR and ES from `distribution`, good to about 0.1% at the defaults."""
         return var_es_on(*self.distribution(points), alpha)
 

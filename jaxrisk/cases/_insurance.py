@@ -5,14 +5,16 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, Float
 from scipy import special
 
-from jaxrisk._core import as_floats
+from jaxrisk._core import TableLike, as_floats
 from jaxrisk._model import Model
 from jaxrisk.cases._lattice import var_es_on
 from jaxrisk.noise import CompoundPoisson, Normal
 
+# The nodes of the Fourier transform. Mass that wraps round them is damped by exp(-tilt).
 _NODES, _TILT = 2**21, 12.0
 
 
@@ -27,6 +29,11 @@ class InsuranceBook(eqx.Module):
         rates: The mean number of claims.
         medians: The median claim.
         deviations: The standard deviation of a claim's logarithm.
+        retentions: The part of each claim that the insurer does not pay.
+        limits: The most that it pays on one claim.
+
+    >>> cases.InsuranceBook().by_line().sample(jax.random.key(0), (5,)).shape
+    (5, 3)
     """
 
     rates: Float[Array, " lines"]
@@ -37,11 +44,11 @@ class InsuranceBook(eqx.Module):
 
     def __init__(
         self,
-        rates: Any = (50.0, 20.0, 5.0),
-        medians: Any = (1.0, 2.0, 4.0),
-        deviations: Any = (0.8, 1.3, 1.8),
-        retentions: Any = 0.0,
-        limits: Any = np.inf,
+        rates: TableLike = (50.0, 20.0, 5.0),
+        medians: TableLike = (1.0, 2.0, 4.0),
+        deviations: TableLike = (0.8, 1.3, 1.8),
+        retentions: TableLike = 0.0,
+        limits: TableLike = np.inf,
     ) -> None:
         names = "rates", "medians", "deviations", "retentions", "limits"
         given = map(as_floats, names, (rates, medians, deviations, retentions, limits))
@@ -51,7 +58,7 @@ class InsuranceBook(eqx.Module):
             setattr(self, name, jnp.broadcast_to(array, shape))
 
     def paid(self, z: Float[Array, " lines"]) -> Float[Array, " lines"]:
-        """On one claim of each line, from the normals behind them."""
+        """The payment on one claim of each line, from the normals behind the claims."""
         return jnp.clip(
             self.medians * jnp.exp(self.deviations * z) - self.retentions, 0, self.limits
         )
@@ -87,7 +94,7 @@ class InsuranceBook(eqx.Module):
         law = np.fft.irfft(np.exp(np.sum(rates * (np.fft.rfft(claim * tilt) - 1), axis=0))) / tilt
         return losses[: _NODES // 2], law[: _NODES // 2]
 
-    def reference(self, alpha: Any) -> tuple[Any, Any]:
+    def reference(self, alpha: npt.ArrayLike) -> tuple[Any, Any]:
         """VaR and ES from `distribution` and the exact mean, good to about 0.01%."""
         losses, law = self.distribution()
         rates, *claims = (np.asarray(x, float)[:, None] for x in vars(self).values())
@@ -102,7 +109,11 @@ class InsuranceBook(eqx.Module):
 
 
 def _limited_means(
-    caps: np.ndarray, medians: Any, deviations: Any, retentions: Any, limits: Any
+    caps: np.ndarray,
+    medians: np.ndarray,
+    deviations: np.ndarray,
+    retentions: np.ndarray,
+    limits: np.ndarray,
 ) -> np.ndarray:
     """The mean payment on a claim, if it were also capped at each of `caps`."""
 

@@ -3,10 +3,13 @@
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 
-def var_es_on(losses: np.ndarray, probabilities: np.ndarray, alpha: Any) -> tuple[Any, Any]:
-    """Each is read from the top, so the probabilities need be right in the tail alone."""
+def var_es_on(
+    losses: np.ndarray, probabilities: np.ndarray, alpha: npt.ArrayLike
+) -> tuple[Any, Any]:
+    """VaR and ES, read from the top, so that the probabilities need be right only in the tail."""
     survival = np.append(np.cumsum(probabilities[:0:-1])[::-1], 0)
     stop_loss = np.cumsum(survival[::-1])[::-1] * (losses[1] - losses[0])
     tail = 1 - np.asarray(alpha, float)

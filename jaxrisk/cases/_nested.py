@@ -1,7 +1,5 @@
 """The option and the swap of Crépey, Frikha and Louzi (2024), sections 4 and 5."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
@@ -14,7 +12,14 @@ from jaxrisk.noise import Normal
 
 
 class NestedOption(eqx.Module):
-    """An option that pays -W(1)^2, held until `horizon`. The loss is horizon (y^2 - 1)."""
+    """An option that pays -W(1)^2, for a Brownian motion W. The loss is horizon (y^2 - 1).
+
+    Attributes:
+        horizon: How long it is held, between 0 and 1.
+
+    >>> print("{:.2f} {:.2f}".format(*cases.NestedOption().exact(0.975)))
+    2.01 2.90
+    """
 
     horizon: float | Array = 0.5
 
@@ -22,13 +27,14 @@ class NestedOption(eqx.Module):
         return (self.horizon**0.5 * y + (1 - self.horizon) ** 0.5 * z) ** 2 - 1
 
     def model(self) -> NestedModel:
+        """The loss as a conditional mean, for the nested methods."""
         return NestedModel(self, Normal(), Normal())
 
     def exact_model(self) -> Model:
         """The same loss with its conditional mean in closed form."""
         return Model(lambda y: self.horizon * (y**2 - 1), Normal())
 
-    def exact(self, alpha: Any) -> tuple[Array, Array]:
+    def exact(self, alpha: float | Array) -> tuple[Array, Array]:
         """VaR and ES in closed form. They are differentiable."""
         tail = jnp.asarray(1 - alpha)
         edge = -ndtri(tail / 2)
@@ -39,6 +45,15 @@ class NestedSwap(eqx.Module):
     """A short quarterly swap at par on a lognormal rate, held until `horizon`.
 
     The loss is in basis points of a leg. An inner draw takes the rate to each later fixing.
+
+    Attributes:
+        volatility, drift: Those of the lognormal rate, a year.
+        rate: The interest rate that discounts.
+        horizon: How long the swap is held, in years. It ends before the next fixing.
+        coupons: The number of quarterly coupons.
+
+    >>> print("{:.0f} {:.0f}".format(*cases.NestedSwap().exact(0.85)))
+    220 334
     """
 
     volatility: float | Array = 0.2
@@ -55,13 +70,14 @@ class NestedSwap(eqx.Module):
         return value
 
     def model(self) -> NestedModel:
+        """The loss as a conditional mean, for the nested methods."""
         return NestedModel(self, Normal(), Normal(self.coupons - 1))
 
     def exact_model(self) -> Model:
         """The same loss with its conditional mean in closed form."""
         return Model(self._loss, Normal())
 
-    def exact(self, alpha: Any) -> tuple[Array, Array]:
+    def exact(self, alpha: float | Array) -> tuple[Array, Array]:
         """VaR and ES in closed form. They are differentiable."""
         tail = jnp.asarray(1 - alpha)
         edge, width = -ndtri(tail), self.volatility * self.horizon**0.5
@@ -70,7 +86,7 @@ class NestedSwap(eqx.Module):
     def _loss(self, y: Array) -> Array:
         return sum(self._weights()) * jnp.expm1(self._log_growth(self.horizon, y))
 
-    def _log_growth(self, time: Any, normal: Array) -> Array:
+    def _log_growth(self, time: float | Array, normal: Array) -> Array:
         return self.volatility * time**0.5 * normal - self.volatility**2 * time / 2
 
     def _weights(self) -> list[Array]:

@@ -5,7 +5,6 @@ so the figures differ from its tables.
 """
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +21,17 @@ class ShortPut(eqx.Module):
     """The loss (strike - S_T)+ - exp(rate T) premium, with S_T lognormal.
 
     The default premium is the Black-Scholes price at the other defaults.
+
+    Attributes:
+        spot: The stock's price today.
+        strike: That of the put.
+        volatility: That of the stock, a year.
+        rate: The interest rate, which is also the stock's drift.
+        maturity: T, in years.
+        premium: What the put was sold for.
+
+    >>> print("{:.1f} {:.1f}".format(*cases.ShortPut().exact(0.95)))
+    24.6 30.4
     """
 
     spot: float | Array = 100.0
@@ -38,9 +48,10 @@ class ShortPut(eqx.Module):
         return jnp.maximum(self.strike - price, 0) - growth * self.premium
 
     def model(self) -> Model:
+        """The loss, on one standard normal."""
         return Model(self, Normal())
 
-    def exact(self, alpha: Any) -> tuple[Array, Array]:
+    def exact(self, alpha: float | Array) -> tuple[Array, Array]:
         """VaR and ES in closed form. They are differentiable."""
         tail = jnp.asarray(1 - alpha)
         width = self.volatility * self.maturity**0.5
@@ -55,6 +66,16 @@ class OptionBook(eqx.Module):
     """Ten short calls and ten short puts on each of five independent stocks, held to expiry.
 
     It loses on both sides of each stock. The spot and the strikes are ours.
+
+    Attributes:
+        spot: Each stock's price today.
+        call_strike, put_strike: The strikes, which are the same for each stock.
+        volatility: That of each stock, a year.
+        rate: The interest rate, which is also the stocks' drift.
+        maturity: The time to expiry, in years.
+
+    >>> print(f"{var_es(cases.OptionBook().model(), 0.95, key=jax.random.key(0)).es:.1e}")
+    3.0e+02
     """
 
     spot: float | Array = 100.0
@@ -74,6 +95,7 @@ class OptionBook(eqx.Module):
         return 10 * jnp.sum(payoff - call - put)
 
     def model(self) -> Model:
+        """The loss, on a standard normal for each stock."""
         return Model(self, Normal(5))
 
 
@@ -82,6 +104,19 @@ class SparkSpread(eqx.Module):
 
     Log prices of electricity and gas revert to where they start. A draw is 30 days by 2 drivers.
     The volatilities and the reversion are ours. The plant's premium is Kirk's approximation.
+
+    Attributes:
+        electricity, gas: Today's prices.
+        heat_rate: The units of gas that make one of electricity.
+        running_cost: The other costs of one unit of electricity.
+        strike: That of the calls.
+        correlation: That of the two drivers.
+        electricity_volatility, gas_volatility: Those of the log prices, a year.
+        reversion: The speed at which the log prices revert, a year.
+        rate: The interest rate.
+
+    >>> cases.SparkSpread().model().sample(jax.random.key(0), (3,)).shape
+    (3,)
     """
 
     electricity: float | Array = 40.0
@@ -122,6 +157,7 @@ class SparkSpread(eqx.Module):
         return jnp.sum(jnp.exp(self.rate * (len(x) - days) / 365) * (payoff - premium))
 
     def model(self) -> Model:
+        """The loss, on standard normals by day and driver."""
         return Model(self, Normal((30, 2)))
 
 
@@ -129,6 +165,15 @@ class NigCall(eqx.Module):
     """The loss 50 (exp(X) - strike)+ - exp(rate) premium, with X normal inverse Gaussian.
 
     Its variance is infinite, so plain draws give no valid error bar for ES.
+
+    Attributes:
+        strike: That of the call.
+        premium: What the 50 calls were sold for.
+        rate: The interest rate.
+        steepness, asymmetry, scale, loc: Those of X, as in `noise.NormalInverseGaussian`.
+
+    >>> print("{:.0f} {:.0f}".format(*cases.NigCall().exact(0.95)))
+    88 214
     """
 
     strike: float | Array = 0.6
@@ -143,6 +188,7 @@ class NigCall(eqx.Module):
         return 50 * jnp.maximum(jnp.exp(x) - self.strike, 0) - jnp.exp(self.rate) * self.premium
 
     def model(self) -> Model:
+        """The loss, on one draw of X."""
         law = NormalInverseGaussian(
             steepness=self.steepness, asymmetry=self.asymmetry, scale=self.scale, loc=self.loc
         )

@@ -1,20 +1,23 @@
 """Interest rate swaps in several currencies: the dynamic initial margin case."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import Array, PRNGKeyArray
 from scipy import special
 
-from jaxrisk._core import as_count, as_floats, as_key, is_traced
+from jaxrisk._core import TableLike, as_count, as_floats, as_key, is_traced
 from jaxrisk._model import Model
 from jaxrisk.learn import as_table, host_generator
 from jaxrisk.noise import Normal
 
+# The years between two dates, the dates between two resets, and every short rate at date 0.
 _STEP = 0.1
 _STEPS_A_PERIOD = 2
 _PERIOD = _STEPS_A_PERIOD * _STEP
@@ -22,6 +25,7 @@ _FIRST_RATE = 0.01
 # Bonds are series in duration * (mean rate - rate). Within this reach they are off by under 1e-6.
 _TERMS = 12
 _REACH = 1.5
+# `paths` keeps the states of one date in this many, and makes the others again.
 _DATES_BETWEEN_CHECKPOINTS = 10
 
 
@@ -36,6 +40,11 @@ class SwapBook(eqx.Module):
         reversion, mean_rate, rate_volatility: One number for each economy.
         exchange_volatility: One for each economy but the first.
         currencies, resets, notionals: One for each swap. A positive notional pays the fixed rate.
+
+    >>> book = cases.SwapBook.draw(jax.random.key(0), economies=2, swaps=5, most_resets=6)
+    >>> states, losses = book.paths(jax.random.key(1), 100)(3)
+    >>> len(book.times), states.shape
+    (12, (100, 5))
     """
 
     reversion: Array
@@ -48,13 +57,13 @@ class SwapBook(eqx.Module):
 
     def __init__(
         self,
-        reversion: Any,
-        mean_rate: Any,
-        rate_volatility: Any,
-        exchange_volatility: Any,
-        currencies: Any,
-        resets: Any,
-        notionals: Any,
+        reversion: npt.ArrayLike,
+        mean_rate: npt.ArrayLike,
+        rate_volatility: npt.ArrayLike,
+        exchange_volatility: npt.ArrayLike,
+        currencies: npt.ArrayLike,
+        resets: npt.ArrayLike,
+        notionals: npt.ArrayLike,
     ) -> None:
         economies, swaps = np.size(reversion), np.size(notionals)
         reversion = _vector("reversion", reversion, economies)
@@ -115,7 +124,7 @@ class SwapBook(eqx.Module):
         """The time of each date, in years. The last swap ends one step after the last."""
         return np.round(_STEP * np.arange(_STEPS_A_PERIOD * len(self._flows)), 9)
 
-    def model_at(self, date: Any, state: Any) -> Model:
+    def model_at(self, date: int | Array, state: TableLike) -> Model:
         """The loss over the step from one state, for `conditional_var_es`.
 
         A traced `date` that the book does not have gives NaN.
@@ -123,7 +132,9 @@ class SwapBook(eqx.Module):
         date, state = self._date(date), self._states("state", state, axes=1)
         return Model(lambda draw: self._step(date, state, draw)[1], self._shocks())
 
-    def advance(self, key: PRNGKeyArray, date: Any, states: Any) -> tuple[Array, Array]:
+    def advance(
+        self, key: PRNGKeyArray, date: int | Array, states: TableLike
+    ) -> tuple[Array, Array]:
         """For each row of `states`, a state at the next date and the loss on the way there."""
         return self._advance(as_key(key), self._date(date), self._states("states", states, axes=2))
 
@@ -206,7 +217,7 @@ class SwapBook(eqx.Module):
             raise TypeError(f"`date` must be an index into `times`, got a {date.dtype}.")
         return jnp.asarray(date, jnp.int32)
 
-    def _states(self, name: str, value: Any, axes: int) -> Array:
+    def _states(self, name: str, value: TableLike, axes: int) -> Array:
         states, columns = as_floats(name, value), 3 * len(self.reversion) - 1
         if states.ndim != axes or states.shape[-1] != columns:
             shape = f"({columns},)" if axes == 1 else f"(rows, {columns})"
@@ -214,7 +225,9 @@ class SwapBook(eqx.Module):
         return states.astype(self.reversion.dtype)
 
 
-def _bond(xp: Any, years: Any, reversion: Any, mean_rate: Any, volatility: Any) -> tuple[Any, Any]:
+def _bond(
+    xp: ModuleType, years: Any, reversion: Any, mean_rate: Any, volatility: Any
+) -> tuple[Any, Any]:
     """A zero-coupon bond is worth `at_mean * exp(duration * (mean_rate - rate))`."""
     reversion, mean_rate, volatility, years = xp.broadcast_arrays(
         reversion, mean_rate, volatility, years
@@ -224,7 +237,7 @@ def _bond(xp: Any, years: Any, reversion: Any, mean_rate: Any, volatility: Any) 
     return xp.exp(variance / 2 - mean_rate * years), duration
 
 
-def _vector(name: str, value: Any, size: int) -> np.ndarray:
+def _vector(name: str, value: TableLike, size: int) -> np.ndarray:
     vector = as_table(name, value).astype(float)
     if vector.shape != (size,):
         raise ValueError(f"`{name}` must have shape ({size},), got {vector.shape}.")

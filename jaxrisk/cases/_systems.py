@@ -1,27 +1,38 @@
 """The systems of Kaakai, Matoussi and Tamtalini (2024), section 3."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy import integrate, optimize, stats
 
-from jaxrisk._core import as_count, as_floats, check_choice
+from jaxrisk._core import TableLike, as_count, as_floats, check_choice
 from jaxrisk._model import Model
 from jaxrisk.noise import CompoundPoisson, Exponential, Normal
 from jaxrisk.systemic import ExponentialLoss, QuadraticLoss
 
 
 class GaussianPair(eqx.Module):
-    """Two members with normal losses. `scale` and `mean` have an entry for each."""
+    """Two members with normal losses.
+
+    Attributes:
+        correlation: That of the two losses.
+        scale: Each member's standard deviation.
+        mean: Each member's mean loss.
+
+    >>> loss = systemic.ExponentialLoss(systemic_weight=1.0, risk_aversion=1.0)
+    >>> allocation, multiplier = cases.GaussianPair().exact(loss)
+    >>> print(allocation)
+    [0.5 0.5]
+    """
 
     correlation: Array
     scale: Array
     mean: Array
 
-    def __init__(self, correlation: Any = 0.0, scale: Any = 1.0, mean: Any = 0.0) -> None:
+    def __init__(
+        self, correlation: TableLike = 0.0, scale: TableLike = 1.0, mean: TableLike = 0.0
+    ) -> None:
         self.correlation = as_floats("correlation", correlation).astype(float)
         self.scale = jnp.broadcast_to(as_floats("scale", scale).astype(float), (2,))
         self.mean = jnp.broadcast_to(as_floats("mean", mean).astype(float), (2,))
@@ -32,6 +43,7 @@ class GaussianPair(eqx.Module):
         return self.mean + self.scale * (first * x[0] + second * x[1])
 
     def model(self) -> Model:
+        """The two members' losses, as a vector."""
         return Model(self, Normal(2))
 
     def exact(self, loss_function: ExponentialLoss | QuadraticLoss) -> tuple[Array, Array]:
@@ -61,7 +73,7 @@ class GaussianPair(eqx.Module):
         rho, scale = float(self.correlation), np.asarray(self.scale, float) / unit
         rest = np.sqrt(1 - rho**2)
 
-        def excess(gap: Any) -> Any:
+        def excess(gap: np.ndarray) -> np.ndarray:
             return stats.norm.pdf(gap) - gap * stats.norm.sf(gap)
 
         def means(u: np.ndarray) -> tuple[np.ndarray, float]:
@@ -93,6 +105,14 @@ class CompoundPoissonSystem(eqx.Module):
     variance 1, or "exponential", with rates uniform on [0.2, 1.2]. The paper does not print its
     random choices. Here they come from `seed`, and the counts have the correlations of two common
     factors, with loadings uniform on [0.1, 0.7] and on [-0.4, 0.4].
+
+    Attributes:
+        members: How many there are.
+        jumps: "normal" or "exponential".
+        seed: That of the random parameters.
+
+    >>> cases.CompoundPoissonSystem(members=3).model().sample(jax.random.key(0), (5,)).shape
+    (5, 3)
     """
 
     members: int = eqx.field(static=True, default=10)
@@ -111,6 +131,7 @@ class CompoundPoissonSystem(eqx.Module):
         return rates, np.where(np.eye(self.members), 1, loadings @ loadings.T), jump_rates
 
     def model(self) -> Model:
+        """The members' losses, as a vector."""
         rates, correlation, jump_rates = self.parameters()
         jumps = Normal(loc=1.0) if self.jumps == "normal" else Exponential(rate=jump_rates)
         return Model(jnp.asarray, CompoundPoisson(rate=rates, jumps=jumps, correlation=correlation))

@@ -14,16 +14,20 @@ import numpy as np
 from jaxtyping import Array
 from scipy import special
 
-from jaxrisk.learn._networks import Dense, Fixed, NetworkWithHead, Weights, batch_features
+from jaxrisk.learn._networks import Dense, Fixed, Network, NetworkWithHead, Weights, batch_features
 
-_SEGMENTS = 24
-_SHAPES = 6
+# The sizes and bounds in this file are heuristics.
+# The segments of the broken line, and the patterns by which a state may change their slopes.
+_SEGMENTS, _SHAPES = 24, 6
+# The knots start at or below this logit, which is a level of 3%.
 _LOWEST_LOGIT = -3.5
 # The knots go on past the highest level to a tail this much smaller, if that many rows lie there.
 _DEEPER = 20
+# A state changes the log of a slope by at most this, so that no slope overflows.
 _MOST_LOG_TILT = 8.0
-_PARETO_SEGMENTS = 4
-_HEAVIEST_SHAPE = 0.7
+# The Pareto shape is read from the last so many segments. It stays well below 1, where ES is
+# infinite.
+_PARETO_SEGMENTS, _HEAVIEST_SHAPE = 4, 0.7
 
 
 class Knots(Fixed):
@@ -73,7 +77,9 @@ class Curve(NetworkWithHead):
     knots: Knots
 
     @classmethod
-    def flat(cls, network: Any, width: int, knots: Knots, quantiles: Callable[[Any], Any]) -> Self:
+    def flat(
+        cls, network: Network, width: int, knots: Knots, quantiles: Callable[[Any], Any]
+    ) -> Self:
         """The same law in every state: near that with these `quantiles`, with no segment flat."""
         logits = np.asarray(knots.logits)
         median, *at_knots = quantiles([0.5, *special.expit(logits)])

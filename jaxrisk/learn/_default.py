@@ -1,33 +1,36 @@
 """The learners that need no tuning."""
 
 import contextlib
-from typing import Any
 
+import optax
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from jaxrisk._core import CheckpointLike, Status, as_key, check_choice
+from jaxrisk._core import CheckpointLike, Status, TableLike, as_key, check_choice
 from jaxrisk._engine import Launch, no_mesh
 from jaxrisk.learn._data._checks import as_level, as_range
+from jaxrisk.learn._data._rows import Simulator
 from jaxrisk.learn._fit import Fit
+from jaxrisk.learn._networks import Network
 from jaxrisk.learn._published._learner import PUBLISHED, PublishedLearner, check_published
 from jaxrisk.learn._training._ensemble import Ensemble, Options
 from jaxrisk.learn._training._journal import Journal, open_journal
 
 
 def fit_var_es(
-    x: Any,
-    y: Any = None,
+    x: TableLike | Simulator,
+    y: TableLike | None = None,
     alpha: float | None = None,
     *,
     key: PRNGKeyArray,
     n: int | float | None = None,
     start: Fit | None = None,
-    network: Any = None,
-    optimizer: Any = None,
+    network: Network = None,
+    optimizer: optax.GradientTransformation | None = None,
     epochs: int | None = None,
     batch_size: int | None = None,
     ensemble: int | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,
 ) -> Fit:
@@ -40,18 +43,27 @@ def fit_var_es(
         x: States, as an array or data frame of shape (rows, columns) or (rows,). Or a simulator of
             fresh rows: a function `key -> (state, loss)`, or a `Model` whose function returns that
             pair. Then leave `y` out.
+        y: The loss of each row.
+        alpha: The confidence level, such as 0.975.
         n: How many rows to train on from a simulator. The default is 2^24.
         start: An earlier fit from this function or `fit_var_es_curve`, to go on from.
         network: An Equinox or Flax NNX module from one standardised row to a vector of features.
             The last layer is added to it.
         optimizer: An Optax optimiser, in place of Adam with a cosine decay.
         epochs: Passes over stored rows, if the held-out ones do not stop training sooner.
+        batch_size: The rows of one step. By default it grows like the root of their number.
         ensemble: How many networks to average. Each holds out other rows.
         mesh: A `jax.sharding.Mesh`, over whose devices the rows and each batch are split. Rows
             that are split already stay on their devices, and need no `mesh`.
         progress: Show a bar, with the held-out score and the time left.
         checkpoint: A path or a `jaxrisk.Checkpoint`, to save the training to as it goes. The same
             call goes on from there, on any number of devices.
+
+    >>> x, y, _ = cases.InsuranceClaims().sample(jax.random.key(0), 4000)
+    >>> fit = learn.fit_var_es(x, y, 0.95, key=jax.random.key(1), ensemble=1)
+    >>> var, es = fit.var_es(x[:3])
+    >>> print(fit.ok, var.shape, (es > var).all())
+    True (3,) True
     """
     level = as_level(alpha, " For several, use `fit_var_es_curve`.")
     options = Options(n, start, network, optimizer, epochs, batch_size, ensemble)
@@ -61,25 +73,30 @@ def fit_var_es(
 
 
 def fit_var_es_curve(
-    x: Any,
-    y: Any = None,
+    x: TableLike | Simulator,
+    y: TableLike | None = None,
     alpha: tuple[float, float] | None = None,
     *,
     key: PRNGKeyArray,
     n: int | float | None = None,
     start: Fit | None = None,
-    network: Any = None,
-    optimizer: Any = None,
+    network: Network = None,
+    optimizer: optax.GradientTransformation | None = None,
     epochs: int | None = None,
     batch_size: int | None = None,
     ensemble: int | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,
 ) -> Fit:
     """`fit_var_es` for all the levels from `alpha[0]` to `alpha[1]`, at the cost of one.
 
     Quantiles never cross, in any state.
+
+    >>> x, y, _ = cases.InsuranceClaims().sample(jax.random.key(0), 4000)
+    >>> fit = learn.fit_var_es_curve(x, y, (0.8, 0.95), key=jax.random.key(1), ensemble=1)
+    >>> fit.var(x[:3], [0.8, 0.9]).shape
+    (3, 2)
     """
     options = Options(n, start, network, optimizer, epochs, batch_size, ensemble)
     launch = Launch("fit_var_es_curve", mesh, progress, checkpoint)
@@ -88,7 +105,10 @@ def fit_var_es_curve(
 
 
 class FitSequence(contextlib.ExitStack):
-    """A context for `length` calls of `fit`, on rows of one shape whose laws are alike."""
+    """A context for `length` calls of `fit`, on rows of one shape whose laws are alike.
+
+    Each fit starts from the last good one, and all share one progress bar and one checkpoint.
+    """
 
     def __init__(
         self,
@@ -109,7 +129,7 @@ class FitSequence(contextlib.ExitStack):
         self._journal: Journal | None = None
         self._last_good: Fit | None = None
 
-    def fit(self, x: Any, y: Any, key: PRNGKeyArray) -> Fit:
+    def fit(self, x: TableLike | Simulator, y: TableLike | None, key: PRNGKeyArray) -> Fit:
         fit, share = None, 1 / self._length
         if self._last_good is not None:
             warm = self._options._replace(start=self._last_good, network=None)
@@ -122,7 +142,14 @@ class FitSequence(contextlib.ExitStack):
             self._last_good = fit
         return fit
 
-    def _attempt(self, x: Any, y: Any, key: PRNGKeyArray, options: Options, share: float) -> Fit:
+    def _attempt(
+        self,
+        x: TableLike | Simulator,
+        y: TableLike | None,
+        key: PRNGKeyArray,
+        options: Options,
+        share: float,
+    ) -> Fit:
         with no_mesh():
             task = x, y, self._levels, key, options
             if self._learner == "default":

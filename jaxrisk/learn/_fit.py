@@ -11,7 +11,9 @@ from jaxtyping import Array
 
 from jaxrisk._core import (
     Columns,
+    LevelsLike,
     Result,
+    TableLike,
     column,
     compiled,
     is_split,
@@ -21,12 +23,15 @@ from jaxrisk._summaries import Level
 from jaxrisk.learn._data._checks import as_table
 from jaxrisk.learn._data._inputs import Inputs
 from jaxrisk.learn._data._passes import over_rows
-from jaxrisk.learn._data._row_sharding import Shards
+from jaxrisk.learn._data._row_sharding import RowArray, Shards
 from jaxrisk.learn._data._scaling import Scaling
 from jaxrisk.learn._networks import map_networks, traced_network
 
 # Two float32 roundings of a level.
 _LEVEL_SLACK = 1.2e-7
+
+# The fields of a `TrainingHistory` for one round, in their order.
+HistoryRow = tuple[int, int, float, float, bool]
 
 
 class TrainingHistory(eqx.Module):
@@ -38,6 +43,11 @@ class TrainingHistory(eqx.Module):
         training_score: The mean of the round's scores, in standard units.
         held_out_score: The mean pinball loss on held-out rows, if the method holds any out.
         kept: Whether the fit holds the network of this round.
+
+    >>> x, y, _ = cases.InsuranceClaims().sample(jax.random.key(0), 4000)
+    >>> history = learn.fit_var_es(x, y, 0.95, key=jax.random.key(1), ensemble=1).history
+    >>> int(history.kept.sum())
+    1
     """
 
     network: Array
@@ -47,7 +57,7 @@ class TrainingHistory(eqx.Module):
     kept: Array
 
     @classmethod
-    def _of(cls, rounds: list[tuple[int, int, float, float, bool]], *, held_out: bool) -> Self:
+    def _of(cls, rounds: list[HistoryRow], *, held_out: bool) -> Self:
         table = np.array(rounds, float).reshape(-1, 5).T
         dtypes = (np.int32, np.float32, np.float32, np.float32, bool)
         network, rows, training, held_out_score, kept = (
@@ -68,6 +78,11 @@ class Fit(Result):
         levels: The lowest and the highest level that the fit answers for.
         rows: How many rows it was given, or could ask of its simulator.
         history: The scores along the training.
+
+    >>> x, y, _ = cases.InsuranceClaims().sample(jax.random.key(0), 4000)
+    >>> fit = learn.fit_var_es(x, y, 0.95, key=jax.random.key(1), ensemble=1)
+    >>> fit.es(x[0]).shape, fit.es(x).shape
+    ((), (4000,))
     """
 
     levels: Array
@@ -77,16 +92,16 @@ class Fit(Result):
     _output: Scaling
     _members: tuple[Any, ...]
 
-    def var(self, x: Any, alpha: Any = None) -> Array:
+    def var(self, x: TableLike, alpha: LevelsLike | None = None) -> Array:
         """The VaR in each state."""
         return self.var_es(x, alpha)[0]
 
-    def es(self, x: Any, alpha: Any = None) -> Array:
+    def es(self, x: TableLike, alpha: LevelsLike | None = None) -> Array:
         """The ES in each state."""
         return self.var_es(x, alpha)[1]
 
-    def var_es(self, x: Any, alpha: Any = None) -> tuple[Array, Array]:
-        """Both, for the work of one. A traced level outside the fit's gives NaN."""
+    def var_es(self, x: TableLike, alpha: LevelsLike | None = None) -> tuple[Array, Array]:
+        """The VaR and the ES, for the work of one. A traced level outside the fit's gives NaN."""
         tails, states = self._tails(alpha), self._inputs.states(x)
         # Histories differ in length, and each length would be compiled for.
         bare = dataclasses.replace(self._traced(), history=None)
@@ -107,13 +122,13 @@ class Fit(Result):
             members = map_networks(lambda x: traced_network(x, columns, dtype), self._members)
         return dataclasses.replace(self, _members=members)
 
-    def _in_states(self, states: Any, tails: Any) -> tuple[Array, Array]:
+    def _in_states(self, states: RowArray, tails: Any) -> tuple[Array, Array]:
         rows = states.reshape(-1, self._inputs.columns)
         var, es = self._figures(rows, self._inputs.scaling.standard(rows), tails.reshape(-1))
         shape = (*states.shape[:-1], *tails.shape)
         return var.reshape(shape), es.reshape(shape)
 
-    def _figures(self, x: Any, z: Any, tails: Array) -> tuple[Array, Array]:
+    def _figures(self, x: RowArray, z: RowArray, tails: Array) -> tuple[Array, Array]:
         """VaR and ES by row and level. `z` is `x` in standard units."""
         parts = [over_rows(member, z, tails) for member in self._members]
         return _mean_in_units(parts, self._output)

@@ -9,6 +9,7 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from types import ModuleType
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -23,9 +24,13 @@ from jaxrisk.learn._data._scaling import soft_clipped
 
 T = TypeVar("T")
 
-_RAMPS = 12
-_RAMP_REACH = 2.4
+# These sizes are heuristics. Each column is bent over so many ramps, within so many deviations.
+_RAMPS, _RAMP_REACH = 12, 2.4
+# The indicator of an even split then has the unit variance of a standardised column.
 _STEP_HEIGHT = 2.0
+
+# A function from one state to its features: one of ours, or a user's Equinox or Flax NNX module.
+Network = Any
 # Models are built from NumPy arrays, and then moved by `on_device`.
 Weights = Array | np.ndarray
 
@@ -140,25 +145,25 @@ def host_generator(key: PRNGKeyArray) -> np.random.Generator:
 def on_device(model: PyTree, dtype: np.dtype) -> PyTree:
     """`model` with its NumPy floats as JAX arrays of `dtype`."""
 
-    def move(x: Any) -> Any:
+    def move(x: PyTree) -> PyTree:
         is_host_float = isinstance(x, np.ndarray) and x.dtype.kind == "f"
         return jax.device_put(x.astype(dtype)) if is_host_float else x
 
     return jax.tree.map(move, model)
 
 
-def features(network: Any, z: Array) -> Array:
+def features(network: Network, z: Array) -> Array:
     """The output of one of our networks, or of a traced one, for one state."""
     return network(soft_clipped(z)).astype(z.dtype)
 
 
-def batch_features(network: Any, z: Array) -> Array:
+def batch_features(network: Network, z: Array) -> Array:
     if isinstance(network, GatedNetwork):
         return network.on_batch(soft_clipped(z))
     return jax.vmap(lambda z: features(network, z), 1, 1)(z)
 
 
-def count_features(network: Any, columns: int, dtype: np.dtype) -> int:
+def count_features(network: Network, columns: int, dtype: np.dtype) -> int:
     return jax.eval_shape(
         lambda z: features(network, z), jax.ShapeDtypeStruct((columns,), dtype)
     ).size
@@ -168,9 +173,9 @@ def weights_of(model: PyTree) -> dict[str, Array]:
     """The arrays that training moves, by their paths."""
     nnx = flax_nnx()
 
-    def is_fixed(node: Any) -> bool:
-        is_variable = nnx is not None and isinstance(node, nnx.Variable)
-        return isinstance(node, Fixed | Traced) or (is_variable and not isinstance(node, nnx.Param))  # pyright: ignore[reportOptionalMemberAccess]
+    def is_fixed(node: object) -> bool:
+        is_state = nnx and isinstance(node, nnx.Variable) and not isinstance(node, nnx.Param)
+        return isinstance(node, Fixed | Traced) or bool(is_state)
 
     return {
         jax.tree_util.keystr(path): x
@@ -186,21 +191,21 @@ def with_weights(model: T, weights: dict[str, Array]) -> T:
 class NetworkWithHead(eqx.Module):
     """The base of models that put a linear last layer on a network, which may be a user's."""
 
-    network: Any
+    network: Network
     head: Dense
 
 
-def map_networks(function: Callable[[Any], Any], tree: T) -> T:
-    def has_network(node: Any) -> bool:
+def map_networks(function: Callable[[Network], Network], tree: T) -> T:
+    def has_network(node: object) -> bool:
         return isinstance(node, NetworkWithHead)
 
-    def mapped(node: Any) -> Any:
+    def mapped(node: PyTree) -> PyTree:
         return replace(node, network=function(node.network)) if has_network(node) else node
 
     return jax.tree.map(mapped, tree, is_leaf=has_network)
 
 
-def flax_nnx() -> Any:
+def flax_nnx() -> ModuleType | None:
     """Flax's NNX, if the user has imported it."""
     return sys.modules.get("flax.nnx")
 
@@ -215,7 +220,7 @@ class TracedNetwork(eqx.Module):
         return self.program(self.weights, z)
 
 
-def traced_network(network: Any, columns: int, dtype: np.dtype) -> Any:
+def traced_network(network: Network, columns: int, dtype: np.dtype) -> Network:
     """`network` as it is just now, or an error that says what is asked of it."""
     if type(network) in (GatedNetwork, Perceptron, TracedNetwork):
         return network
@@ -236,17 +241,17 @@ def traced_network(network: Any, columns: int, dtype: np.dtype) -> Any:
     return TracedNetwork(weights, program)
 
 
-def with_users_network(fit: T, given: Any) -> T:
+def with_users_network(fit: T, given: Network) -> T:
     """`fit`, with each traced network's weights in a copy of the one that was `given`."""
 
-    def restored(network: Any) -> Any:
+    def restored(network: Network) -> Network:
         is_traced = isinstance(network, TracedNetwork)
         return with_weights(given, network.weights) if is_traced else network
 
     return map_networks(restored, fit)
 
 
-def _in_inference_mode(network: Any) -> Any:
+def _in_inference_mode(network: Network) -> Network:
     """With dropout and batch statistics held still."""
     nnx = flax_nnx()
     if nnx is None or not isinstance(network, nnx.Module):

@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._core import as_floats, matched_from_last, read
+from jaxrisk._core import LevelsLike, TableLike, as_floats, matched_from_last, read
 from jaxrisk._summaries import Level
 
 Elementwise = Callable[[Array], Array]
 
 
-def var_score(y: Any, var: Any, alpha: Any, *, transform: Elementwise | None = None) -> Array:
+def var_score(
+    y: TableLike, var: TableLike, alpha: LevelsLike, *, transform: Elementwise | None = None
+) -> Array:
     """var + (y - var)+ / (1 - alpha). Its mean is least at the true VaR, where it is the ES.
 
-    This is the paper's (2.5), and the pinball loss over 1 - alpha, plus y.
+    This is the paper's (2.5). It equals y plus the pinball loss over 1 - alpha.
 
     Args:
         transform: The paper's iota: a rising function that is first applied to `y` and `var`.
@@ -34,12 +36,22 @@ def var_score(y: Any, var: Any, alpha: Any, *, transform: Elementwise | None = N
     return var + jnp.maximum(over, 0) / tail
 
 
-def es_score(y: Any, var: Any, es: Any, alpha: Any, *, convex: Elementwise | None = None) -> Array:
+def es_score(
+    y: TableLike,
+    var: TableLike,
+    es: TableLike,
+    alpha: LevelsLike,
+    *,
+    convex: Elementwise | None = None,
+) -> Array:
     """(es - var - (y - var)+ / (1 - alpha))^2. Given the true VaR, its mean is least at the ES.
 
     Args:
         convex: The paper's varsigma, s. The score is then its (2.6), s'(z) (z - e) - s(z), with
             z = es - var and e the scaled excess. For s(z) = z^2 that is the default less e^2.
+
+    >>> float(learn.es_score(3.0, 1.0, 6.0, 0.75))
+    9.0
     """
     _, (over, gap), tail = _aligned(alpha, y=y, var=var, es=es)
     miss = gap - jnp.maximum(over, 0) / tail
@@ -50,10 +62,10 @@ def es_score(y: Any, var: Any, es: Any, alpha: Any, *, convex: Elementwise | Non
 
 
 def joint_score(
-    y: Any,
-    var: Any,
-    es: Any,
-    alpha: Any,
+    y: TableLike,
+    var: TableLike,
+    es: TableLike,
+    alpha: LevelsLike,
     *,
     transform: Elementwise | None = None,
     convex: Elementwise | None = None,
@@ -67,10 +79,14 @@ def joint_score(
         convex: s, which must be convex and falling. The default, softplus(-es), suits losses of
             about unit size. With s = -log and no first term this is the FZ0 score, plus one, which
             needs no units but a positive ES.
+
+    >>> fz0 = dict(transform=jnp.zeros_like, convex=lambda es: -jnp.log(es))
+    >>> print(f"{learn.joint_score(0.0, 1.0, 2.0, 0.75, **fz0):.3f}")
+    0.193
     """
     first = var_score(y, var, alpha, transform=transform)
     (_, _, es), (over, gap), tail = _aligned(alpha, y=y, var=var, es=es)
-    value, slope = _with_slope(convex or _falling, es)
+    value, slope = _with_slope(convex or (lambda es: jax.nn.softplus(-es)), es)
     return first + slope * (gap - jnp.maximum(over, 0) / tail) - value
 
 
@@ -78,15 +94,11 @@ def excess(y: Array, var: Array, tail: Array) -> Array:
     return jnp.maximum(y - var, 0) / tail
 
 
-def _falling(es: Array) -> Array:
-    return jax.nn.softplus(-es)
-
-
 def _with_slope(function: Elementwise, z: Array) -> tuple[Array, Array]:
     return jax.jvp(function, (z,), (jnp.ones_like(z),))
 
 
-def _aligned(alpha: Any, **values: Any) -> tuple[list[Array], list[Array], Array]:
+def _aligned(alpha: LevelsLike, **values: TableLike) -> tuple[list[Array], list[Array], Array]:
     """The values, each of the others less `var`, and 1 - alpha, in one shape and dtype."""
     given = matched_from_last([read(name, value) for name, value in values.items()])
     arrays = [as_floats(part.name, part) for part in given]

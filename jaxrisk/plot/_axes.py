@@ -1,14 +1,19 @@
 """The one place that imports Matplotlib, and the style that all figures share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
+from jaxtyping import Array
 
 from jaxrisk._core import Result
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.container import Container
 except ImportError as error:
     raise ImportError("`jaxrisk.plot` needs Matplotlib: `pip install matplotlib`.") from error
 
@@ -18,19 +23,20 @@ ONE_SCENARIO = "Pick a scenario with `jax.tree.map(lambda x: x[0], estimate)`."
 # Matplotlib would typeset what lies between two dollar signs, or hand it all to TeX.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_DATE_TICKS = 6
+# The attribute that marks an artist whose label may hold the user's words.
 _NAMED = "named_by_jaxrisk"
 
 
-def check_kind(name: str, value: Any, kind: type, source: str) -> None:
+def check_kind(name: str, value: object, kind: type, source: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must come from {source}, got {type(value).__name__}.")
 
 
-def places_of(name: str, held: np.ndarray, asked: np.ndarray) -> np.ndarray:
+def places_of(name: str, known: np.ndarray, asked: np.ndarray) -> np.ndarray:
     """Where each level that is asked for lies among those that the argument `name` holds."""
-    matches = np.isclose(asked[:, None], held, rtol=0, atol=1e-6)
+    matches = np.isclose(asked[:, None], known, rtol=0, atol=1e-6)
     if not matches.any(1).all():
-        raise ValueError(f"`{name}` holds the levels {held}, but {asked} are drawn. Set `alpha`.")
+        raise ValueError(f"`{name}` holds the levels {known}, but {asked} are drawn. Set `alpha`.")
     return matches.argmax(1)
 
 
@@ -55,17 +61,24 @@ def flagged(label: str, ok: Any) -> str:
     return label if ok else f"{label} (not ok)"
 
 
-def shade(ax: Axes, x: Any, low: Any, high: Any, color: str, label: str | None = None) -> None:
+def shade(
+    ax: Axes,
+    x: npt.ArrayLike,
+    low: npt.ArrayLike,
+    high: npt.ArrayLike,
+    color: str,
+    label: str | None = None,
+) -> None:
     ax.fill_between(x, low, high, color=color, alpha=SHADE, linewidth=0, label=label)
 
 
-def named(artist: Any, text: str) -> None:
+def named(artist: Artist | Container, text: str) -> None:
     """Enter a line or a set of bars in the legend, under a text that may hold the user's words."""
     artist.set_label(text)
     setattr(artist, _NAMED, True)
 
 
-def name_of(series: Any, default: str) -> str:
+def name_of(series: object, default: str) -> str:
     name = getattr(series, "name", None)
     return name if isinstance(name, str) and name else default
 
@@ -76,7 +89,7 @@ def scenario_of(result: Result) -> str:
     return f"{', '.join(texts)}: " if texts else ""
 
 
-def label_dates(ax: Axes, times: Any, result: Result) -> None:
+def label_dates(ax: Axes, times: Sequence[float] | np.ndarray | Array, result: Result) -> None:
     """Write the labels of a result's dates, if it has any, at some of their `times`."""
     for labels in result._labels:
         few = slice(None, None, -(-len(times) // _MOST_DATE_TICKS))

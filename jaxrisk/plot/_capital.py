@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk._core import LevelsLike
 from jaxrisk._summaries import TailEstimate
 from jaxrisk.capital import CapitalProfile, InitialMargin
 from jaxrisk.plot._axes import (
@@ -23,12 +24,24 @@ from jaxrisk.plot._axes import (
 
 
 def capital(
-    profile: CapitalProfile, alpha: Any = None, *, confidence: float = 0.95, ax: Axes | None = None
+    profile: CapitalProfile,
+    alpha: LevelsLike | None = None,
+    *,
+    confidence: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the mean capital with its interval, and the bands of 50% and 90% of the scenarios.
 
     Args:
         alpha: One or several of the profile's levels. The default is all.
+
+    >>> model_at = lambda t, scale: Model(lambda x: scale * x, noise.Normal())
+    >>> scale_at = lambda key, t: 1 + t * jax.random.uniform(key)
+    >>> profile = capital.economic_capital(
+    ...     model_at, scale_at, 0.95, times=[0, 1, 2], key=jax.random.key(0), n_scenarios=64
+    ... )
+    >>> plot.capital(profile).get_ylabel()
+    'economic capital, with 95% interval'
     """
     source = "`capital.economic_capital`, or be the `.profile` of a risk margin on a grid"
     check_kind("profile", profile, CapitalProfile, source)
@@ -39,12 +52,12 @@ def capital(
     levels, ok, mean, low, high, *edges = (
         np.reshape(x, (len(dates), -1)).T for x in (profile.alpha, profile.ok, profile.mean, *ends)
     )
-    held = levels[:, 0]
-    drawn = range(len(held)) if alpha is None else places_of("profile", held, np.ravel(alpha))
+    known = levels[:, 0]
+    drawn = range(len(known)) if alpha is None else places_of("profile", known, np.ravel(alpha))
     ax = given_or_new(ax)
     for i in drawn:
         reach = np.maximum([mean[i] - low[i], high[i] - mean[i]], 0)
-        label = flagged(f"mean ES {percent(held[i])}", ok[i].all())
+        label = flagged(f"mean ES {percent(known[i])}", ok[i].all())
         ax.errorbar(dates, mean[i], reach, marker=".", capsize=2, color=f"C{i}", label=label)
         meaning = "50% and 90% of scenarios" if i == drawn[0] else None
         shade(ax, dates, edges[0][i], edges[1][i], f"C{i}", meaning)
@@ -59,7 +72,7 @@ _MARK: dict[str, Any] = {"markeredgecolor": "black", "markersize": 5}
 def margin(
     margin: InitialMargin,
     states: Any,
-    alpha: Any = None,
+    alpha: LevelsLike | None = None,
     *,
     nested: Mapping[float, TailEstimate] | None = None,
     band: float = 0.9,
@@ -71,6 +84,12 @@ def margin(
         alpha: One level or several. The default is the margin's lowest and highest.
         nested: For some times, the result of `conditional_var_es` on those paths at those levels.
             Its mean and band are marked in the colour of each level.
+
+    >>> x, y, _ = cases.InsuranceClaims().sample(jax.random.key(0), 8000)
+    >>> states, losses = x.reshape(4000, 2, -1), y.reshape(4000, 2)
+    >>> margin = capital.initial_margin(states, losses, 0.95, key=jax.random.key(1))
+    >>> plot.margin(margin, states).get_ylabel()
+    'initial margin: mean, and 90% of paths'
     """
     check_kind("margin", margin, InitialMargin, "`capital.initial_margin`")
     fit = margin.fits[0]
@@ -100,5 +119,5 @@ def _at_levels(estimate: TailEstimate, levels: np.ndarray) -> np.ndarray:
     if not isinstance(estimate, TailEstimate) or estimate.var.ndim == 0:
         raise TypeError("`nested` must map times to results of `conditional_var_es`.")
     var = np.asarray(estimate.var).reshape(len(estimate.var), -1)
-    held = np.ravel(estimate.alpha)[: var.shape[1]]
-    return var[:, places_of("nested", held, levels)]
+    known = np.ravel(estimate.alpha)[: var.shape[1]]
+    return var[:, places_of("nested", known, levels)]

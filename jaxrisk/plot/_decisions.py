@@ -19,6 +19,7 @@ from jaxrisk.plot._axes import (
 )
 from jaxrisk.systemic import AllocationEstimate
 
+# With more members not all get a tick, and with more letters in all their names stand upright.
 _MOST_TICKS = 20
 _MOST_LETTERS = 50
 
@@ -33,6 +34,12 @@ def allocation(
     """Draw a bar for each member, with its confidence interval and under its entry of `names`.
 
     Pass a dict of estimates to set them side by side, with the keys in the legend.
+
+    >>> loss = systemic.ExponentialLoss(systemic_weight=1.0, risk_aversion=1.0)
+    >>> model = cases.GaussianPair().model()
+    >>> estimate = systemic.shortfall_allocation(model, loss, key=jax.random.key(0), n=2**20)
+    >>> plot.allocation(estimate, names=["bank", "fund"]).get_ylabel()
+    'allocation, with 95% interval'
     """
     estimates = dict(estimate) if isinstance(estimate, Mapping) else {"": estimate}
     for one in estimates.values():
@@ -74,6 +81,13 @@ def frontier(
 
     `minima` is `minimize_under_es` mapped over `limit`. With `as_gain`, minus the objective is
     drawn, such as the mean return. A cross marks each point that is not `ok`.
+
+    >>> model_at = lambda size: Model(lambda x: size * x, noise.Normal())
+    >>> def best(limit):
+    ...     key = jax.random.key(0)
+    ...     return minimize_under_es(jnp.negative, model_at, 1.0, 0.9, limit=limit, key=key, n=2e5)
+    >>> plot.frontier(jax.vmap(best)(jnp.array([1.0, 2.0])), as_gain=True).get_xlabel()
+    'ES at 90%'
     """
     check_kind("minima", minima, ConstrainedMinimum, "`jaxrisk.minimize_under_es`")
     if minima.objective.ndim != 1 or minima.limit.shape != minima.objective.shape:

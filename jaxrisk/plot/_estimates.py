@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxrisk._core import ResultsByName
 from jaxrisk._summaries import TailEstimate
@@ -30,6 +31,11 @@ def convergence(
     """Draw VaR and ES against the number of draws, each in its confidence band.
 
     The estimate must come from a run with `history=jaxrisk.History()`, for one scenario.
+
+    >>> model = Model(lambda x: x, noise.Normal())
+    >>> estimate = var_es(model, 0.975, key=jax.random.key(0), history=History())
+    >>> plot.convergence(estimate).get_xlabel()
+    'draws'
     """
     check_kind("estimate", estimate, TailEstimate, "an estimator such as `var_es`")
     history = estimate.history
@@ -41,7 +47,7 @@ def convergence(
     draws, along = np.asarray(history.draws), history.values
     interval = along.interval(confidence)
 
-    def by_level(values: Any) -> np.ndarray:
+    def by_level(values: npt.ArrayLike) -> np.ndarray:
         return np.asarray(values).reshape(len(draws), -1).T
 
     alphas, oks = np.ravel(estimate.alpha), np.ravel(estimate.ok)
@@ -70,6 +76,11 @@ def profile(
         estimate: That of a loss that is a vector, or a dict of numbers.
         times: Where each entry stands. With them the figures are joined into curves. Without, they
             stand side by side, under their labels if they have any.
+
+    >>> paths = Model(jnp.cumsum, noise.Normal(3))
+    >>> estimate = var_es(paths, 0.975, key=jax.random.key(0))
+    >>> plot.profile(estimate, times=[1, 2, 3]).get_xlabel()
+    'time'
     """
     names = None
     if isinstance(estimate, ResultsByName):
@@ -118,6 +129,11 @@ def levels(estimate: MultilevelEstimate, *, ax: Axes | None = None) -> Axes:
 
     The top edge gives each level's outer draws. In a smooth tail the corrections halve, as the
     grey line does. One that is no larger than its standard error is mostly noise.
+
+    >>> option = cases.NestedOption().model()
+    >>> estimate = multilevel_var_es(option, 0.975, key=jax.random.key(0), rmse=0.01)
+    >>> plot.levels(estimate).get_xlabel()
+    'inner draws'
     """
     check_kind("estimate", estimate, MultilevelEstimate, "`multilevel_var_es`")
     table = estimate.levels

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jaxrisk._core import DATE, DURATION, Index, as_count, read
-from jaxrisk.learn import Fit, as_losses, breaches, forecasts, rate_interval
+from jaxrisk._core import DATE, DURATION, Index, LevelsLike, TableLike, as_count, read
+from jaxrisk.learn import Fit, ForecastLike, as_losses, breaches, forecasts, rate_interval
 from jaxrisk.plot._axes import (
     STYLES,
     Axes,
@@ -18,14 +18,15 @@ from jaxrisk.plot._axes import (
     shade,
 )
 
+# Of more losses than this, only some are drawn.
 _MOST_DOTS = 5000
 
 
 def bands(
     fit: Fit,
     x: Any,
-    y: Any = None,
-    alpha: Any = None,
+    y: TableLike | None = None,
+    alpha: LevelsLike | None = None,
     *,
     column: int | str = 0,
     ax: Axes | None = None,
@@ -36,6 +37,11 @@ def bands(
         y: Losses to draw as dots. Their other columns vary, so they may scatter more widely.
         alpha: One level or several. The default is the fit's lowest and highest.
         column: Its index, or its name in a data frame.
+
+    >>> x, y, _ = cases.InsuranceClaims().sample(jax.random.key(0), 4000)
+    >>> fit = learn.fit_var_es(x, y, 0.95, key=jax.random.key(1), ensemble=1)
+    >>> plot.bands(fit, x, y).get_xlabel()
+    'column 0, the others at their medians'
     """
     check_kind("fit", fit, Fit, "`jaxrisk.learn`")
     rows = read("x", x, dates=True)
@@ -82,10 +88,10 @@ def _in_own_units(values: np.ndarray, kind: int) -> np.ndarray:
 
 
 def calibration(
-    fit: Any,
+    fit: ForecastLike,
     x: Any,
-    y: Any,
-    alpha: Any = None,
+    y: TableLike,
+    alpha: LevelsLike | None = None,
     *,
     groups: int = 8,
     confidence: float = 0.95,
@@ -95,6 +101,11 @@ def calibration(
 
     Each rate is divided by 1 - alpha, so a true VaR gives 1 in every group. `fit` is as in
     `learn.backtest`. `alpha` may hold several levels; the default is up to three of the fit's.
+
+    >>> case = cases.InsuranceClaims()
+    >>> x, y, _ = case.sample(jax.random.key(0), 4000)
+    >>> plot.calibration(case.exact(x, 0.95), x, y, 0.95).get_ylabel()
+    'exceedances / expected, with 95% interval'
     """
     if alpha is None and isinstance(fit, Fit):
         low, high = fit._checked(fit.levels)
@@ -126,10 +137,21 @@ def calibration(
     return finish(ax, xlabel, f"exceedances / expected, with {percent(confidence)} interval")
 
 
-def backtest(fit: Any, x: Any, y: Any, alpha: Any = None, *, ax: Axes | None = None) -> Axes:
+def backtest(
+    fit: ForecastLike,
+    x: Any,
+    y: TableLike,
+    alpha: LevelsLike | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw one desk's losses through time, with each level's VaR and ES, and mark the breaches.
 
     The arguments are those of `learn.backtest`. Rows that have dates are drawn at them.
+
+    >>> ax = plot.backtest((48.0, None), None, jnp.arange(1000.0) % 50, 0.98)
+    >>> ax.get_legend_handles_labels()[1]
+    ['VaR 98%', 'breaches: 20, where 20.0 are due']
     """
     given = forecasts({"fit": fit}, x, alpha, y=y)
     (var, es), losses = given.fits["fit"], given.losses["y"]

@@ -26,10 +26,12 @@ from jaxrisk.plot._axes import (
     scenario_of,
 )
 
+# A model's losses are drawn in blocks of one size, so that another `n` compiles nothing.
 _BLOCK = 2**12
+# All the losses are kept and sorted, which takes 2 GB at this many.
 _MOST_DRAWS = 2**28
-_MOST_STEPS = 2000
-_LARGEST_CHANCE = 0.5
+# The curve has at most so many steps, and starts at this chance: the median.
+_MOST_STEPS, _LARGEST_CHANCE = 2000, 0.5
 
 
 def tail(
@@ -50,6 +52,9 @@ def tail(
             of which `n` are drawn with `key`.
         estimate: Its VaR and ES stand as upright lines in their intervals, as high as 1 - alpha.
             The top of a true VaR's line meets the curve. For a table, it is that of the table.
+
+    >>> plot.tail(jax.random.normal(jax.random.key(0), (10_000,))).get_yscale()
+    'log'
     """
     if estimate is not None:
         check_kind("estimate", estimate, TailEstimate, "an estimator such as `var_es`")
@@ -86,7 +91,7 @@ def _one_each(estimate: TailEstimate, names: tuple[str, ...] | None) -> list[Tai
 
 
 def _curve(ax: Axes, ordered: np.ndarray, confidence: float, label: str, color: str) -> float:
-    """Returns the least chance that it draws."""
+    """Draw the chance of passing each of the `ordered` losses, and return the least chance."""
     if not np.isfinite(ordered[[0, -1]]).all():
         raise ValueError("`losses` gave a NaN or an infinity, which has no place on the axis.")
     size = len(ordered)
@@ -103,7 +108,7 @@ def _curve(ax: Axes, ordered: np.ndarray, confidence: float, label: str, color: 
 def _mark(
     ax: Axes, estimate: TailEstimate, confidence: float, floor: float, color: str | None
 ) -> None:
-    """Without a `color`, each level has its own."""
+    """Draw an estimate's VaR and ES as upright lines. With no `color`, each level has its own."""
     interval = estimate.interval(confidence)
     for name, values, ends in (
         ("ES", estimate.es, interval.es),
@@ -136,7 +141,7 @@ def _stored(
     return ([table], None) if columns is None else (list(table.T), columns.texts())
 
 
-def _drawn(model: Model, key: Any, n: int) -> np.ndarray:
+def _drawn(model: Model, key: PRNGKeyArray | None, n: int) -> np.ndarray:
     if key is None:
         raise TypeError("Drawing from a model needs a `key`, such as `key=jax.random.key(0)`.")
     key, n = as_key(key), as_count("n", n, least=2, most=_MOST_DRAWS)
@@ -165,6 +170,10 @@ def exceedance(
     With `by="return period"` the loss is drawn against `curve.return_period`, as catastrophe
     modellers read it. Thresholds that no draw has passed are left out, and a cross marks each
     that is not `ok`.
+
+    >>> curve = exceedance(Model(lambda x: x, noise.Normal()), [1.0, 2.0], key=jax.random.key(0))
+    >>> plot.exceedance(curve, by="return period").get_xlabel()
+    'return period'
     """
     check_kind("curve", curve, Exceedance, "`jaxrisk.exceedance`")
     check_choice("by", by, ("probability", "return period"))

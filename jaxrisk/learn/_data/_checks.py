@@ -6,21 +6,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk._core import Index, Labelled, is_split, is_traced, on_host, read, to_float
+from jaxrisk._core import Index, Labelled, TableLike, is_split, is_traced, on_host, read, to_float
 from jaxrisk._engine import no_mesh
 from jaxrisk._summaries import Level
-from jaxrisk.learn._data._row_sharding import with_auto_axes
+from jaxrisk.learn._data._row_sharding import RowArray, with_auto_axes
 
+# With fewer rows in all, or fewer due beyond the VaR, a fit is refused and not only doubted.
 _FEWEST_ROWS = 100
 _FEWEST_TAIL_ROWS = 3
 
 
 def column_names(table: Labelled) -> tuple[str, ...] | None:
+    """Those of a table, as text, or None if it has none."""
     columns = table.axes[-1] if len(table.axes) > 1 else None
     return None if columns is None else columns.texts()
 
 
-def as_table(name: str, value: Any) -> np.ndarray:
+def as_table(name: str, value: TableLike) -> np.ndarray:
     """Finite floats on the host. Wide types stay wide, to be centred before they are rounded."""
     given = read(name, value)
     if is_traced(given.values):
@@ -38,7 +40,7 @@ def as_table(name: str, value: Any) -> np.ndarray:
     return table
 
 
-def as_rows(name: str, value: Any) -> Any:
+def as_rows(name: str, value: TableLike) -> RowArray:
     """`as_table`, but an array that is split over devices stays on them."""
     given = read(name, value)
     if is_traced(given.values) or not is_split(given.values):
@@ -52,7 +54,9 @@ def as_rows(name: str, value: Any) -> Any:
     return table
 
 
-def as_losses(name: str, value: Any, x: Labelled, *, where_they_lie: bool = False) -> Any:
+def as_losses(
+    name: str, value: TableLike, x: Labelled, *, where_they_lie: bool = False
+) -> RowArray:
     """One loss for each row of `x`, in the order of those rows."""
     given = read(name, value)
     shape, rows = given.values.shape, len(x.values)
@@ -68,7 +72,7 @@ def as_losses(name: str, value: Any, x: Labelled, *, where_they_lie: bool = Fals
     return losses[:, 0] if losses.ndim == 2 else losses
 
 
-def as_states(value: Any) -> Any:
+def as_states(value: TableLike) -> RowArray:
     states = as_rows("x", value)
     if states.ndim not in (1, 2) or 0 in states.shape[1:]:
         raise ValueError(
@@ -113,7 +117,7 @@ def check_enough_rows(rows: int, levels: tuple[float, float]) -> None:
         )
 
 
-def float_type(*tables: Any) -> np.dtype:
+def float_type(*tables: RowArray) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(*(x.dtype for x in tables))))
 
 

@@ -1,12 +1,11 @@
 """The columns that a fit was trained on, and how those of a new table are matched to them."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 
-from jaxrisk._core import Labelled, as_floats, is_traced, read
+from jaxrisk._core import Labelled, TableLike, as_floats, is_traced, read
 from jaxrisk.learn._data._checks import as_rows
+from jaxrisk.learn._data._row_sharding import RowArray
 from jaxrisk.learn._data._scaling import Scaling
 
 # The length of a nanosecond in each of the units that tables keep their dates in.
@@ -28,7 +27,7 @@ class Inputs(eqx.Module):
     def columns(self) -> int:
         return self.scaling.centre.shape[-1]
 
-    def states(self, x: Any) -> Any:
+    def states(self, x: TableLike) -> RowArray:
         """`x`, checked, with the fit's columns along a last axis."""
         given = self.arranged(read("x", x, dates=True), "the fit")
         states = as_floats("x", given) if is_traced(given.values) else as_rows("x", given)

@@ -7,19 +7,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrisk._core import compiled, is_split
 from jaxrisk._engine import Engine, Rows, launched
-from jaxrisk.learn._data._row_sharding import RowSharding, may_be_split
+from jaxrisk.learn._data._row_sharding import RowArray, RowSharding, may_be_split
 
+# A prediction takes this many rows at a time, which bounds the memory of the hidden layers.
 _ROWS_AT_ONCE = 4096
 # The host sees the end of each block, so Ctrl-C acts, and no float32 sum grows long.
 _BLOCK = 2**14
 
 
 @compiled
-def over_rows(function: Any, z: Any, *shared: Any) -> Any:
+def over_rows(function: Any, z: Any, *shared: PyTree) -> Any:
     """`function(row, *shared)` for each row of `z`, a few thousand at a time to bound memory."""
     of_rows = jax.vmap(lambda row: function(row, *shared))
     with jax.default_matmul_precision("highest"):
@@ -34,7 +35,11 @@ def over_rows(function: Any, z: Any, *shared: Any) -> Any:
 
 
 def by_block(
-    sharding: RowSharding, rows: int, function: Callable[..., Array], columns: tuple, *shared: Any
+    sharding: RowSharding,
+    rows: int,
+    function: Callable[..., Array],
+    columns: tuple,
+    *shared: PyTree,
 ) -> Iterator[np.ndarray]:
     """`function(counted, block, *shared)` in float64, for each block of each device's rows.
 
@@ -46,13 +51,17 @@ def by_block(
 
 
 def row_sum(
-    sharding: RowSharding, rows: int, function: Callable[..., Array], columns: tuple, *shared: Any
+    sharding: RowSharding,
+    rows: int,
+    function: Callable[..., Array],
+    columns: tuple,
+    *shared: PyTree,
 ) -> Any:
     """The sum of `function(*row, *shared)` over the rows, in float64."""
     return np.sum(list(by_block(sharding, rows, _sum_of, columns, function, *shared)), axis=0)
 
 
-def checksum(table: Any) -> int:
+def checksum(table: RowArray) -> int:
     """The sum of a table's 32-bit words, which does not depend on where they lie."""
     if is_split(table):
         return int(_sum_of_words(table))
@@ -64,7 +73,7 @@ def _sum_of_words(table: Array) -> Array:
     return jnp.sum(jax.lax.bitcast_convert_type(table, jnp.uint32), dtype=jnp.uint32)
 
 
-def _sum_of(counted: Array, block: tuple, function: Callable[..., Array], *shared: Any) -> Array:
+def _sum_of(counted: Array, block: tuple, function: Callable[..., Array], *shared: PyTree) -> Array:
     def term(counts: Array, *row: Array) -> Array:
         return jnp.where(counts, function(*row, *shared), 0)
 
@@ -75,9 +84,9 @@ def _sum_of(counted: Array, block: tuple, function: Callable[..., Array], *share
 def _block(
     engine: Engine, rows: Rows, function: Callable[..., Array], shared: tuple, span: Array
 ) -> Array:
-    (start, count), held = span, len(rows.tree[0])
-    size = min(held, _BLOCK)
-    first = jnp.minimum(start, held - size)
+    (start, count), on_device = span, len(rows.tree[0])
+    size = min(on_device, _BLOCK)
+    first = jnp.minimum(start, on_device - size)
     columns = rows.numbers(engine.devices), *rows.tree
     numbers, *block = (jax.lax.dynamic_slice_in_dim(column, first, size) for column in columns)
     counted = (start <= first + jnp.arange(size, dtype=jnp.int32)) & (numbers < count)

@@ -15,6 +15,8 @@ from jaxrisk._core import check_mesh, is_split, is_traced
 from jaxrisk._engine import Engine, Launch, Rows, automatic, launched
 
 T = TypeVar("T")
+# A table of rows: in NumPy, or in JAX, where it may be split over devices.
+RowArray = Any
 
 _AXIS = "rows"
 _BY_ROW, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
@@ -26,7 +28,7 @@ class RowSharding(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, mesh: Any, *tables: Any) -> Self:
+    def of(cls, mesh: Mesh | None, *tables: RowArray) -> Self:
         """Those that the `tables` are split over already, or else those of `mesh`."""
         check_mesh(mesh)
         meshes = [table.sharding.mesh for table in tables if is_split(table)]
@@ -44,9 +46,10 @@ class RowSharding(eqx.Module):
         return 1 if self.mesh is None else self.mesh.size
 
     def share(self, rows: int) -> int:
+        """How many of so many rows each device holds."""
         return -(-rows // self.count)
 
-    def split(self, table: Any) -> Array:
+    def split(self, table: RowArray) -> Array:
         """`table`, by rows. Copies of its last row fill the last shares."""
         share = self.share(len(table))
         if self.mesh is not None and is_split(table):
@@ -84,7 +87,7 @@ class RowSharding(eqx.Module):
             lambda x: jax.make_array_from_callback(x.shape, everywhere, lambda _: x), tree
         )
 
-    def take(self, table: Any, index: np.ndarray) -> np.ndarray:
+    def take(self, table: RowArray, index: np.ndarray) -> np.ndarray:
         """A few rows, on the host, of a table that is there or is from `split`."""
         if isinstance(table, np.ndarray) or self.mesh is None:
             return np.asarray(table)[index]
@@ -104,7 +107,7 @@ class RowSharding(eqx.Module):
         numbers = self.joined(lambda _: np.array([number % 2**31], np.int32))
         return np.ptp(self.take(numbers, np.arange(self.count))) == 0
 
-    def run(self, program: Callable[..., T], tables: PyTree, *shared: Any) -> T:
+    def run(self, program: Callable[..., T], tables: PyTree, *shared: PyTree) -> T:
         """A `launched` program, whose first argument is `Rows` of `tables`, which are split."""
         rows = max(map(len, jax.tree.leaves(tables)), default=self.count)
         return program(Launch("learn", self.mesh), Rows(tables, rows), *shared)

@@ -1,11 +1,14 @@
 """The rows of one call, checked, on the host or on the devices that they came on."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import as_count, compiled, is_split, read
 from jaxrisk._engine import Engine, Rows, launched
@@ -13,13 +16,18 @@ from jaxrisk._model import Model
 from jaxrisk.learn._data import _checks
 from jaxrisk.learn._data._inputs import Inputs, time_columns
 from jaxrisk.learn._data._passes import by_block, checksum, row_sum
-from jaxrisk.learn._data._row_sharding import RowSharding
+from jaxrisk.learn._data._row_sharding import RowArray, RowSharding
 from jaxrisk.learn._data._scaling import Scaling
 from jaxrisk.learn._data._sources import simulate, traced_simulator
 
+# The default `n` for a simulator.
 _SIMULATED_ROWS = 2**24
+# A simulator's pilot gives the units of the columns, and the held-out rows.
 _MOST_PILOT_ROWS = 2**17
+# The rows from which the units of a column are read.
 _MOST_SAMPLED = 2**16
+
+Simulator = Model | Callable[[PRNGKeyArray], tuple[ArrayLike, ArrayLike]]
 
 
 class Layout(NamedTuple):
@@ -31,33 +39,33 @@ class Layout(NamedTuple):
     sharding: RowSharding
     order: np.ndarray
 
-    def sample(self, table: Any) -> np.ndarray:
+    def sample(self, table: RowArray) -> np.ndarray:
         """At most 65,536 rows, on the host."""
         return self.sharding.take(table, self.order[:: -(-len(self.order) // _MOST_SAMPLED)])
 
-    def scaling(self, table: Any, dtype: np.dtype, earlier: Scaling | None = None) -> Scaling:
+    def scaling(self, table: RowArray, dtype: np.dtype, earlier: Scaling | None = None) -> Scaling:
         return Scaling.of(self.sample(table), dtype, earlier, lambda at: self._distance(table, at))
 
-    def placed(self, table: Any, dtype: np.dtype) -> Array:
+    def placed(self, table: RowArray, dtype: np.dtype) -> Array:
         table = table.astype(dtype)
         return self.sharding.split(table) if isinstance(table, np.ndarray) else table
 
-    def standard(self, table: Any, scaling: Scaling) -> Array:
+    def standard(self, table: RowArray, scaling: Scaling) -> Array:
         """In standard units, on the devices."""
         if isinstance(table, np.ndarray):
             return self.sharding.split(scaling.standard(table))
-        return self.sharding.run(_standard, table, scaling)  # pyright: ignore[reportReturnType]
+        return cast(Array, self.sharding.run(_standard, table, scaling))
 
-    def quantiles(self, table: Any, scaling: Scaling, levels: Any) -> np.ndarray:
+    def quantiles(self, table: RowArray, scaling: Scaling, levels: Any) -> np.ndarray:
         """In standard units. Of rows on devices, they are those of a sample."""
         seen = table if isinstance(table, np.ndarray) else self.sample(table)
         return np.quantile(scaling.standard(seen), levels)
 
-    def mean(self, function: Any, columns: tuple, *shared: Any) -> Any:
+    def mean(self, function: Callable[..., Array], columns: tuple, *shared: PyTree) -> Any:
         rows = len(self.order)
         return row_sum(self.sharding, rows, function, columns, *shared) / rows
 
-    def _distance(self, table: Any, point: np.ndarray) -> np.ndarray:
+    def _distance(self, table: RowArray, point: np.ndarray) -> np.ndarray:
         """By column, the root mean square over all the rows."""
         rows = len(self.order)
         if isinstance(table, np.ndarray):
@@ -74,19 +82,19 @@ class Layout(NamedTuple):
 class TrainingData(NamedTuple):
     """With a `simulator`, `x` and `y` are a pilot. `rows` counts those that training may use."""
 
-    x: Any
-    y: Any
+    x: RowArray
+    y: RowArray
     inputs: Inputs
     rows: int
     simulator: Model | None
     layout: Layout
-    given: tuple[Any, Any]
+    given: tuple[RowArray, RowArray]
 
     @property
     def dtype(self) -> np.dtype:
         return self.inputs.scaling.centre.dtype
 
-    def identity(self) -> Any:
+    def identity(self) -> PyTree:
         """What tells these rows from others, wherever they lie."""
         if self.simulator is not None:
             return self.simulator, self.rows
@@ -99,8 +107,8 @@ def training_data(
     y: Any,
     levels: tuple[float, float],
     key: PRNGKeyArray,
-    mesh: Any,
-    n: Any = None,
+    mesh: Mesh | None,
+    n: int | float | None = None,
     earlier: Inputs | None = None,
 ) -> TrainingData:
     """The rows of a call, whose `x` is a table or a simulator."""

@@ -11,10 +11,15 @@ from jaxtyping import Array
 
 from jaxrisk._core import is_traced
 
+# Rows are centred in float64 this many at a time, so that no wide copy of the table is made.
 _ROWS_AT_ONCE = 2**16
+# This share of the rows at each end is pulled in before the mean and the deviation are taken.
 _TRIMMED = 0.002
+# A warm start keeps a column's units if they have moved by less than this share of its deviation.
+_HARDLY_MOVED = 0.25
 # Beyond this many deviations a state grows like its logarithm, so no input overflows a network.
 _LINEAR_REACH = 6.0
+# Larger numbers leave float32 no room for arithmetic.
 _FARTHEST = 1e30
 
 
@@ -51,7 +56,8 @@ class Scaling(eqx.Module):
             spread = np.where(low < high, spread, distance(low))
         if earlier is not None:
             old_centre, old_spread = earlier._on_host()
-            near = np.abs(centre - old_centre) + np.abs(spread - old_spread) < 0.25 * spread
+            moved = np.abs(centre - old_centre) + np.abs(spread - old_spread)
+            near = moved < _HARDLY_MOVED * spread
             centre, spread = np.where(near, old_centre, centre), np.where(near, old_spread, spread)
         if np.max(np.abs(centre) + spread) > _FARTHEST and dtype != np.float64:
             raise ValueError(

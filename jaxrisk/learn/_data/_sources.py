@@ -30,7 +30,7 @@ class RowSource(eqx.Module):
     step: Any = eqx.field(default=None, kw_only=True)
 
     def at(self, round_: int, step: int, rows: int) -> Self:
-        """After `rows` rows in all."""
+        """The source at this step of this round, once training has taken `rows` rows in all."""
         round_, step = jax.device_put((np.int32(round_), np.int32(step)))
         return dataclasses.replace(self, round=round_, step=step)
 
@@ -53,13 +53,13 @@ class StoredRows(RowSource):
     @classmethod
     def of(cls, sharding: RowSharding, columns: tuple[Array, ...], order: np.ndarray) -> Self:
         """The rows in `order`, of `columns` from `sharding.split`."""
-        held = len(columns[0]) // sharding.count
-        owners = order // held
+        share = len(columns[0]) // sharding.count
+        owners = order // share
         counts = np.bincount(owners, minlength=sharding.count)
 
         def own_order(device: int) -> np.ndarray:
-            own = order[owners == device] - device * held
-            return np.pad(own.astype(np.int32), (0, held - len(own)))
+            own = order[owners == device] - device * share
+            return np.pad(own.astype(np.int32), (0, share - len(own)))
 
         # Weights keep every row's part equal, though devices hold unequal numbers of them.
         weights = sharding.split((counts / len(order)).astype(columns[0].dtype))

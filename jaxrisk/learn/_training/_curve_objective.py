@@ -11,16 +11,17 @@ from jaxtyping import Array, PyTree
 from jaxrisk.learn._curve import Curve, Knots
 from jaxrisk.learn._networks import GatedNetwork
 
-# The penalties are priors on standardised data, so one set of strengths serves any model.
-_SMOOTHNESS = 200.0
-_RIDGE = 10.0
-_ENTRY_RIDGE = 3.0
-# With fewer rows than this, a tail's shape is let vary with the state only on strong evidence.
+# The penalties are priors on standardised data, so one set of strengths serves any model. All are
+# heuristics. These three act on the bends of the log slopes, on the later layers and on the first.
+_SMOOTHNESS, _RIDGE, _ENTRY_RIDGE = 200.0, 10.0, 3.0
+# With fewer rows than this, a tail's shape may vary with the state only on strong evidence.
 _ROWS_TO_SEE_A_SHAPE = 20_000
-_COLUMN_LASSO = 3.0
-_BEND_LASSO = 0.5
-_LASSO_KNEE = 0.3
+# The group lassos on a column's weights and on its bends, and the norm beyond which they level off.
+_COLUMN_LASSO, _BEND_LASSO, _LASSO_KNEE = 3.0, 0.5, 0.3
+# A knot above the median is weighted by its tail probability to minus this power.
 _TAIL_EMPHASIS = 0.1
+# The share of the steps over which Adam's step size rises from zero is one over this.
+_WARM_UP = 50
 
 
 def pinball_losses(knots: Knots, gaps: Array, slopes: Array) -> Array:
@@ -90,7 +91,8 @@ class CosineAdam(eqx.Module):
 
         def rate(count: Any) -> Array:
             done = jnp.minimum((count + 1).astype(dtype) / self.steps, 1)
-            return self.learning_rate * jnp.minimum(50 * done, 1) * jnp.cos(jnp.pi / 2 * done) ** 2
+            warm_up = jnp.minimum(_WARM_UP * done, 1)
+            return self.learning_rate * warm_up * jnp.cos(jnp.pi / 2 * done) ** 2
 
         # On one flat vector it is a few kernels, and not a few for each array.
         return optax.flatten(optax.adam(rate, b2=0.99))

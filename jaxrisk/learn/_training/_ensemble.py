@@ -1,24 +1,39 @@
-"""How a default fit is made: its networks are trained in turn, and then checked together."""
+"""The default learner: an ensemble of quantile curves, trained in turn and checked together.
+
+The VaR at a level minimises the mean pinball loss at that level (Barrera et al., 2022, section 2).
+One network gives a whole rising quantile curve for each state (`_curve.py`), and is trained on the
+sum of those losses over its knots (`_curve_objective.py`). The ES is the integral of the curve.
+
+1. The rows are standardised, and thresholds at which the loss jumps become further inputs.
+2. Each member holds out its own rows, and trains on the rest until those stop improving.
+3. Its far tail is scaled to the mean excess that the rows show there (`_held_out.py`).
+4. All the held-out rows together test the rate of exceedances, which decides the status.
+
+For n stored rows, a member takes about 20 sqrt(n) steps on batches of about sqrt(n) rows.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+import optax
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxrisk._core import Status, as_count, first_fault
+from jaxrisk._core import Status, TableLike, as_count, first_fault
 from jaxrisk._engine import set_free
 from jaxrisk.learn._curve import Curve, Knots
 from jaxrisk.learn._data._checks import rows_in_tail
-from jaxrisk.learn._data._rows import TrainingData, training_data
+from jaxrisk.learn._data._rows import Simulator, TrainingData, training_data
 from jaxrisk.learn._data._scaling import soft_clipped
 from jaxrisk.learn._data._sources import FreshRows, StoredRows
-from jaxrisk.learn._fit import Fit, TrainingHistory
+from jaxrisk.learn._fit import Fit, HistoryRow, TrainingHistory
 from jaxrisk.learn._networks import (
     GatedNetwork,
+    Network,
     Steps,
     count_features,
     host_generator,
@@ -42,22 +57,29 @@ from jaxrisk.learn._training._thresholds import found_steps
 from jaxrisk.learn._validation._backtest import FEWEST_EXCEEDANCES
 from jaxrisk.sa import check_optimizer, traced_optimizer
 
-# Of a fresh network, added to a warm start to wake the columns and units that it had dropped.
+# The sizes in this file are heuristics.
+# This share of a fresh network is added to a warm start, to revive columns that it had dropped.
 _STIR = 0.1
-# Of the table in which steps are sought.
+# Thresholds are sought in a table of at most so many cells, unless that leaves too few rows.
 _MOST_CELLS, _FEWEST_ROWS = 2**22, 2**15
+# A training has about this many rounds, after each of which the held-out rows are scored.
+_ROUNDS, _MOST_HELD_OUT = 40, 2**15
+# Beyond this many rows taken, training grows only to give every stored row a few epochs.
+_AMPLE_ROWS, _FEWEST_EPOCHS = 2**25, 4
+# A warm start trains for this share of the steps.
+_WARM_SHARE = 0.25
 
 
 class Options(NamedTuple):
-    """Those of `fit_var_es` that decide what is learnt."""
+    """The arguments of `fit_var_es` that decide what is learnt."""
 
-    n: Any
-    start: Any
-    network: Any
-    optimizer: Any
-    epochs: Any
-    batch_size: Any
-    ensemble: Any
+    n: int | float | None
+    start: Fit | None
+    network: Network
+    optimizer: optax.GradientTransformation | None
+    epochs: int | None
+    batch_size: int | None
+    ensemble: int | None
 
     def check(self) -> None:
         check_optimizer(self.optimizer)
@@ -72,7 +94,7 @@ class Options(NamedTuple):
             raise ValueError("Give `start` or `network`, not both: `start` brings its own network.")
 
     @property
-    def given_network(self) -> Any:
+    def given_network(self) -> Network:
         return self.network if self.start is None else self.start.networks[0]
 
     def counts(self) -> tuple[int | None, int | None, int | None]:
@@ -94,9 +116,16 @@ class Member(NamedTuple):
     """One trained network, its rows of the history, and its held-out losses less their VaR."""
 
     curve: Curve
-    history: list[tuple[int, int, float, float, bool]]
+    history: list[HistoryRow]
     misses: np.ndarray
     diverged: bool
+
+
+class _Start(NamedTuple):
+    """The curve that training has to beat, and the one that it starts from."""
+
+    baseline: Curve
+    initial: Curve
 
 
 class Ensemble:
@@ -104,12 +133,12 @@ class Ensemble:
 
     def __init__(
         self,
-        x: Any,
-        y: Any,
+        x: TableLike | Simulator,
+        y: TableLike | None,
         levels: tuple[float, float],
         key: PRNGKeyArray,
         options: Options,
-        mesh: Any,
+        mesh: Mesh | None,
     ) -> None:
         self.levels, self.options = levels, set_free(options, None)
         start = self.options.start
@@ -121,44 +150,36 @@ class Ensemble:
         self.output = data.layout.scaling(data.y, data.dtype, start and start._output)
         quantiles = functools.partial(data.layout.quantiles, data.y, self.output)
         rng, network = host_generator(self.key), self._traced(self.options.network)
-        self.curves = [
-            self._first_curves(index, network, quantiles, rng)
-            for index in range(self.sizes.ensemble)
+        self.starts = [
+            self._start(index, network, quantiles, rng) for index in range(self.sizes.ensemble)
         ]
         if options.optimizer is None:
             self.optimizer = CosineAdam(self.sizes.learning_rate, float(self.sizes.steps))
         else:
-            weights = weights_of(self.curves[0][1])
+            weights = weights_of(self.starts[0].initial)
             self.optimizer = traced_optimizer(options.optimizer, weights, has_value=True)
 
     def fit(self, journal: Journal, share: float) -> Fit:
-        network = self.curves[0][1].network
+        network = self.starts[0].initial.network
         fit = journal.stage(lambda: self._fit(journal), share, self._identity, network)
         return with_users_network(fit, self.options.given_network)
 
-    def _identity(self) -> Any:
+    def _identity(self) -> PyTree:
+        """All that a checkpoint must share with this fit."""
+        earlier = self.options.start
         # A flat curve is left out. It follows from the rows, and from how they are split.
-        starts = [
-            curve.network if self.options.start is None else curve for curve, _ in self.curves
-        ]
-        units = self.options.start and (self.options.start._inputs, self.options.start._output)
-        return (
-            self.data.identity(),
-            self.levels,
-            self.key,
-            self.sizes,
-            starts,
-            units,
-            self.optimizer,
-        )
+        starts = [x.baseline.network if earlier is None else x.baseline for x in self.starts]
+        units = earlier and (earlier._inputs, earlier._output)
+        rows = self.data.identity()
+        return rows, self.levels, self.key, self.sizes, starts, units, self.optimizer
 
     def _fit(self, journal: Journal) -> Fit:
         data, layout = self.data, self.data.layout
         columns = layout.standard(data.x, data.inputs.scaling), layout.standard(data.y, self.output)
         members = []
-        for index, curves in enumerate(self.curves):
-            train = functools.partial(self._train, index, curves, columns, journal)
-            members.append(journal.stage(train, 1 / len(self.curves)))
+        for index, start in enumerate(self.starts):
+            train = functools.partial(self._train, index, start, columns, journal)
+            members.append(journal.stage(train, 1 / len(self.starts)))
 
         # Members of a large ensemble, or on a simulator, hold out the same rows again.
         pooled = np.concatenate([member.misses for member in members])[: len(layout.order)].T
@@ -177,12 +198,10 @@ class Ensemble:
             _members=tuple(member.curve for member in members),
         )
 
-    def _train(
-        self, index: int, curves: tuple[Curve, Curve], columns: tuple, journal: Journal
-    ) -> Member:
+    def _train(self, index: int, start: _Start, columns: tuple, journal: Journal) -> Member:
         data, sizes, (sharding, order) = self.data, self.sizes, self.data.layout
-        held, rest = sizes.divided(index, order)
-        table = np.column_stack([sharding.take(column, held) for column in columns])
+        unseen, rest = sizes.divided(index, order)
+        table = np.column_stack([sharding.take(column, unseen) for column in columns])
         tails = (1 - np.array(self.levels)).astype(data.dtype)
         held_out = HeldOut(jax.device_put(table), jax.device_put(tails), sharding)
         if data.simulator is None:
@@ -192,7 +211,8 @@ class Ensemble:
             key = jax.random.fold_in(self.key, index)
         objective = CurveObjective(float(data.rows))
         training = Training(objective, self.optimizer, source, sizes.schedule, key)
-        stopping = training.run(curves[1], EarlyStopping.of(curves[0], held_out), held_out, journal)
+        stopping = EarlyStopping.of(start.baseline, held_out)
+        stopping = training.run(start.initial, stopping, held_out, journal)
         return Member(
             with_far_tail_matched(stopping.kept, data.layout, *columns),
             [(index, *row, i == stopping.kept_round) for i, row in enumerate(stopping.rounds, 1)],
@@ -200,10 +220,9 @@ class Ensemble:
             bool(stopping.diverged),
         )
 
-    def _first_curves(
-        self, index: int, network: Any, quantiles: Callable[[Any], Any], rng: np.random.Generator
-    ) -> tuple[Curve, Curve]:
-        """The model that training has to beat, and the one that it starts from."""
+    def _start(
+        self, index: int, network: Network, quantiles: Callable, rng: np.random.Generator
+    ) -> _Start:
         columns, dtype, options = self.data.inputs.columns, self.data.dtype, self.options
         knots = Knots.covering(self.levels, self.data.rows)
         if options.start is None:
@@ -212,17 +231,18 @@ class Ensemble:
                     GatedNetwork.drawn(rng, columns, self.sizes.width, self._steps), dtype
                 )
             flat = Curve.flat(network, count_features(network, columns, dtype), knots, quantiles)
-            return (on_device(flat, dtype),) * 2
+            flat = on_device(flat, dtype)
+            return _Start(flat, flat)
         earlier = options.start._members
         curve = map_networks(self._traced, earlier[index % len(earlier)])
         curve = on_device(curve.on(knots), dtype)
         if not isinstance(curve.network, GatedNetwork):
-            return curve, curve
+            return _Start(curve, curve)
         old = curve.network
         fresh = weights_of(GatedNetwork.drawn(rng, columns, len(old.gate.bias), old.steps))
         stirred = {name: np.asarray(x) + _STIR * fresh[name] for name, x in weights_of(old).items()}
         network = with_weights(old, on_device(stirred, dtype))
-        return curve, eqx.tree_at(lambda c: c.network, curve, network)
+        return _Start(curve, eqx.tree_at(lambda c: c.network, curve, network))
 
     @functools.cached_property
     def _steps(self) -> Steps:
@@ -231,22 +251,16 @@ class Ensemble:
         x, y = (sharding.take(table, rows) for table in (data.x, data.y))
         return found_steps(soft_clipped(data.inputs.scaling.standard(x)), y)
 
-    def _traced(self, network: Any) -> Any:
+    def _traced(self, network: Network) -> Network:
         if network is None:
             return None
         dtype = self.data.dtype
         return traced_network(on_device(network, dtype), self.data.inputs.columns, dtype)
 
 
-_ROUNDS = 40
-_MOST_HELD_OUT = 2**15
-# Beyond this many rows taken, training grows only to give every stored row a few turns.
-_AMPLE_ROWS = 2**25
-_FEWEST_EPOCHS = 4
-_WARM_SHARE = 0.25
-
-
 class Sizes(NamedTuple):
+    """What the number of rows decides. `width` is that of the hidden layers."""
+
     schedule: Schedule
     learning_rate: float
     width: int

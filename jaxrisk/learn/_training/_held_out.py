@@ -18,14 +18,16 @@ from jaxrisk.learn._training._curve_objective import floored, pinball_losses
 from jaxrisk.learn._training._rounds import TrainedRound
 from jaxrisk.learn._validation._statistics import exceedance_p_value
 
+# The thresholds in this file are heuristics.
+# Training stops after this many rounds in which no model was kept.
 _PATIENCE = 15
-# Standard errors. Late rounds take smaller steps, so they are kept unless they are clearly worse.
+# Late rounds take smaller steps, so they are kept unless they are worse by so many standard errors.
 _CLEARLY = 2.0
-# In standard units. A fitted VaR is never exactly on an atom, so losses this near count as ties.
+# A fitted VaR is never exactly on an atom, so losses this near, in standard units, count as ties.
 _TIE = 0.02
-_SIGNIFICANCE = 1e-4
-# The share by which an exceedance rate may be off, however many rows prove it.
-_HARMLESS_MISS = 0.25
+# A fit is miscalibrated if its rate of exceedances is off by more than this share, at this p-value.
+_HARMLESS_MISS, _SIGNIFICANCE = 0.25, 1e-4
+# The far tail's factor is shrunk toward 1, as if this many more rows had borne the curve out.
 _PRIOR_EXCEEDANCES = 5
 
 

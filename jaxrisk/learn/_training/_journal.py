@@ -13,9 +13,10 @@ from jaxtyping import PyTree
 from jaxrisk._core import fingerprint
 from jaxrisk._engine import Launch, Monitor
 from jaxrisk.learn._data._row_sharding import RowSharding
-from jaxrisk.learn._networks import TracedNetwork
+from jaxrisk.learn._networks import Network, TracedNetwork
 
 T = TypeVar("T")
+# The bar counts whole units, and this many make it full.
 _FULL_BAR = 10**6
 
 
@@ -33,7 +34,7 @@ class _Stage:
     start: float
     width: float
     call: str = ""
-    network: Any = None
+    network: Network = None
     parts: int = 0
     filled: float = 0.0
 
@@ -53,8 +54,8 @@ class Journal:
         self,
         work: Callable[[], T],
         share: float = 1.0,
-        inputs: Callable[[], Any] | None = None,
-        network: Any = None,
+        inputs: Callable[[], PyTree] | None = None,
+        network: Network = None,
     ) -> T:
         """`work()`, unless it is done. It takes `share` of the time of the stage that it is in.
 
@@ -103,9 +104,10 @@ class Journal:
         file, entry = self._monitor.file, self._monitor.saved.get(stage.name + ending)
         if file is None or entry is None:
             return None
-        if entry[0] != stage.call:
+        call, _, value = entry
+        if call != stage.call:
             raise file.refusal()
-        return _unpacked(entry[2], stage.network)
+        return _unpacked(value, stage.network)
 
 
 @contextlib.contextmanager
@@ -113,7 +115,7 @@ def open_journal(launch: Launch, sharding: RowSharding) -> Iterator[Journal]:
     # Each stage checks its own inputs, since some are read only when their turn comes.
     with dataclasses.replace(launch, mesh=sharding.mesh).watching("stages") as monitor:
         # Processes that went on from different places would wait on each other for ever.
-        places = [(name, entry[1]) for name, entry in sorted(monitor.saved.items())]
+        places = [(name, done) for name, (_, done, _) in sorted(monitor.saved.items())]
         if monitor.file and not sharding.all_hold(zlib.crc32(repr(places).encode())):
             raise monitor.file.refusal(
                 "the processes do not all find the same file there. Put `checkpoint` on a disk "
@@ -123,20 +125,20 @@ def open_journal(launch: Launch, sharding: RowSharding) -> Iterator[Journal]:
 
 
 def _packed(work: PyTree) -> PyTree:
-    def is_traced(node: Any) -> bool:
+    def is_traced(node: object) -> bool:
         return isinstance(node, TracedNetwork)
 
-    def pack(node: Any) -> Any:
+    def pack(node: PyTree) -> PyTree:
         return NetworkArrays(jax.tree.leaves(node.weights)) if is_traced(node) else node
 
     return jax.tree.map(pack, work, is_leaf=is_traced)
 
 
-def _unpacked(work: PyTree, network: Any) -> PyTree:
-    def is_packed(node: Any) -> bool:
+def _unpacked(work: PyTree, network: Network) -> PyTree:
+    def is_packed(node: object) -> bool:
         return isinstance(node, NetworkArrays)
 
-    def unpack(node: Any) -> Any:
+    def unpack(node: PyTree) -> PyTree:
         if not is_packed(node):
             return node
         weights = jax.tree.structure(network.weights).unflatten(node.arrays)

@@ -1,4 +1,9 @@
-"""Gradient descent in rounds."""
+"""Gradient descent in rounds, for all the learners.
+
+The engine's driver takes the steps of a round in one compiled loop. Between rounds, a stopping rule
+in Python looks at the model, and the journal may save the state. On a mesh each device takes its
+share of every batch, and the gradients are pooled once a step.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
@@ -18,15 +23,25 @@ from jaxrisk.learn._networks import weights_of, with_weights
 from jaxrisk.learn._training._journal import Journal
 
 
+class Optimizer(Protocol):
+    """An Optax optimiser as a pytree, whose `update` is also given the value of the objective."""
+
+    def init(self, weights: PyTree, /) -> optax.OptState: ...
+
+    def update(
+        self, gradient: PyTree, state: optax.OptState, weights: PyTree, value: Array, /
+    ) -> tuple[PyTree, optax.OptState]: ...
+
+
 class Objective(Protocol):
-    def mean_score(self, model: Any, rows: tuple, usual: Array | None) -> tuple[Array, Array]:
-        """Of some rows. Second is the mean of any size that they are weighed against.
+    def mean_score(self, model: PyTree, rows: tuple, usual: Array | None) -> tuple[Array, Array]:
+        """The mean score of some rows, and the mean of any size that they are weighed against.
 
         If they are only part of a batch, `usual` stands for that mean over the whole.
         """
         ...
 
-    def penalty(self, model: Any) -> Array | float: ...
+    def penalty(self, model: PyTree) -> Array | float: ...
 
 
 class TrainingState(NamedTuple):
@@ -38,10 +53,15 @@ class TrainingState(NamedTuple):
 
 
 class TrainingKernel(eqx.Module):
-    """A state's weights take the place of those in `model`."""
+    """One gradient step, as a kernel for the driver.
+
+    Attributes:
+        model: A state's weights take the place of its own.
+        forgetting: The share of each step in the moving average of the weights.
+    """
 
     objective: Objective
-    optimizer: Any
+    optimizer: Optimizer
     model: PyTree
     forgetting: float
     devices: Devices = eqx.field(static=True, default=ALONE)
@@ -51,7 +71,7 @@ class TrainingKernel(eqx.Module):
         rows, weight = batch.draws
         alone = self.devices.count == 1
 
-        def total(weights: PyTree) -> tuple[Array, tuple[Any, Any]]:
+        def total(weights: PyTree) -> tuple[Array, PyTree]:
             model = with_weights(self.model, weights)
             # If rows came sorted by loss, a device's own mean would weigh them by their loss, and
             # shift the quantiles. That of the whole batch before costs no second exchange.
@@ -139,7 +159,7 @@ class Schedule(NamedTuple):
 class TrainedRound(NamedTuple):
     """The model after `rows` rows, the round's mean score, and whether all is finite."""
 
-    model: Any
+    model: PyTree
     rows: int
     score: float
     finite: bool
@@ -161,10 +181,10 @@ J = TypeVar("J", bound=StoppingRule)
 
 
 class Training(NamedTuple):
-    """`optimizer` is one of ours, or is traced for the weights of the model."""
+    """One network's training. `optimizer` is ours, or is traced for the weights of the model."""
 
     objective: Objective
-    optimizer: Any
+    optimizer: Optimizer
     source: RowSource
     schedule: Schedule
     key: PRNGKeyArray
@@ -204,5 +224,5 @@ class Training(NamedTuple):
 
 
 @compiled
-def _start(optimizer: Any, weights: PyTree) -> optax.OptState:
+def _start(optimizer: Optimizer, weights: PyTree) -> optax.OptState:
     return optimizer.init(weights)

@@ -1,6 +1,10 @@
 """Find where the law of the loss jumps as one column passes a threshold.
 
 A smooth network blurs such a step. Given its indicator as a further input, it need not.
+
+The ranks of the losses are binned along each column, and a spline is fitted to the bins' means. A
+threshold is kept if its indicator explains clearly more than the spline, by a t statistic, and its
+rise is abrupt. The same is done for the size of the residuals, which finds a step in the spread.
 """
 
 from collections.abc import Iterator
@@ -12,6 +16,7 @@ from scipy.interpolate import BSpline
 
 from jaxrisk.learn._networks import Steps
 
+# These sizes are heuristics: the steps that a fit may have, and the bins of a column.
 MOST_STEPS = 8
 _BINS = 128
 _SPLINE_KNOTS = np.r_[0, 0, 0, np.linspace(0, 1, 5), 1, 1, 1]

@@ -7,7 +7,7 @@ level takes a few passes over its days, on the host.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -16,8 +16,10 @@ from scipy import special
 
 from jaxrisk._core import (
     Columns,
+    LevelsLike,
     Result,
     Status,
+    TableLike,
     as_count,
     column,
     critical_value,
@@ -28,7 +30,13 @@ from jaxrisk._core import (
 )
 from jaxrisk._summaries import clustering_p_value, stderr_of_mean
 from jaxrisk.learn._validation import _statistics as statistics
-from jaxrisk.learn._validation._forecasts import Forecast, breaches, count_crossed, forecasts
+from jaxrisk.learn._validation._forecasts import (
+    Forecast,
+    ForecastLike,
+    breaches,
+    count_crossed,
+    forecasts,
+)
 
 # A learner doubts a fit with fewer rows than this due beyond its VaR.
 FEWEST_EXCEEDANCES = 10
@@ -72,6 +80,8 @@ class Backtest(Result):
 
     Attributes:
         exceedances: How many of the `rows` losses passed their VaR.
+        alpha: The level of each forecast.
+        rows: How many losses were tested.
         p_value: Of that count, by the exact two-sided binomial test.
         kupiec_p_value: Of that count, by Kupiec's likelihood ratio.
         independence_p_value: Of Christoffersen's test that an exceedance does not make one in the
@@ -81,12 +91,17 @@ class Backtest(Result):
         es_p_value: Of Acerbi and Szekely's minimally biased test that the ES is not too low.
         es_ratio: Over the exceedances, the sum of loss - VaR over that of ES - VaR. Above 1, the
             ES was too low. An ES equal to the VaR allows no exceedance, and gives infinity.
+        es_ratio_stderr: Its standard error.
         score: The mean of `var_score`. Between forecasts of the same losses, lower is better.
         score_difference: With `against`, the mean score of the forecast less that of the other, so
             it is negative if the forecast is the better. The score is FZ0 if both have an ES, and
             else `var_score`.
         score_difference_stderr: Its standard error, which allows for dependent days.
         score_difference_p_value: Of the two-sided test that both are equally good.
+
+    >>> result = learn.backtest((48.0, None), None, jnp.arange(1000.0) % 50, 0.99)
+    >>> print(f"{result.rate:.2f}", result.zone, result.ok)
+    0.02 amber True
     """
 
     alpha: Array
@@ -130,7 +145,8 @@ class Backtest(Result):
         ratio, stderr = np.asarray(self.es_ratio, float), np.asarray(self.es_ratio_stderr, float)
         factor = np.exp(z * stderr / ratio)
         rate = statistics.rate_interval(count, rows, confidence)
-        return to_device(BacktestInterval(rate, (ratio / factor, ratio * factor)))  # pyright: ignore[reportArgumentType]
+        ends = to_device((rate, (ratio / factor, ratio * factor)))
+        return BacktestInterval(*cast(tuple[tuple[Array, Array], ...], ends))
 
     def _effective_counts(self) -> tuple[np.ndarray, np.ndarray]:
         """The exceedances and the rows, as so many independent days."""
@@ -179,7 +195,13 @@ class Backtest(Result):
 
 
 def backtest(
-    fit: Any, x: Any, y: Any, alpha: Any = None, *, horizon: int = 1, against: Any = None
+    fit: ForecastLike,
+    x: Any,
+    y: TableLike,
+    alpha: LevelsLike | None = None,
+    *,
+    horizon: int = 1,
+    against: ForecastLike | None = None,
 ) -> Backtest:
     """Compare forecasts with losses that they have not seen, and whose rows are in time order.
 

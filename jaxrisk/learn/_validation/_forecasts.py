@@ -1,7 +1,7 @@
 """Forecasts to be checked, whether a fit made them or anything else, matched to their losses."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,9 @@ from jaxrisk.learn._fit import Fit
 
 # A few roundings of a float32.
 _ROUNDING = 1e-6
+
+# A fit, an estimate, or a pair (var, es) of functions of the states or of their values.
+ForecastLike = Fit | TailEstimate | Sequence[Any]
 
 
 class Forecast(NamedTuple):
@@ -38,7 +41,7 @@ class Forecasts(NamedTuple):
     axes: tuple[Index | None, ...]
 
 
-def forecasts(fits: Mapping[str, Any], x: Any, alpha: Any, **losses: Any) -> Forecasts:
+def forecasts(fits: Mapping[str, ForecastLike], x: Any, alpha: Any, **losses: Any) -> Forecasts:
     """Read and check `fits` and `losses`, and match them to each other by their labels.
 
     A forecast has the axes of the losses, then those of `alpha`. One that never changes may leave
@@ -103,7 +106,7 @@ def count_crossed(var: np.ndarray, es: np.ndarray, *, most: int, name: str = "fi
     return int(count)
 
 
-def _levels(fit: Any, alpha: Any) -> np.ndarray:
+def _levels(fit: ForecastLike, alpha: Any) -> np.ndarray:
     """The levels that were asked for, or else those of a fit or an estimate."""
     if isinstance(fit, Fit):
         alpha = fit._checked(alpha)
@@ -121,7 +124,9 @@ def _levels_of(estimate: TailEstimate) -> np.ndarray:
     return as_table("alpha", estimate.alpha)[(0,) * estimate.cost.ndim]
 
 
-def _figures(name: str, fit: Any, x: Any, levels: np.ndarray, y: Labelled) -> dict[str, Labelled]:
+def _figures(
+    name: str, fit: ForecastLike, x: Any, levels: np.ndarray, y: Labelled
+) -> dict[str, Labelled]:
     """The VaR, and the ES if there is one, under the keys "var" and "es"."""
     if isinstance(fit, Fit):
         var, es = fit.var_es(x, levels)

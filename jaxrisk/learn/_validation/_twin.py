@@ -9,8 +9,10 @@ from jaxtyping import Array
 
 from jaxrisk._core import (
     Columns,
+    LevelsLike,
     Result,
     Status,
+    TableLike,
     critical_value,
     figure_columns,
     first_fault,
@@ -18,8 +20,9 @@ from jaxrisk._core import (
 )
 from jaxrisk._summaries import is_owed_to_one_draw
 from jaxrisk.learn._data._checks import as_level
-from jaxrisk.learn._validation._forecasts import count_crossed, forecasts
+from jaxrisk.learn._validation._forecasts import ForecastLike, count_crossed, forecasts
 
+# The ES error needs rows where both twins pass the VaR. With fewer than this it is doubted.
 _FEWEST_PAIRS = 10
 
 
@@ -53,13 +56,20 @@ class MeanSquare(NamedTuple):
 
 
 class TwinValidation(Result):
-    """Two root mean squares over the states.
+    """The errors of a VaR and an ES function, as root mean squares over the states.
 
     Attributes:
-        coverage_error: Of P(Y > var(X) | X) - (1 - alpha). Compare it with 1 - alpha.
-        es_error: Of es(X) - var(X) - E[(Y - var(X))+ | X] / (1 - alpha), in the units of the loss.
-            It is the error of the ES, up to a term of second order in the error of the VaR.
+        alpha: The level.
+        coverage_error: That of P(Y > var(X) | X) - (1 - alpha). Compare it with 1 - alpha.
+        es_error: That of es(X) - var(X) - E[(Y - var(X))+ | X] / (1 - alpha), in the units of the
+            loss. It is the error of the ES, up to a term of second order in the error of the VaR.
         coverage_mean_square, es_mean_square: The squares, each with a `value` and a `stderr`.
+
+    >>> case = cases.InsuranceClaims()
+    >>> x, y1, y2 = case.sample(jax.random.key(0), 20_000)
+    >>> errors = learn.twin_validate(case.exact(x, 0.8), x, y1, y2, 0.9)
+    >>> print(f"{errors.coverage_error:.1f}")
+    0.1
     """
 
     alpha: Array
@@ -68,10 +78,12 @@ class TwinValidation(Result):
 
     @property
     def coverage_error(self) -> Array:
+        """The root mean square error of the probability of passing the VaR."""
         return self.coverage_mean_square.root()
 
     @property
     def es_error(self) -> Array:
+        """The root mean square error of the ES."""
         return self.es_mean_square.root()
 
     def interval(self, confidence: float = 0.95) -> TwinInterval:
@@ -88,7 +100,9 @@ class TwinValidation(Result):
         return columns
 
 
-def twin_validate(fit: Any, x: Any, y1: Any, y2: Any, alpha: Any = None) -> TwinValidation:
+def twin_validate(
+    fit: ForecastLike, x: Any, y1: TableLike, y2: TableLike, alpha: LevelsLike | None = None
+) -> TwinValidation:
     """The errors of a VaR and an ES function, from two losses in each state.
 
     Given the state, the product of two independent copies has the square of their mean as its
@@ -100,6 +114,14 @@ def twin_validate(fit: Any, x: Any, y1: Any, y2: Any, alpha: Any = None) -> Twin
         x: States that training has not seen.
         y1, y2: For each state two losses, independent given the state.
         alpha: The level. It may be left out for a fit at one level.
+
+    A VaR that is in truth at 80% is passed twice as often as one at 90% should be:
+
+    >>> case = cases.InsuranceClaims()
+    >>> x, y1, y2 = case.sample(jax.random.key(0), 20_000)
+    >>> errors = learn.twin_validate(case.exact(x, 0.8), x, y1, y2, 0.9)
+    >>> print(f"{errors.coverage_error:.1f}")
+    0.1
     """
     given = forecasts({"fit": fit}, x, alpha, y1=y1, y2=y2)
     level, (var, es) = as_level(given.levels), given.fits["fit"]

@@ -34,9 +34,11 @@ from jaxrisk.noise import (
     without_sobol,
 )
 
+# The sizes of the search are heuristics. Its first rays are random, or follow an axis both ways.
 _RANDOM_RAYS, _MOST_AXES = 1024, 512
+# The best few rays are improved for so many rounds, in each of which so many steps are tried.
 _STARTS, _ROUNDS, _TRIALS = 8, 80, 16
-# They find the boundary on a ray to the last digits of float32.
+# This many bisections find the boundary on a ray to the last digits of float32.
 _HALVINGS = 22
 # No standard normal is further out than this, at any level that a run can resolve.
 _FURTHEST = 8.0
@@ -110,12 +112,13 @@ def most_likely(
     # An atom at the threshold must count, though its loss may be rounded another way here.
     least = threshold - 2 * jnp.finfo(threshold.dtype).eps * jnp.abs(threshold)
     z, is_found = _Search(lambda z: loss(draw(z)), score, least).run(int(cuts[-1]), key)
-    if any(part.log_prob is None for part in parts):
+    log_probs = [part.log_prob for part in parts if part.log_prob is not None]
+    if len(log_probs) < len(parts):
         return draw(z), is_found
 
     def log_prob(x: PyTree) -> Array:
-        pairs = zip(parts, structure.flatten_up_to(x), strict=True)
-        return sum(part.log_prob(piece).astype(z.dtype) for part, piece in pairs)  # pyright: ignore[reportOptionalCall, reportReturnType]
+        pairs = zip(log_probs, structure.flatten_up_to(x), strict=True)
+        return sum((of(piece).astype(z.dtype) for of, piece in pairs), jnp.zeros((), z.dtype))
 
     rivals = jax.tree.map(lambda found, x: jnp.concatenate([found[None], x]), draw(z), known)
     densities = jax.vmap(log_prob)(rivals)
@@ -140,7 +143,7 @@ class _Search(NamedTuple):
         points, scores = map_in_pieces(self._on_ray, self._rays(size, ray_key))
         scores, best = jax.lax.top_k(scores, _STARTS)
 
-        def improve(state: tuple[Array, Array], key: PRNGKeyArray) -> tuple[Any, None]:
+        def improve(state: tuple[Array, Array], key: PRNGKeyArray) -> tuple[PyTree, None]:
             return jax.vmap(self._improved)(*state, jax.random.split(key, _STARTS)), None
 
         keys = jax.random.split(step_key, _ROUNDS)

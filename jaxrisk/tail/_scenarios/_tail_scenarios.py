@@ -69,6 +69,7 @@ from jaxrisk._summaries import TailEstimate, ratio
 from jaxrisk.noise import LANES, fold_in, one_draw
 from jaxrisk.tail._scenarios._most_likely import most_likely
 
+# The sample is sorted anew at each block, so its size is bounded.
 _MOST_SCENARIOS = 10_000
 # The mean loss of the scenarios is then as accurate as that of this many times as many random ones.
 _OVERSAMPLING = 8
@@ -88,6 +89,11 @@ class TailScenarios(Result):
         most_likely: The likeliest draw that a search found whose loss reaches the VaR. It is None
             if a part of the noise has no likelihood, as the keys of `Model.from_sampler`.
         estimate: The VaR and ES.
+
+    >>> model = Model(lambda x: 3 * x[0] + 4 * x[1], noise.Normal(2))
+    >>> found = tail_scenarios(model, 0.975, key=jax.random.key(0))
+    >>> print(f"{found.weights @ found.losses:.0f} {found.estimate.es:.0f}")
+    12 12
     """
 
     draws: PyTree
@@ -103,9 +109,8 @@ class TailScenarios(Result):
         """A confidence interval (low, high) for `mean`, whose ends are pytrees too."""
         z = critical_value(confidence, LANES - 1)
         low = jax.tree.map(lambda mean, stderr: mean - z * stderr, self.mean, self.mean_stderr)
-        return low, jax.tree.map(
-            lambda mean, stderr: mean + z * stderr, self.mean, self.mean_stderr
-        )
+        high = jax.tree.map(lambda mean, stderr: mean + z * stderr, self.mean, self.mean_stderr)
+        return low, high
 
     def _stderrs(self) -> dict[str, PyTree]:
         return {"mean": self.mean_stderr}
@@ -130,7 +135,10 @@ class TailScenarios(Result):
 
     def _advice(self, code: Status) -> str:
         if code == Status.NOT_CONVERGED and bool(np.all(self.estimate.ok)):
-            return "The search found no draw that reaches the VaR, so `most_likely` is void."
+            return (
+                "The search found no draw that reaches the VaR, so do not use `most_likely`. The "
+                "other figures hold; the last of `draws` is the mildest that lies in the tail."
+            )
         return code.message
 
 
