@@ -4,6 +4,7 @@ from jaxrisk._core._arrays import (
     AnyArray,
     LevelsLike,
     ScalarLike,
+    as_decimals,
     is_key,
     is_split,
     namespace,

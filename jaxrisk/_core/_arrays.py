@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
@@ -38,6 +39,11 @@ def to_device(tree: T) -> T:
             return x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
 
     return jax.device_put(jax.tree.map(narrowed, tree))
+
+
+def as_decimals(values: npt.ArrayLike) -> np.ndarray:
+    """In float64, by way of each number's shortest decimal, so that a float32 0.99 is 0.99."""
+    return np.asarray(values).astype(str).astype(float)
 
 
 def is_key(value: object) -> bool:

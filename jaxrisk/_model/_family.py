@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxrisk._core import TreeLabels, in_order_of, is_traced, on_host, trace_afresh
+from jaxrisk._core import TreeLabels, as_decimals, in_order_of, is_traced, on_host, trace_afresh
 from jaxrisk._model._base import LossModel, check_any_model
 from jaxrisk._model._host import CANNOT_TRACE, HostFunction, HostModel, needs_tracing
 
@@ -123,5 +123,5 @@ def in_float64(value: Any) -> Any:
     """A NumPy copy. A float32 stands for its shortest decimal, so that 0.1 is 0.1 again."""
     array = np.array(on_host(value))
     if array.dtype.kind == "f" and array.dtype.itemsize < 8:
-        array = array.astype(str).astype(float)
+        array = as_decimals(array)
     return array[()]

@@ -99,7 +99,7 @@ class Model(LossModel):
             losses = self._labels().run(lambda loss: jax.vmap(loss)(draws), self.loss)
         return jax.tree.map(lambda x: x.reshape((*sample_shape, *x.shape[1:])), losses)
 
-    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> Array:
+    def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> PyTree:
         """The losses of one block of a run."""
         return jax.vmap(self.loss)(draw_block(self.noise, key, block, size))
 

@@ -1,6 +1,6 @@
 """The one number that a search lowers: an ES, or an objective with a price on each ES limit."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -111,10 +111,6 @@ class Merit(NamedTuple):
         # Far from its limit the unit grows, so that the excess stays within 4.
         units = jnp.maximum(_STIFFNESS * depths, jnp.abs(es - self.limits) / 4)
         return jnp.where(units > 0, units, 1e-20)
-
-    @classmethod
-    def of(cls, objective: Traced, limits: Array) -> Self:
-        return cls(objective, limits.astype(float).ravel())
 
 
 def _norm(tree: PyTree) -> Array:

@@ -172,7 +172,7 @@ def solve(
                 "objective", lambda x: objective(with_floats(params, x, rest)), floats
             )
 
-        merit = Merit.of(labels.run(traced, objective), limits)
+        merit = Merit(labels.run(traced, objective), limits.astype(float))
     modules = jax.tree.leaves(params, is_leaf=lambda x: isinstance(x, eqx.Module))
     problem = _Problem(
         families,

@@ -155,7 +155,8 @@ class Search(eqx.Module):
         index, params, ends = batch.index, state.moving.params, self.rounds.ends
         round_ = jnp.sum(ends <= index, dtype=jnp.int32)
         done, length = index - ends[round_ - 1], ends[round_] - ends[round_ - 1]
-        # Steps keep their full size for a fifth of a round, and then fall to 16 / length of it.
+        # Steps keep their full size for a fifth of a round. They then fall geometrically, to
+        # 16 / length of it, or to a quarter if that is less.
         share, span = (done.astype(float) + 0.5) / length.astype(float), length.astype(float)
         rate = jnp.maximum(span / 16, 4) ** -jnp.maximum((share - 0.2) / 0.8, 0)
 

@@ -14,6 +14,7 @@ from jaxrisk._core import (
     LevelsLike,
     Result,
     TableLike,
+    as_decimals,
     column,
     compiled,
     is_split,
@@ -148,13 +149,13 @@ class Fit(Result):
 
     def _checked(self, alpha: Any) -> np.ndarray:
         """Levels that the fit answers for, as the decimals that were meant."""
-        low, high = _decimals(self.levels)
+        low, high = as_decimals(self.levels)
         if alpha is None:
             if low != high:
                 raise TypeError(f"This fit holds the levels {low:g} to {high:g}. Pass `alpha`.")
             return np.asarray(high)
         Level.of(alpha)
-        asked = _decimals(as_table("alpha", alpha))
+        asked = as_decimals(as_table("alpha", alpha))
         for bad in asked[(asked < low - _LEVEL_SLACK) | (asked > high + _LEVEL_SLACK)][:1]:
             fitted = f"range, {low:g} to {high:g}" if low < high else f"level, {low:g}"
             raise ValueError(
@@ -164,7 +165,7 @@ class Fit(Result):
         return asked
 
     def _columns(self) -> Columns:
-        low, high = _decimals(self.levels)
+        low, high = as_decimals(self.levels)
         levels = column("alpha", low, "{:.7g}")
         if low < high:
             levels = column("alpha", {"alpha low": low, "alpha high": high}, "{:.7g} to {:.7g}")
@@ -175,11 +176,6 @@ class Fit(Result):
             | column("networks", len(self._members))
             | column("rounds", len(self.history.rows))
         )
-
-
-def _decimals(levels: Any) -> np.ndarray:
-    """In float64. A float32 stands for its shortest decimal, so 0.999 leaves a tail of 0.001."""
-    return np.asarray(levels).astype(str).astype(float)
 
 
 @compiled

@@ -195,14 +195,17 @@ class NetworkWithHead(eqx.Module):
     head: Dense
 
 
+def map_nodes(tree: T, kind: type, function: Callable[[Any], PyTree]) -> T:
+    """`tree`, with `function` of each node of this `kind` in the place of that node."""
+    return jax.tree.map(
+        lambda x: function(x) if isinstance(x, kind) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, kind),
+    )
+
+
 def map_networks(function: Callable[[Network], Network], tree: T) -> T:
-    def has_network(node: object) -> bool:
-        return isinstance(node, NetworkWithHead)
-
-    def mapped(node: PyTree) -> PyTree:
-        return replace(node, network=function(node.network)) if has_network(node) else node
-
-    return jax.tree.map(mapped, tree, is_leaf=has_network)
+    return map_nodes(tree, NetworkWithHead, lambda x: replace(x, network=function(x.network)))
 
 
 def flax_nnx() -> ModuleType | None:
@@ -243,12 +246,7 @@ def traced_network(network: Network, columns: int, dtype: np.dtype) -> Network:
 
 def with_users_network(fit: T, given: Network) -> T:
     """`fit`, with each traced network's weights in a copy of the one that was `given`."""
-
-    def restored(network: Network) -> Network:
-        is_traced = isinstance(network, TracedNetwork)
-        return with_weights(given, network.weights) if is_traced else network
-
-    return map_networks(restored, fit)
+    return map_nodes(fit, TracedNetwork, lambda traced: with_weights(given, traced.weights))
 
 
 def _in_inference_mode(network: Network) -> Network:

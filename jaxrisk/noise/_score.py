@@ -125,11 +125,8 @@ def with_scores(noise: PyTree, draw: Callable[[PyTree], PyTree]) -> Weighted:
             return Scored(part)
         return stop_gradient(part) if uses_scores(part) else part
 
-    def is_single(part: NoisePart) -> bool:
-        return is_noise(part) and not is_sobol(part)
-
     parts, structure = parts_of(without_sobol(noise))
-    draws = draw(jax.tree.map(prepared, noise, is_leaf=is_single))
+    draws = draw(jax.tree.map(prepared, noise, is_leaf=lambda x: is_noise(x) and not is_sobol(x)))
     values, factors = structure.flatten_up_to(draws), []
     for i, part in enumerate(parts):
         if hasattr(part, "_scored_sample"):
@@ -150,18 +147,20 @@ def refusing_scores(noise: Part) -> Part:
     """`noise`, for draws without weights: a derivative that would need a score raises."""
 
     def is_whole(part: NoisePart) -> bool:
-        return is_noise(part) and (uses_scores(part) or (part is not noise and has_counts(part)))
+        return is_noise(part) and (uses_scores(part) or (part is not noise and has_own_score(part)))
 
-    def has_counts(part: NoisePart) -> bool:
+    def has_own_score(part: NoisePart) -> bool:
         return hasattr(part, "_refusing_scores")
 
     def guarded(part: NoisePart) -> Any:
         if not is_whole(part):
             return part
-        return refusing_scores(part) if has_counts(part) else without_derivative(part, _NO_SCORES)
+        return (
+            refusing_scores(part) if has_own_score(part) else without_derivative(part, _NO_SCORES)
+        )
 
     guarded_noise: Any = jax.tree.map(guarded, noise, is_leaf=is_whole)
-    return guarded_noise._refusing_scores(_NO_SCORES) if has_counts(noise) else guarded_noise
+    return guarded_noise._refusing_scores(_NO_SCORES) if has_own_score(noise) else guarded_noise
 
 
 def log_density(part: NoisePart, draws: PyTree) -> Array:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import numpy.typing as npt
 
+from jaxrisk._core._arrays import as_decimals
+
 
 class Column(NamedTuple):
     """One printed column.
@@ -57,9 +59,8 @@ def key_column(heading: str, values: npt.ArrayLike, text: str = "{:.7g}") -> Col
     """A column that says which figure a row holds, such as its level, its date or its name."""
     keys = np.ravel(np.asarray(values))
     if keys.dtype.kind == "f":
-        # By way of its shortest decimal, so that a float32 0.99 can be looked up as 0.99.
         distinct, places = np.unique(keys, return_inverse=True)
-        keys = distinct.astype(str).astype(float)[places]
+        keys = as_decimals(distinct)[places]
     return {heading: Column({heading: keys}, text.format if keys.dtype.kind == "f" else str, True)}
 
 

@@ -50,15 +50,17 @@ def by_block(
         yield from np.asarray(sharding.run(_block, columns, function, shared, span), float)
 
 
-def row_sum(
+def row_mean(
     sharding: RowSharding,
     rows: int,
     function: Callable[..., Array],
     columns: tuple,
     *shared: PyTree,
 ) -> Any:
-    """The sum of `function(*row, *shared)` over the rows, in float64."""
-    return np.sum(list(by_block(sharding, rows, _sum_of, columns, function, *shared)), axis=0)
+    """The mean of `function(*row, *shared)` over the rows, in float64."""
+    return (
+        np.sum(list(by_block(sharding, rows, _sum_of, columns, function, *shared)), axis=0) / rows
+    )
 
 
 def checksum(table: RowArray) -> int:

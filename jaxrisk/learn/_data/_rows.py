@@ -15,10 +15,10 @@ from jaxrisk._engine import Engine, Rows, launched
 from jaxrisk._model import Model
 from jaxrisk.learn._data import _checks
 from jaxrisk.learn._data._inputs import Inputs, time_columns
-from jaxrisk.learn._data._passes import by_block, checksum, row_sum
+from jaxrisk.learn._data._passes import by_block, checksum, row_mean
 from jaxrisk.learn._data._row_sharding import RowArray, RowSharding
 from jaxrisk.learn._data._scaling import Scaling
-from jaxrisk.learn._data._sources import simulate, traced_simulator
+from jaxrisk.learn._data._sources import traced_simulator
 
 # The default `n` for a simulator.
 _SIMULATED_ROWS = 2**24
@@ -62,8 +62,7 @@ class Layout(NamedTuple):
         return np.quantile(scaling.standard(seen), levels)
 
     def mean(self, function: Callable[..., Array], columns: tuple, *shared: PyTree) -> Any:
-        rows = len(self.order)
-        return row_sum(self.sharding, rows, function, columns, *shared) / rows
+        return row_mean(self.sharding, len(self.order), function, columns, *shared)
 
     def _distance(self, table: RowArray, point: np.ndarray) -> np.ndarray:
         """By column, the root mean square over all the rows."""
@@ -152,7 +151,7 @@ def training_data(
 
 @compiled
 def _pilot(simulator: Model, key: PRNGKeyArray, size: int) -> tuple[Array, Array]:
-    return simulate(simulator, key, jnp.int32(0), size)
+    return simulator._draw_block(key, jnp.int32(0), size)
 
 
 @launched

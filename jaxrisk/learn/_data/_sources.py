@@ -18,7 +18,7 @@ from jaxrisk._engine import Devices
 from jaxrisk._model import Model
 from jaxrisk.learn._data._row_sharding import RowSharding
 from jaxrisk.learn._data._scaling import Scaling
-from jaxrisk.noise import draw_block, one_draw
+from jaxrisk.noise import one_draw
 
 
 class RowSource(eqx.Module):
@@ -91,13 +91,9 @@ class FreshRows(RowSource):
         return key if devices.count == 1 else jax.random.fold_in(key, devices.index)
 
     def _draw_block(self, key: PRNGKeyArray, block: Array, size: int) -> tuple[tuple, Array]:
-        x, y = simulate(self.simulator, key, self.step + block, size)
+        x, y = self.simulator._draw_block(key, self.step + block, size)
         rows = self.inputs.standard(x.reshape(size, -1)), self.output.standard(y)
         return rows, jnp.full(1, 1 / self.sharding.count, rows[1].dtype)
-
-
-def simulate(simulator: Model, key: PRNGKeyArray, block: Array, size: int) -> tuple[Array, Array]:
-    return jax.vmap(simulator.loss)(draw_block(simulator.noise, key, block, size))
 
 
 def traced_simulator(simulator: Model, key: PRNGKeyArray) -> Model:

@@ -283,6 +283,7 @@ class Sizes(NamedTuple):
             raise ValueError("`epochs` counts passes over stored rows. For a simulator, set `n`.")
         # A fresh row is used once, where a stored one is used about thirty times.
         worth = rows if stored else rows / 32
+        # A power of two from 128 to 2,048, so that few sizes are ever compiled for.
         usual_batch = int(2 ** np.clip(np.round(np.log2(worth) / 2 + 0.4), 7, 11))
         held_out = min(rows // (5 if rows <= 2**14 else 10), _MOST_HELD_OUT)
         rounds = _ROUNDS
@@ -296,6 +297,7 @@ class Sizes(NamedTuple):
             share = _WARM_SHARE if warm else 1
             total, rounds = share * max(total, _FEWEST_EPOCHS * rows), round(share * _ROUNDS)
         if ensemble is None:
+            # Averaging helps most on few rows, where it also costs least.
             ensemble = 1 if not stored or rows > 2**17 else 5 if rows <= 2**14 else 3
         return cls(
             schedule=Schedule.of(int(total), batch_size or usual_batch, rounds, averaged=True),

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxrisk._core import fingerprint
 from jaxrisk._engine import Launch, Monitor
 from jaxrisk.learn._data._row_sharding import RowSharding
-from jaxrisk.learn._networks import Network, TracedNetwork
+from jaxrisk.learn._networks import Network, TracedNetwork, map_nodes
 
 T = TypeVar("T")
 # The bar counts whole units, and this many make it full.
@@ -125,23 +125,12 @@ def open_journal(launch: Launch, sharding: RowSharding) -> Iterator[Journal]:
 
 
 def _packed(work: PyTree) -> PyTree:
-    def is_traced(node: object) -> bool:
-        return isinstance(node, TracedNetwork)
-
-    def pack(node: PyTree) -> PyTree:
-        return NetworkArrays(jax.tree.leaves(node.weights)) if is_traced(node) else node
-
-    return jax.tree.map(pack, work, is_leaf=is_traced)
+    return map_nodes(work, TracedNetwork, lambda x: NetworkArrays(jax.tree.leaves(x.weights)))
 
 
 def _unpacked(work: PyTree, network: Network) -> PyTree:
-    def is_packed(node: object) -> bool:
-        return isinstance(node, NetworkArrays)
-
-    def unpack(node: PyTree) -> PyTree:
-        if not is_packed(node):
-            return node
-        weights = jax.tree.structure(network.weights).unflatten(node.arrays)
+    def unpack(packed: NetworkArrays) -> TracedNetwork:
+        weights = jax.tree.structure(network.weights).unflatten(packed.arrays)
         return TracedNetwork(weights, network.program)
 
-    return jax.tree.map(unpack, work, is_leaf=is_packed)
+    return map_nodes(work, NetworkArrays, unpack)

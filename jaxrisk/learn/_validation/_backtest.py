@@ -21,6 +21,7 @@ from jaxrisk._core import (
     Status,
     TableLike,
     as_count,
+    as_decimals,
     column,
     critical_value,
     figure_columns,
@@ -133,7 +134,7 @@ class Backtest(Result):
 
         For 250 days at 99%, amber starts at 5 exceedances and red at 10.
         """
-        tails = 1 - np.asarray(self.alpha).astype(str).astype(float)
+        tails = 1 - as_decimals(self.alpha)
         places = np.vectorize(statistics.zone)(*self._effective_counts(), tails)
         zones = np.array(statistics.ZONES)[places]
         return str(zones) if zones.ndim == 0 else zones
