@@ -153,3 +153,5 @@ def test_bad_input_is_named():
         minimize_es(book, EQUAL, 0.95, key=KEY, optimizer=optax.lbfgs())
     with pytest.raises(ValueError, match="must give a vector"):
         risk_budget(book(EQUAL), 0.95, key=KEY)
+    with pytest.raises(TypeError, match="`unit_losses` is a model in NumPy"):
+        risk_budget(Model.from_numpy(np.asarray, noise.Normal(2)), 0.95, key=KEY)
