@@ -7,6 +7,7 @@ from jaxrisk._engine._blocks import (
     largest_block,
     map_in_pieces,
     most_at_once,
+    one_row_of,
     working_bytes,
 )
 from jaxrisk._engine._budget import Budget
@@ -33,7 +34,13 @@ from jaxrisk._engine._launch import LONG_WORK, Launch, launched, small_batch_wor
 from jaxrisk._engine._mesh import Rows, automatic, no_mesh, set_free
 from jaxrisk._engine._monitor import Monitor
 from jaxrisk._engine._scenarios import map_scenarios, vmapped_in_chunks
-from jaxrisk._engine._source import DrawLane, Source, on_standard_normals, without_weightless
+from jaxrisk._engine._source import (
+    LEAST_WEIGHT,
+    DrawLane,
+    Source,
+    on_standard_normals,
+    without_weightless,
+)
 from jaxrisk._engine._threads import Fold, drive_in_threads, steps_a_job
 from jaxrisk._engine._totals import Largest, pooled_sums, total, total_with_history
 from jaxrisk._engine._watch import ENTRY_AXIS, Engine, Glance, from_bytes

@@ -6,7 +6,6 @@ decide only how many blocks a step takes, and how many draws go through the loss
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jaxtyping import PyTree
@@ -15,6 +14,7 @@ from jaxrisk._core import as_count, bytes_per_item, is_staging, on_cpu, remateri
 from jaxrisk._engine._budget import Budget
 from jaxrisk.noise import LANES
 
+# The largest that a user may ask for. Counts within it are exact in float32.
 LARGEST_BLOCK = 2**22
 # The most that a block's noise may take: a lane of it then fits a CPU's second-level cache.
 BLOCK_BYTES = 2**23
@@ -22,6 +22,7 @@ BLOCK_BYTES = 2**23
 _BLOCK_SIZES = (2**11, 2**14, 2**16)
 # The draws of a step. An accelerator needs this many to hide the wait for the host after each.
 _CPU_STEP, _ACCELERATOR_STEP = 2**16, 2**21
+# With more, a wide model, whose blocks are small, would take long over each step.
 _MOST_BLOCKS_A_STEP = 32
 
 
@@ -30,7 +31,7 @@ def working_bytes() -> int:
     return 2**19 if on_cpu() else 2**28
 
 
-def block_budget(n: Any, block_size: Any, *, may_stop: bool = False) -> Budget:
+def block_budget(n: float, block_size: int | None, *, may_stop: bool = False) -> Budget:
     """`n` draws in blocks. A run that `may_stop` has smaller ones, so that it can stop sooner."""
     n = as_count("n", n)
     if block_size is None:
@@ -75,11 +76,15 @@ def map_in_pieces(
     """`jax.vmap(function)(rows)`, `most` rows at a time. Reverse mode works each out again."""
     count = len(jax.tree.leaves(rows)[0])
     if most is None:
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
-        most = most_at_once(function, one)
+        most = most_at_once(function, one_row_of(rows))
     if count <= most:
         return jax.vmap(function)(rows)
     return jax.lax.map(rematerialised(function), rows, batch_size=most)
+
+
+def one_row_of(rows: PyTree) -> PyTree:
+    """The shapes and dtypes of one row of these arrays."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
 
 
 def power_of_two_within(count: int) -> int:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxrisk._engine._watch import Engine
 from jaxrisk.noise import LANES, MAX_BLOCKS
 
+# The most draws that a run can make in blocks of the least size.
 _USUAL_BOUND = LANES * MAX_BLOCKS
 # Steps are counted in int32, with room for a run to go on.
 _MOST_STEPS = 2**30
@@ -47,6 +48,7 @@ class Budget(eqx.Module):
         at_once: int = 1,
         has_fixed_length: bool = False,
     ) -> Self:
+        """`n` draws. A recursion takes up to `steps_a_block` batches from each block of draws."""
         steps = -(-n // batch_size)
         most = min(_MOST_STEPS, MAX_BLOCKS * steps_a_block)
         if steps > most:
@@ -102,6 +104,7 @@ class Budget(eqx.Module):
         return dataclasses.replace(self, steps=self.steps + fewer, last=last + 1, n=None)
 
     def up_to(self, steps: Array) -> Self:
+        """Its first `steps` batches."""
         last = jnp.where(steps < self.steps, self.batch_size, self.last)
         return dataclasses.replace(self, steps=jnp.minimum(steps, self.steps), last=last, n=None)
 

@@ -1,17 +1,28 @@
-"""What a compiled loop calls on the host. A ticket leads each call to its monitor."""
+"""What a compiled loop calls on the host.
+
+A compiled program can hold no Python object, so it carries a number, its `ticket`, by which each of
+these callbacks finds the call's `Monitor`. Every device calls them, and only the first, which
+`is_lead`, shows or saves anything. A loop's `name` is the bytes of all that tells it from others.
+"""
 
 import contextlib
 import hashlib
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxrisk._engine._monitor import LONGEST_STRIDE, MONITORS, Monitor
 
 
 def on_report(
-    unit: str, names: tuple[str, ...], ticket: Any, is_lead: Any, name: Any, steps: Any, row: Any
+    unit: str,
+    names: tuple[str, ...],
+    ticket: ArrayLike,
+    is_lead: ArrayLike,
+    name: ArrayLike,
+    steps: ArrayLike,
+    row: ArrayLike,
 ) -> np.ndarray:
     """The next stride, and whether to send a snapshot. The least over the devices holds."""
     stride, wants_snapshot = LONGEST_STRIDE, True
@@ -32,7 +43,7 @@ def on_report(
     )
 
 
-def on_recall(size: int, ticket: Any, is_lead: Any, name: Any) -> np.ndarray:
+def on_recall(size: int, ticket: ArrayLike, is_lead: ArrayLike, name: ArrayLike) -> np.ndarray:
     """A byte that says whether there is a snapshot, and then its bytes."""
     found = np.zeros(size + 1, np.uint8)
     with _monitor_of(ticket) as monitor:
@@ -41,7 +52,9 @@ def on_recall(size: int, ticket: Any, is_lead: Any, name: Any) -> np.ndarray:
     return found
 
 
-def on_keep(ticket: Any, is_lead: Any, name: Any, snapshot: Any, stride: Any) -> np.ndarray:
+def on_keep(
+    ticket: ArrayLike, is_lead: ArrayLike, name: ArrayLike, snapshot: ArrayLike, stride: ArrayLike
+) -> np.ndarray:
     """Save a snapshot, and give back the `stride`, which is 0 if the run is to stop."""
     with _monitor_of(ticket) as monitor:
         if monitor and monitor.file is not None and np.asarray(is_lead) and not monitor.is_halted:
@@ -51,7 +64,8 @@ def on_keep(ticket: Any, is_lead: Any, name: Any, snapshot: Any, stride: Any) ->
     return np.asarray(stride)
 
 
-def on_pin(ticket: Any, is_lead: Any, name: Any, value: Any) -> np.ndarray:
+def on_pin(ticket: ArrayLike, is_lead: ArrayLike, name: ArrayLike, value: ArrayLike) -> np.ndarray:
+    """The value that an earlier try left under this name, or else `value`, which is then kept."""
     pinned = np.array(value)
     with _monitor_of(ticket) as monitor:
         if monitor is not None and np.asarray(is_lead) and not monitor.is_halted:
@@ -59,7 +73,8 @@ def on_pin(ticket: Any, is_lead: Any, name: Any, value: Any) -> np.ndarray:
     return pinned
 
 
-def on_stop(ticket: Any) -> np.ndarray:
+def on_stop(ticket: ArrayLike) -> np.ndarray:
+    """Note that another host has stopped the run."""
     with _monitor_of(ticket) as monitor:
         if monitor is not None:
             monitor.is_stopped = True
@@ -67,7 +82,7 @@ def on_stop(ticket: Any) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def _monitor_of(ticket: Any) -> Iterator[Monitor | None]:
+def _monitor_of(ticket: ArrayLike) -> Iterator[Monitor | None]:
     """None once its call has been left. An error stops the run, and the caller raises it."""
     monitor = MONITORS.get(int(np.asarray(ticket)))
     if monitor is None:
@@ -84,5 +99,5 @@ def _monitor_of(ticket: Any) -> Iterator[Monitor | None]:
             monitor.is_stopped = monitor.is_halted = monitor.is_waited_on
 
 
-def _loop_named(name: Any) -> str:
+def _loop_named(name: ArrayLike) -> str:
     return hashlib.sha256(np.asarray(name).tobytes()).hexdigest()[:32]

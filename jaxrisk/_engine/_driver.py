@@ -9,7 +9,7 @@ watched from the host, or its length is known only while running.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ _MOST_KEPT_STATES = 1024
 _MILESTONES_A_DOUBLING = 8
 
 
-def small_batch_budget(n: Any, batch_size: Any) -> Budget:
+def small_batch_budget(n: float, batch_size: float) -> Budget:
     """`n` draws for a recursion, whose length is fixed so that reverse mode can go through it."""
     batch_size = as_count("batch_size", batch_size, most=2**24)
     most_ahead = max(1, _DRAWS_AHEAD // batch_size)
@@ -62,8 +62,17 @@ def steps_a_segment(ahead: int, budget: Budget, history: History | None, may_sto
     return power_of_two_within(span)
 
 
+class _Drawn(NamedTuple):
+    """A block of draws that serves several segments, and its number."""
+
+    number: Array
+    draws: PyTree
+
+
 class Driven(NamedTuple):
-    state: Any
+    """The end of a run: the kernel's state, the part of the budget that it took, and its rows."""
+
+    state: PyTree
     spent: Budget
     history: Trace | None
 
@@ -72,7 +81,7 @@ class Loop(NamedTuple):
     """All that a run carries from step to step, and so all that a checkpoint keeps of it."""
 
     steps: Array
-    state: Any
+    state: PyTree
     stopped_at: Array
     recorder: Recorder | None
 
@@ -87,12 +96,12 @@ class Loop(NamedTuple):
 
 def drive(
     kernel: Kernel | BlockKernel,
-    state: Any,
+    state: PyTree,
     noise: PyTree,
     key: PRNGKeyArray,
     budget: Budget,
     history: History | None = None,
-    until: Callable[[Any], Array] | None = None,
+    until: Callable[[PyTree], Array] | None = None,
     ahead: int | None = None,
     context: PyTree = (),
 ) -> Driven:
@@ -129,11 +138,11 @@ class Driver(NamedTuple):
     key: PRNGKeyArray
     budget: Budget
     history: History | None = None
-    until: Callable[[Any], Array] | None = None
+    until: Callable[[PyTree], Array] | None = None
     context: PyTree = ()
     ahead: int | None = None
 
-    def start(self, state: Any) -> tuple[Loop, WatchedLoop | None]:
+    def start(self, state: PyTree) -> tuple[Loop, WatchedLoop | None]:
         """From `state`, or from where a checkpoint has got to."""
         recorder = self.history and Recorder.start(
             self.history, self.budget, jax.eval_shape(lambda: self.kernel.record(state))
@@ -146,6 +155,7 @@ class Driver(NamedTuple):
         return loop, watched
 
     def watched(self, loop: Loop) -> WatchedLoop | None:
+        """The loop's line to the host, if the run has a bar or a checkpoint, or is long."""
         budget = self.budget
         name = self.key, budget.steps, budget.last, self.context
         return (
@@ -161,12 +171,13 @@ class Driver(NamedTuple):
         def draw(steps: Array) -> PyTree:
             return self._draw(noise, steps // block_steps)
 
-        def segment(carry: tuple[Loop, Any]) -> tuple[Loop, Any]:
+        def segment(carry: tuple[Loop, _Drawn | None]) -> tuple[Loop, _Drawn | None]:
             loop, kept = carry
-            if is_carried:
+            if (last := kept) is not None:
                 number = loop.steps // block_steps
-                block = jax.lax.cond(number == kept[0], lambda: kept[1], lambda: draw(loop.steps))
-                kept, first = (number, block), loop.steps % block_steps // span * span
+                is_same = number == last.number
+                block = jax.lax.cond(is_same, lambda: last.draws, lambda: draw(loop.steps))
+                kept, first = _Drawn(number, block), loop.steps % block_steps // span * span
                 draws = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, span), block)
             else:
                 draws = draw(loop.steps)
@@ -174,7 +185,8 @@ class Driver(NamedTuple):
 
         kept = None
         if is_carried:
-            kept = jnp.int32(-1), jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, loop.steps))
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(draw, loop.steps))
+            kept = _Drawn(jnp.int32(-1), blank)
         is_recursion = self.ahead is not None
         if pause is None and self.budget.length is not None and (is_recursion or not self.until):
             segments = math.ceil(self.budget.length / (span * self._stride))
@@ -185,7 +197,7 @@ class Driver(NamedTuple):
             is_due = self.until and (lambda carry: _is_unfinished(carry[0]))
             return _repeat(segment, (loop, kept), segments, is_due, in_groups=is_recursion)[0]
 
-        def goes_on(carry: tuple[Loop, Any]) -> Array:
+        def goes_on(carry: tuple[Loop, _Drawn | None]) -> Array:
             return _is_unfinished(carry[0]) & (pause is None or carry[0].steps < pause)
 
         return jax.lax.while_loop(goes_on, segment, (loop, kept))[0]
@@ -210,7 +222,7 @@ class Driver(NamedTuple):
         is_shared = isinstance(self.kernel, Summing) and self.budget.engine.devices.count > 1
         return cast(Summing, self.kernel) if is_shared else None
 
-    def _pooled(self, state: Any) -> Any:
+    def _pooled(self, state: PyTree) -> PyTree:
         summing = self._summing
         return state if summing is None else summing.pool(state, self.budget.engine.devices)
 
@@ -317,8 +329,9 @@ def resumed_key(key: PRNGKeyArray, steps: ArrayLike) -> PRNGKeyArray:
 
 
 def _next_milestone(steps: Array) -> Array:
-    """Milestones lie at eight even spacings between each power of two and the next."""
-    spacing = 1 << jnp.maximum(28 - jax.lax.clz(steps), 0)
+    """When `until` is next asked: at even spacings between each power of two and the next."""
+    bits = 32 - jax.lax.clz(steps)
+    spacing = 1 << jnp.maximum(bits - _MILESTONES_A_DOUBLING.bit_length(), 0)
     return (steps // spacing + 1) * spacing
 
 
@@ -329,5 +342,5 @@ def in_any_scenario(flags: Array) -> Array:
 
 
 @in_any_scenario.def_vmap
-def _(axis_size: int, in_batched: Any, flags: Array) -> tuple[Array, bool]:
+def _(axis_size: int, in_batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return in_any_scenario(flags), False

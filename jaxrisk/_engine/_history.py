@@ -1,7 +1,7 @@
 """A thinned record of a run."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -16,6 +16,10 @@ class History(eqx.Module):
     """Ask a run to keep its estimate at `points` steps, spaced evenly on a log or linear scale.
 
     Rows that a run does not reach, because it is short or stops early, repeat its last row.
+
+    >>> model, history = Model(lambda x: x, noise.Normal()), History(3)
+    >>> var_es(model, 0.975, key=jax.random.key(0), history=history).history.values.es.shape
+    (3,)
     """
 
     points: int = eqx.field(static=True)
@@ -27,13 +31,18 @@ class History(eqx.Module):
         self.spacing = spacing
 
 
-def check_history(history: Any) -> None:
+def check_history(history: object) -> None:
     if history is not None and not isinstance(history, History):
         raise TypeError(f"`history` must be like `jaxrisk.History(50)` or None, got {history!r}.")
 
 
 class Trace(eqx.Module):
-    """A run's history: `values` has one row for each entry of `draws`, the draws made by then."""
+    """A run's history.
+
+    Attributes:
+        draws: For each row, the draws that had been made by then.
+        values: The estimate, or the kernel's record, with a first axis for the rows.
+    """
 
     draws: Array
     values: PyTree

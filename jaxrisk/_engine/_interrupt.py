@@ -5,7 +5,7 @@ import signal
 import socket
 import threading
 from collections.abc import Iterator
-from typing import Any
+from types import FrameType
 
 
 class Interrupt:
@@ -43,7 +43,7 @@ class Interrupt:
                 return True
         return self._was_handled
 
-    def _handle(self, number: int, frame: Any) -> None:
+    def _handle(self, number: int, frame: FrameType | None) -> None:
         is_second, self._was_handled = self._was_handled, True
         if is_second or not self.is_armed:
             raise KeyboardInterrupt

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol, cast, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -51,11 +51,11 @@ class Batch(eqx.Module):
 class Kernel(Protocol):
     """A method, as pure functions of a state. By convention `init` makes the first state."""
 
-    def step(self, state: Any, batch: Batch, /) -> Any:
+    def step(self, state: PyTree, batch: Batch, /) -> PyTree:
         """The state after one batch."""
         ...
 
-    def record(self, state: Any, /) -> PyTree:
+    def record(self, state: PyTree, /) -> PyTree:
         """What a history keeps of a state."""
         ...
 
@@ -63,12 +63,12 @@ class Kernel(Protocol):
 class BlockKernel(Protocol):
     """A kernel that is only ever given several steps at once."""
 
-    def step_block(self, state: Any, batches: Batch, /) -> Any: ...
+    def step_block(self, state: PyTree, batches: Batch, /) -> PyTree: ...
 
-    def record(self, state: Any, /) -> PyTree: ...
+    def record(self, state: PyTree, /) -> PyTree: ...
 
 
-def step_block(kernel: Kernel | BlockKernel, state: Any, batches: Batch) -> Any:
+def step_block(kernel: Kernel | BlockKernel, state: PyTree, batches: Batch) -> PyTree:
     """The state after the steps of `batches`, whose arrays have a first axis for the steps.
 
     A batch with a `count` of 0 is skipped. A kernel may have a faster `step_block` of its own.
@@ -78,11 +78,12 @@ def step_block(kernel: Kernel | BlockKernel, state: Any, batches: Batch) -> Any:
     return one_by_one(cast(Kernel, kernel).step, state, batches)
 
 
-def one_by_one(step: Callable[[Any, Batch], Any], state: Any, batches: Batch) -> Any:
+def one_by_one(step: Callable[[PyTree, Batch], PyTree], state: PyTree, batches: Batch) -> PyTree:
+    """`step` on each of the `batches` in turn."""
     return jax.lax.scan(lambda *x: (unless_empty(step, *x), None), state, batches)[0]
 
 
-def unless_empty(step: Callable[[Any, Batch], Any], state: Any, batch: Batch) -> Any:
+def unless_empty(step: Callable[[PyTree, Batch], PyTree], state: PyTree, batch: Batch) -> PyTree:
     """`step(state, batch)`, or `state` if the batch has no draws. It needs no branch."""
     # A skipped step is still worked out, and a NaN in it would reach reverse mode.
     count = jnp.where(batch.count > 0, batch.count, batch.size)
@@ -100,10 +101,10 @@ def has_step_block(kernel: Kernel | BlockKernel) -> bool:
 class Summing(Protocol):
     """A kernel whose state only summarises its draws, so that each device can keep its own."""
 
-    def share(self, state: Any, devices: Devices, /) -> Any:
+    def share(self, state: PyTree, devices: Devices, /) -> PyTree:
         """This device's start, from a state that is the same on all."""
         ...
 
-    def pool(self, state: Any, devices: Devices, /) -> Any:
+    def pool(self, state: PyTree, devices: Devices, /) -> PyTree:
         """One state for the draws of all the devices."""
         ...

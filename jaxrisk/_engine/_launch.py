@@ -1,4 +1,10 @@
-"""Start an estimator's program: on one device or a mesh, watched from the host or not."""
+"""Start an estimator's program: on one device or a mesh, watched from the host or not.
+
+An estimator is a Python function that checks its arguments and traces the model, and a program that
+does the rest. The first hands the second a `Launch`, with the user's `mesh`, `progress`,
+`checkpoint` and `executor`. `launched` compiles the program, and gives it an `Engine` instead.
+For a model in NumPy, Python runs the same program, and its loops hand their blocks to a `Farm`.
+"""
 
 import contextlib
 import dataclasses
@@ -7,7 +13,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, ParamSpec, Self, SupportsFloat, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +22,7 @@ from jaxtyping import PyTree
 
 from jaxrisk._core import (
     CheckpointFile,
+    CheckpointLike,
     as_checkpoint,
     asks_the_host,
     check_flag,
@@ -42,6 +49,8 @@ LONG_WORK = 2**28
 # shape, and the time of a recursion's step, in numbers drawn.
 _UNKNOWN_WIDTH = 16
 _WORK_OF_A_STEP = 100
+# The most that a wait for Ctrl-C adds to a call of a second or more.
+_SECONDS_A_NAP = 0.002
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +60,7 @@ class Launch:
     method: str
     mesh: Mesh | None = None
     progress: bool = False
-    checkpoint: Any = None
+    checkpoint: CheckpointLike = None
     work: float = 0.0
     executor: Executor | None = None
     monitor: Monitor | None = None
@@ -70,7 +79,7 @@ class Launch:
                 return dataclasses.replace(self, mesh=sharding.mesh)
         return self
 
-    def suits_threads(self, arguments: Any) -> bool:
+    def suits_threads(self, arguments: PyTree) -> bool:
         """Whether it is a plain call on one CPU device, whose functions any thread may run."""
         if self.mesh is not None or not on_cpu() or is_being_traced(arguments):
             return False
@@ -78,12 +87,11 @@ class Launch:
         is_free = not jax.sharding.get_abstract_mesh().axis_names and not any(
             x.committed for x in arrays
         )
-        return is_free and not (
-            jax.config.jax_disable_jit or jax.config.jax_debug_nans or asks_the_host(arguments)  # pyright: ignore[reportAttributeAccessIssue]
-        )  # pyright: ignore[reportAttributeAccessIssue]
+        is_debugged = jax.config.values["jax_disable_jit"] or jax.config.values["jax_debug_nans"]
+        return is_free and not is_debugged and not asks_the_host(arguments)
 
     @contextlib.contextmanager
-    def running(self, arguments: Any) -> Iterator[Watch | None]:
+    def running(self, arguments: PyTree) -> Iterator[Watch | None]:
         """Round the programs of a model in JAX. They report to the host through the watch."""
         if self.executor is not None:
             raise TypeError(
@@ -103,13 +111,13 @@ class Launch:
         if watch is not None and not is_traced((result, watch)):
             # Python runs its signal handlers between naps, but not inside a blocking wait.
             while not all(x.is_ready() for x in jax.tree.leaves(result)):
-                time.sleep(0.002)
+                time.sleep(_SECONDS_A_NAP)
             jax.block_until_ready(result)
             MONITORS[int(watch.ticket)].raise_if_stopped()
         return result
 
     @contextlib.contextmanager
-    def monitored(self, arguments: Any) -> Iterator[Self]:
+    def monitored(self, arguments: PyTree) -> Iterator[Self]:
         """Programs that are started inside share one bar and one checkpoint."""
         checkpoint = as_checkpoint(self.checkpoint)
         if self.monitor or not (self.progress or checkpoint or self.work >= LONG_WORK):
@@ -127,7 +135,7 @@ class Launch:
                 yield dataclasses.replace(self, monitor=monitor)
 
     @contextlib.contextmanager
-    def watching(self, arguments: Any) -> Iterator[Monitor]:
+    def watching(self, arguments: PyTree) -> Iterator[Monitor]:
         """The monitor of a plain call, which a loop in Python reports to directly."""
         if self.monitor is not None:
             yield self.monitor
@@ -139,21 +147,22 @@ class Launch:
             yield monitor
 
 
-def work_of(noise: PyTree, n: Any) -> float:
+def work_of(noise: PyTree, n: SupportsFloat) -> float:
     """About how many numbers `n` draws of a noise or a model hold, without tracing it."""
     if noise is None:
         return float(n) * _UNKNOWN_WIDTH
 
-    def width(part: Any) -> float:
-        if hasattr(part, "noise"):
-            return work_of(part.noise, 1)
+    def width(part: object) -> float:
+        if (inside := getattr(part, "noise", None)) is not None:
+            return work_of(inside, 1)
         shape = getattr(part, "shape", None)
         return math.prod(shape) if isinstance(shape, tuple) else _UNKNOWN_WIDTH
 
     return float(n) * sum(map(width, parts_of(noise)[0]))
 
 
-def small_batch_work(noise: PyTree, n: Any, batch_size: Any) -> float:
+def small_batch_work(noise: PyTree, n: float, batch_size: float) -> float:
+    """`work_of`, for a recursion, whose steps count as well."""
     return work_of(noise, n) + _WORK_OF_A_STEP * float(n) / float(batch_size)
 
 
@@ -169,7 +178,7 @@ def launched(body: Callable[Concatenate[Engine, P], T]) -> Callable[Concatenate[
 
     usual, quick = compiled(program), compiled(program, quickly=True)
 
-    def call(launch: Launch, /, *arguments: Any) -> Any:
+    def call(launch: Launch, /, *arguments: PyTree) -> Any:
         if any(isinstance(x, HostFunction) for x in jax.tree.leaves(arguments)):
             return _on_host(launch, functools.partial(program, None, None), arguments)
         with launch.running(arguments) as watch:
@@ -195,10 +204,10 @@ def _on_host(launch: Launch, program: Callable[[Any], T], arguments: tuple[Any, 
         return program(arguments)
 
 
-def _has_many_kernels(arguments: Any) -> bool:
+def _has_many_kernels(arguments: PyTree) -> bool:
     """An argument that brings many small kernels says so in `_has_many_kernels`."""
 
-    def asks(x: Any) -> bool:
+    def asks(x: object) -> bool:
         return getattr(type(x), "_has_many_kernels", False)
 
     return any(map(asks, jax.tree.leaves(arguments, is_leaf=asks)))

@@ -5,7 +5,6 @@ Each device works out the cheap parts for itself, and the driver shares out the 
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -36,7 +35,9 @@ class Rows(eqx.Module):
         return devices.row_numbers(-(-self.count // devices.count))
 
 
-def on_mesh(body: Callable[..., Any], mesh: Mesh, watch: Watch | None, arguments: Any) -> Any:
+def on_mesh(
+    body: Callable[..., PyTree], mesh: Mesh, watch: Watch | None, arguments: PyTree
+) -> PyTree:
     """`body(engine, *arguments)`. Every device gets all of an argument that is not `Rows`."""
     devices = Devices(tuple(mesh.axis_names), mesh.size)
     rows = {i: x for i, x in enumerate(arguments) if isinstance(x, Rows)}
@@ -59,7 +60,7 @@ def on_mesh(body: Callable[..., Any], mesh: Mesh, watch: Watch | None, arguments
 
         return jax.tree.map(pad, part)
 
-    def on_device(arrays: list[Array], rows: dict[int, Rows]) -> tuple[Any, Any]:
+    def on_device(arrays: list[Array], rows: dict[int, Rows]) -> tuple[PyTree, PyTree]:
         watch, others = skeleton.filled(arrays)
         result = body(Engine(devices, watch), *(rows.get(i, x) for i, x in enumerate(others)))
         if not isinstance(result, Rows):
@@ -97,10 +98,10 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-def set_free(arguments: Any, mesh: Mesh | None) -> Any:
+def set_free(arguments: PyTree, mesh: Mesh | None) -> PyTree:
     """Move arrays that are tied to other devices, such as the state of an earlier run."""
 
-    def moved(x: Any) -> Any:
+    def moved(x: PyTree) -> PyTree:
         if not isinstance(x, jax.Array) or is_traced(x) or not x.committed:
             return x
         home = getattr(x.sharding, "mesh", None)

@@ -6,18 +6,21 @@ import itertools
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from jaxrisk._core import CheckpointFile
 from jaxrisk._engine._bar import Bar
 from jaxrisk._engine._interrupt import Interrupt
 
-_SECONDS_A_REPORT = 0.25
+# Often enough for a bar to look alive. A report takes about a millisecond.
+SECONDS_A_REPORT = 0.25
+# The stride between reports grows at most by this factor, so that one quick step misleads little.
 _MOST_GROWTH = 16
+# In steps. Added to a run's count of up to 2^30, it still fits an int32.
 LONGEST_STRIDE = 2**29
 
 MONITORS: dict[int, "Monitor"] = {}
@@ -29,11 +32,16 @@ class Monitor:
 
     A compiled loop reaches it by callbacks. A loop in Python starts from its entry in `saved`, if
     there is one, and calls `keep` and `show` after each step.
+
+    Attributes:
+        is_waited_on: A plain call waits for the run, and can raise an error on its behalf.
+        is_stopped: Ctrl-C or an error has asked the loops to end.
+        is_halted: The state at that stop has been saved, and nothing later may replace it.
     """
 
     def __init__(self, method: str, shows: bool, file: CheckpointFile | None = None) -> None:
         self.shows, self.file, self.bar = shows, file, Bar(method)
-        self.saved: dict[str, Any] = (file and file.read()) or {}
+        self.saved: dict[str, PyTree] = (file and file.read()) or {}
         self.last_reports: dict[str, tuple[float, int]] = {}
         self.is_lead = True
         self.is_waited_on = self.is_stopped = self.is_halted = False
@@ -63,6 +71,7 @@ class Monitor:
             self.bar.close()
 
     def raise_if_stopped(self) -> None:
+        """Once the program has returned, raise what stopped it, if anything did."""
         self.interrupt.is_armed = False
         if self.is_stopped or self.interrupt.was_pressed():
             raise self.error or KeyboardInterrupt()
@@ -72,7 +81,7 @@ class Monitor:
         now, (then, before) = time.monotonic(), self.last_reports.pop(loop, (0.0, steps))
         if not is_finished:
             self.last_reports[loop] = now, steps
-        seconds = min(_SECONDS_A_REPORT, self.file.every / 2 if self.file else np.inf)
+        seconds = min(SECONDS_A_REPORT, self.file.every / 2 if self.file else np.inf)
         growth = min(seconds / max(now - then, 1e-6), _MOST_GROWTH)
         return int(np.clip((steps - before) * growth, 1, LONGEST_STRIDE))
 
@@ -80,7 +89,7 @@ class Monitor:
     def is_save_due(self) -> bool:
         return self.file is not None and self.file.seconds_left <= 0
 
-    def keep(self, saved: dict[str, Any]) -> None:
+    def keep(self, saved: dict[str, PyTree]) -> None:
         """Replace all that was saved at one stroke, since Ctrl-C may come at any time."""
         self.saved = saved
         if self.is_halted or self.is_save_due:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -47,6 +47,7 @@ def map_scenarios(
     if engine.watch is None:
         return joined(jax.lax.map(of_chunk, rows))
 
+    # A watched run carries the results and which rows are done, for its bar and its checkpoint.
     devices = engine.devices
     numbers = devices.row_numbers(own)
     first = jax.eval_shape(lambda: of_chunk(jax.tree.map(lambda x: x[0], rows)))
@@ -69,7 +70,7 @@ def map_scenarios(
             lambda: jax.tree.map(lambda x: devices.gather(x)[:count], (done, results)),
         )  # fmt: skip
 
-    def one_chunk(carry: Any, turn: tuple[Array, PyTree]) -> tuple[Any, None]:
+    def one_chunk(carry: tuple[Array, PyTree], turn: tuple[Array, PyTree]) -> tuple[PyTree, None]:
         (pause, work), (index, chunk) = carry, turn
 
         def next_pause() -> Array:
@@ -104,7 +105,7 @@ def vmapped_in_chunks(function: Callable[[], T]) -> T:
     whole = jax.custom_batching.custom_vmap(run)
 
     @whole.def_vmap
-    def _(count: int, is_batched: Any, constants: list[Array]) -> tuple[T, Any]:
+    def _(count: int, is_batched: PyTree, constants: list[Array]) -> tuple[T, PyTree]:
         rows, shared = eqx.partition(constants, is_batched[0])
 
         def one(row: list[Array]) -> T:

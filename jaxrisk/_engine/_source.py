@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxrisk._core import Traced, rematerialised, stored, trace
-from jaxrisk._engine._blocks import map_in_pieces, most_at_once
+from jaxrisk._engine._blocks import map_in_pieces, most_at_once, one_row_of
 from jaxrisk._model import Model
 from jaxrisk.noise import LANES, Normal, one_draw, over_lanes, over_parts
 
@@ -22,6 +22,8 @@ DrawLane = Callable[
 ]
 
 _LANES = np.int32(LANES)
+# A draw of less weight is left out. The square of such a weight is zero in float32.
+LEAST_WEIGHT = 1e-23
 
 
 class Source(eqx.Module):
@@ -32,6 +34,7 @@ class Source(eqx.Module):
     Attributes:
         draw: `draw(key, block, lane)` gives a lane's noise, and its weights or None.
         loss: The loss of one draw of that noise.
+        block_size: The draws of a block.
         weighted: The weights are likelihood ratios. Else they are 1, and matter only by their
             derivative.
         replicated: Draws in a lane depend on each other, so errors come from the lanes' spread.
@@ -43,13 +46,16 @@ class Source(eqx.Module):
     weighted: bool = eqx.field(static=True)
     replicated: bool = eqx.field(static=True)
     # How many draws go through the loss together.
-    _at_once: int = eqx.field(static=True, default=LANES, repr=False)
+    _at_once: int = eqx.field(static=True, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._at_once = most_at_once(self.loss, one_row_of(self.draw.output[0]))
 
     @classmethod
     def of(
         cls,
         draw: DrawLane,
-        loss: Callable[[PyTree], Any],
+        loss: Callable[[PyTree], PyTree],
         key: PRNGKeyArray,
         block_size: int,
         *,
@@ -66,12 +72,12 @@ class Source(eqx.Module):
                 f"`method` must draw {block_size // LANES} rows for a lane, with a weight for each "
                 f"if it is `weighted`. It gave {(draws, weights)}."
             )
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
-        loss = loss if isinstance(loss, Traced) else trace("loss", loss, one)
-        return cls(traced, loss, block_size, weighted, replicated, most_at_once(loss, one))
+        loss = loss if isinstance(loss, Traced) else trace("loss", loss, one_row_of(draws))
+        return cls(traced, loss, block_size, weighted, replicated)
 
     @property
     def dtype(self) -> jnp.dtype:
+        """That of the losses."""
         return self.loss.dtype
 
     def block(
@@ -143,7 +149,7 @@ class Source(eqx.Module):
 
 def without_weightless(losses: Array, weights: Array) -> Array:
     """A shifted draw may land where the noise all but never goes, and its loss overflow there."""
-    return jnp.where(weights < 1e-23, -jnp.inf, losses)
+    return jnp.where(weights < LEAST_WEIGHT, -jnp.inf, losses)
 
 
 def on_standard_normals(model: Model, key: PRNGKeyArray) -> Model:
@@ -152,13 +158,13 @@ def on_standard_normals(model: Model, key: PRNGKeyArray) -> Model:
     A loss is differentiated at the tail's draws alone, but a noise at all of them.
     """
 
-    def standard(part: Any) -> Any:
+    def standard(part: PyTree) -> PyTree:
         return Normal(part.shape, dtype=part.loc.dtype) if type(part) is Normal else part
 
-    def placed(part: Any, x: PyTree) -> PyTree:
+    def placed(part: PyTree, x: PyTree) -> PyTree:
         return part._place(x) if type(part) is Normal else x
 
-    def loss(x: PyTree) -> Any:
+    def loss(x: PyTree) -> PyTree:
         return model.loss(over_parts(placed, model.noise, x))
 
     return Model(trace("loss", loss, one_draw(model.noise, key)), over_parts(standard, model.noise))

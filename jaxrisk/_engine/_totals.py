@@ -1,7 +1,7 @@
 """Sums over a run's draws, for methods that need no state between blocks."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -60,7 +60,7 @@ def total_with_history(
     terms = jax.jit(terms)
     shapes = jax.eval_shape(terms, key, jnp.int32(0), jnp.int32(0))
 
-    def empty(x: Any) -> Any:
+    def empty(x: Array | Largest) -> RunningSum | Largest:
         if isinstance(x, Largest):
             return Largest(jnp.full(x.value.shape, -jnp.inf, x.value.dtype))
         return RunningSum.of(jnp.zeros(x.shape, x.dtype))
@@ -71,7 +71,7 @@ def total_with_history(
 
 
 def _of_several_blocks(terms: Terms, size: int, parts: int) -> Terms:
-    def combined(x: Any) -> Any:
+    def combined(x: Array | Largest) -> Array | Largest:
         return Largest(x.value.max(0)) if isinstance(x, Largest) else x.sum(0)
 
     def joined(key: PRNGKeyArray, step: Array, count: Array) -> PyTree:
@@ -110,15 +110,15 @@ def pooled_sums(sums: PyTree, devices: Devices) -> PyTree:
     return _map(RunningSum.of, devices.sum(_map(lambda x: x.high + x.low, sums)))
 
 
-def _added(so_far: RunningSum | Largest, term: Any) -> RunningSum | Largest:
+def _added(so_far: RunningSum | Largest, term: PyTree) -> RunningSum | Largest:
     if isinstance(so_far, Largest):
         return Largest(jnp.maximum(so_far.value, term.value))
     return so_far.add(term)
 
 
-def _is_term(x: Any) -> bool:
+def _is_term(x: object) -> bool:
     return isinstance(x, RunningSum | Largest)
 
 
-def _map(function: Callable[..., Any], tree: PyTree, *rest: PyTree) -> PyTree:
+def _map(function: Callable[..., PyTree], tree: PyTree, *rest: PyTree) -> PyTree:
     return jax.tree.map(function, tree, *rest, is_leaf=_is_term)

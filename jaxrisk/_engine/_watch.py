@@ -8,7 +8,7 @@ import functools
 import math
 import zlib
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ from jaxrisk._engine._devices import ALONE, Devices
 
 T = TypeVar("T")
 
+# The figures that a progress bar shows, by name. A kernel gives them by its hook `glance`.
 Glance = dict[str, Array]
 # The name of the `vmap` over the entries of one loss.
 ENTRY_AXIS = "entries"
@@ -56,7 +57,7 @@ class Engine(eqx.Module):
             data if self.entry_axis is None else jax.lax.all_gather(data, self.entry_axis).ravel()
         )
 
-    def unpacked(self, data: Array, like: PyTree) -> Any:
+    def unpacked(self, data: Array, like: PyTree) -> PyTree:
         """The inverse of `packed`."""
         if self.entry_axis is not None:
             rows = data.reshape(jax.lax.axis_size(self.entry_axis), -1)
@@ -88,12 +89,8 @@ class WatchedLoop:
 
     def __init__(self, engine: Engine, context: PyTree, snapshot: PyTree, unit: str) -> None:
         assert engine.watch is not None
-        self.engine, self.devices, self.watch, self.unit = (
-            engine,
-            engine.devices,
-            engine.watch,
-            unit,
-        )
+        self.engine, self.devices = engine, engine.devices
+        self.watch, self.unit = engine.watch, unit
         self.like = jax.eval_shape(lambda: snapshot)
         self.size = jax.eval_shape(_to_bytes, snapshot).size
         if engine.entry_axis is not None:
@@ -170,10 +167,11 @@ def _to_bytes(tree: PyTree) -> Array:
     return jnp.concatenate([of_leaf(x) for x in jax.tree.leaves(tree)])
 
 
-def from_bytes(data: Array, like: PyTree) -> Any:
+def from_bytes(data: Array, like: PyTree) -> PyTree:
+    """A pytree with the shapes and dtypes of `like`, from the first bytes of `data`."""
     start = 0
 
-    def take(leaf: Any) -> Array:
+    def take(leaf: jax.ShapeDtypeStruct) -> Array:
         nonlocal start
         if is_key(leaf):
             words = take(jax.eval_shape(jax.random.key_data, leaf))
@@ -197,5 +195,5 @@ def of_first_scenario(x: Array) -> Array:
 
 
 @of_first_scenario.def_vmap
-def _(axis_size: int, in_batched: Any, x: Array) -> tuple[Array, bool]:
+def _(axis_size: int, in_batched: list[bool], x: Array) -> tuple[Array, bool]:
     return of_first_scenario(x[0] if in_batched[0] else x), False

@@ -123,7 +123,7 @@ def _of_checkpoint(state: dict[str, Any], model: LossModel, alpha: LevelsLike) -
     is_one_loss = isinstance(model, Model) and getattr(model._loss_shapes, "shape", None) == ()
     if state["method"] == "var_es" and is_one_loss and len(loops) == 1:
         # Earlier releases kept the lanes apart only for Sobol points.
-        for lanes in (LANES,) if uses_sobol(model.noise) else (LANES, 1):
+        for lanes in (LANES,) if uses_sobol(model._outer_noise) else (LANES, 1):
             if found := _state_in(loops[0], TailKernel(level, lanes=lanes), model._dtype):
                 return found
     if state["method"] == "var_es" and isinstance(model, HostModel) and len(loops) == 1:

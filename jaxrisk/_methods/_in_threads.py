@@ -6,7 +6,7 @@ compile once in a process. `_engine/_threads.py` says why threads make the block
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,11 +33,13 @@ from jaxrisk._methods._request import Request
 from jaxrisk._methods._resampled import rows_behind
 from jaxrisk._methods._stream import driver_for, estimate_at, steps_of, wrong_state
 from jaxrisk._methods._task import Task, judged
-from jaxrisk._model import Model
+from jaxrisk._model import LossModel, Model
 from jaxrisk._summaries import TailEstimate, TailKernel, TailState
 
 
-def suits_threads(launch: Launch, model: Any, task: Task, key: PRNGKeyArray, state: Any) -> bool:
+def suits_threads(
+    launch: Launch, model: LossModel, task: Task, key: PRNGKeyArray, state: PyTree
+) -> bool:
     """A method that defines more than a `sampler` and a `plan` may not run as this file assumes."""
     own = type(task.method)
     is_usual = all(
@@ -48,11 +50,11 @@ def suits_threads(launch: Launch, model: Any, task: Task, key: PRNGKeyArray, sta
 
 
 def estimate_in_threads(
-    launch: Launch, model: Model, task: Task, key: PRNGKeyArray, state: PyTree
+    launch: Launch, model: LossModel, task: Task, key: PRNGKeyArray, state: PyTree
 ) -> TailEstimate:
     """`task.estimate`, for a call that `suits_threads`."""
     method, request, entries = task
-    assert isinstance(method, Sampling) and entries is not None
+    assert isinstance(method, Sampling) and isinstance(model, Model) and entries is not None
     count, axis = (None, None) if entries.is_one_loss else (entries.size, ENTRY_AXIS)
     with launch.running((model, task, key, state)) as watch:
         request, pilot = request.on(Engine(watch=watch, entry_axis=axis)), Pilot()
@@ -93,7 +95,7 @@ class _Sizes(NamedTuple):
 
 @compiled_quickly
 def _pilot(
-    method: Sampling, model: Model, request: Request, key: PRNGKeyArray, state: Any
+    method: Sampling, model: Model, request: Request, key: PRNGKeyArray, state: PyTree
 ) -> tuple[Pilot, Budget]:
     size = block_size_of(method, model, request, key)
     pilot, request, _ = pilot_or_resumed(method.plan, model, request, key, state, size)

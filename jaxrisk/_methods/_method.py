@@ -69,7 +69,7 @@ class Method(Extensible):
         """How to measure any bias of `source`, in blocks of `budget.batch_size`."""
         return None
 
-    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: PyTree) -> Run:
         """VaR and ES, in the `estimate` of a named tuple. `request` holds the call's arguments.
 
         By default it runs the pilot, streams the source into a summary, and checks any bias.
@@ -143,7 +143,7 @@ class Sampling(Method):
             )
         return self
 
-    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: PyTree) -> Run:
         """VaR and ES, with what the method has to tell of its draws."""
         run = super().run(model, request, key, state)
         kernel = TailKernel(
@@ -156,7 +156,7 @@ class Sampling(Method):
         return run._replace(estimate=estimate)
 
     def _described(
-        self, estimate: TailEstimate, noise: PyTree, key: PRNGKeyArray, gains: Callable[[], Any]
+        self, estimate: TailEstimate, noise: PyTree, key: PRNGKeyArray, gains: Callable[[], PyTree]
     ) -> TailEstimate:
         """`estimate`, with what the method has to tell. `gains()` is as `TailKernel.gains`."""
         return estimate

@@ -1,14 +1,15 @@
 """What is asked of a run, whatever its method."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._core import Status, as_count, as_positive
+from jaxrisk._core import LevelsLike, ScalarLike, Status, as_count, as_positive
 from jaxrisk._engine import Budget, Engine, History, block_budget, check_history
 from jaxrisk._summaries import NEAR, Level, TailEstimate, is_unusable
 
+# The limit of a run that has a tolerance and no `n`: some seconds for a cheap loss.
 _MOST_DRAWS_FOR_A_TOLERANCE = 2**30
 # Each level keeps a summary of its own, and this many take about 1 GB while they run.
 _MOST_LEVELS = 4096
@@ -21,7 +22,7 @@ class Tolerance(NamedTuple):
     absolute: Array
 
     @classmethod
-    def of(cls, rtol: Any, atol: Any) -> Self | None:
+    def of(cls, rtol: ScalarLike | None, atol: ScalarLike | None) -> Self | None:
         if rtol is None and atol is None:
             return None
         return cls(_one_tolerance("rtol", rtol), _one_tolerance("atol", atol))
@@ -59,7 +60,9 @@ class Call(NamedTuple):
     thresholds: Array | None = None
 
     @classmethod
-    def of(cls, n: Any, default: int, may_stop: bool = False, resumes: bool = False) -> Self:
+    def of(
+        cls, n: float | None, default: int, may_stop: bool = False, resumes: bool = False
+    ) -> Self:
         if n is None:
             limit = _MOST_DRAWS_FOR_A_TOLERANCE if may_stop else default
             return cls(limit, False, may_stop, resumes)
@@ -78,11 +81,11 @@ class Request(NamedTuple):
     @classmethod
     def of(
         cls,
-        alpha: Any,
+        alpha: LevelsLike,
         call: Call,
         tolerance: Tolerance | None = None,
-        history: Any = None,
-        block_size: Any = None,
+        history: History | None = None,
+        block_size: int | None = None,
     ) -> Self:
         check_history(history)
         budget = block_budget(call.n, block_size, may_stop=call.may_stop)
@@ -105,7 +108,7 @@ class Request(NamedTuple):
         return self._replace(budget=self.budget.in_batches_of(most))
 
 
-def _one_tolerance(name: str, value: Any) -> Array:
+def _one_tolerance(name: str, value: ScalarLike | None) -> Array:
     tolerance = as_positive(name, 0.0 if value is None else value, or_zero=True)
     if tolerance.ndim != 0:
         raise ValueError(f"`{name}` must be one number, got shape {tolerance.shape}.")

@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import is_traced, stop_gradient
 from jaxrisk._derivatives import Replay
@@ -58,22 +57,19 @@ def steps_of(request: Request) -> Budget:
 
 def driver_for(
     kernel: TailKernel,
-    dtype: Any,
+    dtype: jnp.dtype,
     request: Request,
     key: PRNGKeyArray,
     state: TailState | None,
     is_done: Callable[[TailEstimate], Array] | None = None,
 ) -> tuple[Driver, TailState]:
-    """With it comes the state to start from."""
+    """The driver of a run, and its first state: an empty one, or `state` once it is checked."""
     request, state = stop_gradient((request, state))
     if state is None:
         state = kernel.init(dtype)
     else:
-        if (
-            isinstance(state, TailState)
-            and state.draws.high.shape == (1,)
-            and not kernel.replicated
-        ):
+        has_one_lane = isinstance(state, TailState) and state.draws.value.shape == (1,)
+        if has_one_lane and not kernel.replicated:
             kernel = dataclasses.replace(kernel, lanes=1)
         check_fits(state, functools.partial(kernel.init, dtype))
         kernel, key = at_level_of(state, kernel), resumed_key(key, state.steps)
@@ -89,7 +85,7 @@ def estimate_at(driver: Driver, end: Driven) -> TailEstimate:
     )
 
 
-def check_state(state: Any, level: Level, kind: type = eqx.Module) -> None:
+def check_state(state: PyTree, level: Level, kind: type = eqx.Module) -> None:
     """Every state has the `alpha` that it was made for, and counts its `steps`."""
     if state is None:
         return
@@ -105,14 +101,15 @@ def check_state(state: Any, level: Level, kind: type = eqx.Module) -> None:
         )
 
 
-def wrong_state(state: Any) -> TypeError:
+def wrong_state(state: PyTree) -> TypeError:
     return TypeError(
         "`state` must come from an earlier result of the same estimator and method, as its "
         f"`.state`, got {type(state).__name__}."
     )
 
 
-def check_fits(state: Any, init: Callable[[], Any]) -> None:
+def check_fits(state: PyTree, init: Callable[[], PyTree]) -> None:
+    """Refuse a state whose structure, shapes or dtypes are not those of `init()`."""
     wanted = jax.eval_shape(init)
     if jax.tree.structure(state) != jax.tree.structure(wanted):
         raise wrong_state(state)
@@ -125,7 +122,7 @@ def check_fits(state: Any, init: Callable[[], Any]) -> None:
             )
 
 
-def at_level_of(state: Any, kernel: Any) -> Any:
+def at_level_of(state: PyTree, kernel: PyTree) -> PyTree:
     """A traced level could not be compared with the state's before the run. Another is now NaN."""
     alpha = jnp.where(kernel.level.alpha == state.alpha, state.alpha, jnp.nan)
     return eqx.tree_at(lambda kernel: kernel.level.alpha, kernel, alpha)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Status, check_flag, first_fault
+from jaxrisk._core import LevelsLike, ScalarLike, Status, check_flag, first_fault
 from jaxrisk._derivatives import Run
-from jaxrisk._engine import ENTRY_AXIS, Engine, work_of
+from jaxrisk._engine import ENTRY_AXIS, Engine, History, work_of
 from jaxrisk._methods._corrections import with_fault
 from jaxrisk._methods._host._method import OnHost
 from jaxrisk._methods._method import Method, Plain, prepared
@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 # A step draws at most this many numbers, so that a run soon reports, saves and stops.
 _MOST_A_STEP = 2**26
+# The sizes of block to fall back on. They are few, since each compiles anew.
 _SMALLER_STEPS = (2**8, 2**11, 2**14, 2**16, 2**18)
 
 
@@ -38,12 +39,12 @@ class Task(NamedTuple):
     def on(self, engine: Engine) -> Self:
         return self._replace(request=self.request.on(engine))
 
-    def run(self, model: Any, key: PRNGKeyArray, state: Any = None) -> Run:
+    def run(self, model: LossModel, key: PRNGKeyArray, state: PyTree = None) -> Run:
         """On a traced model, inside a compiled call."""
         run = self.method.run(model, self.request, key, state)
         return run._replace(estimate=judged(run.estimate, self.request, rows_behind(model)))
 
-    def estimate(self, model: Any, key: PRNGKeyArray, state: Any = None) -> TailEstimate:
+    def estimate(self, model: LossModel, key: PRNGKeyArray, state: PyTree = None) -> TailEstimate:
         """The figures of `run`, with their derivatives."""
         if self.is_for_one_loss:
             return self.run(model, key, state).differentiable(self.request.level.alpha)
@@ -57,17 +58,19 @@ class Task(NamedTuple):
 
     def state_size(self, model: LossModel) -> int:
         """The size of a run's state, where that of plain draws at one level is 1."""
-        on_host = isinstance(self.method, OnHost)
-        return self.request.level.alpha.size * (self.method.state_size(model) if on_host else 1)
+        size = self.method.state_size(model) if isinstance(self.method, OnHost) else 1
+        return size * self.request.level.alpha.size
 
-    def _by_entry(self, model: Any, key: PRNGKeyArray, state: Any) -> tuple[TailEstimate, Entries]:
+    def _by_entry(
+        self, model: LossModel, key: PRNGKeyArray, state: PyTree
+    ) -> tuple[TailEstimate, Entries]:
         """The estimate for each entry of a loss, along a first axis; and the layout of the loss."""
         method, entries = self.method, self.entries
         if isinstance(method, OnHost):
             return method.run_by_entry(model, self.request, key, state)
         assert entries is not None
 
-        def estimate(model: LossModel, request: Request, state: Any) -> TailEstimate:
+        def estimate(model: LossModel, request: Request, state: PyTree) -> TailEstimate:
             return method.run(model, request, key, state).differentiable(request.level.alpha)
 
         states = entries.joined("state", state)
@@ -75,12 +78,12 @@ class Task(NamedTuple):
 
 
 def over_entries(
-    run: Callable[[LossModel, Request, Any], T],
+    run: Callable[[LossModel, Request, PyTree], T],
     model: LossModel,
     request: Request,
     key: PRNGKeyArray,
     count: int,
-    states: Any = None,
+    states: PyTree = None,
 ) -> T:
     """`run(model, request, state)` on each of the `count` entries of a loss, along a first axis.
 
@@ -88,7 +91,7 @@ def over_entries(
     """
     engine = dataclasses.replace(request.budget.engine, entry_axis=ENTRY_AXIS)
 
-    def one(place: Array, state: Any) -> T:
+    def one(place: Array, state: PyTree) -> T:
         return run(model._entry(place, key), request.on(engine), state)
 
     return jax.vmap(one, axis_name=engine.entry_axis)(jnp.arange(count, dtype=jnp.int32), states)
@@ -107,17 +110,17 @@ def judged(estimate: TailEstimate, request: Request, rows: Array | None) -> Tail
 
 
 def task_for(
-    model: Any,
-    method: Any,
-    alpha: Any,
+    model: LossModel,
+    method: Method | None,
+    alpha: LevelsLike,
     key: PRNGKeyArray,
-    n: Any = None,
+    n: float | None = None,
     *,
-    rtol: Any = None,
-    atol: Any = None,
-    state: Any = None,
-    history: Any = None,
-    block_size: Any = None,
+    rtol: ScalarLike | None = None,
+    atol: ScalarLike | None = None,
+    state: PyTree = None,
+    history: History | None = None,
+    block_size: int | None = None,
     default_draws: int | None = None,
     entries: Entries | None = ONE_LOSS,
     thresholds: Array | None = None,
@@ -135,34 +138,35 @@ def task_for(
         request = request.with_blocks_up_to(
             max((x for x in _SMALLER_STEPS if x <= most), default=LANES)
         )
-    has_entries = entries is None or not entries.is_one_loss
-    for one in jax.tree.leaves(state, lambda x: type(x) is not dict) if has_entries else [state]:
-        check_state(one, request.level)
     shares_draws = not method.has_pilot and method.only_for_tails is None
     if entries is None and not shares_draws:
+        # The run itself then refuses a loss that turns out to have several entries.
         entries = ONE_LOSS
-    elif entries is not None and has_entries and not shares_draws:
+    count = 0 if entries is None or entries.is_one_loss else entries.size
+    if count and not shares_draws:
         raise TypeError(
             f"`method` is {type(method).__name__}, which fits its draws to one tail, but the loss "
-            f"has {entries.size} entries. Make a call for each, or draw plainly: with no `method`, "
-            "or for a `NestedModel` with `methods.Nested()`. If the entries are positions of one "
-            "book, add them up."
+            f"has {count} entries. Make a call for each, or draw plainly: with no `method`, or for "
+            "a `NestedModel` with `methods.Nested()`. If the entries are positions of one book, "
+            "add them up."
         )
-    # This comes first, since it refuses a model of the wrong kind.
-    ready = prepared(method, model, call, key)
-    work = method.work(model, call) + (call.n * entries.size if entries and has_entries else 0)
-    return Task(ready, request, entries), work
+    may_be_dict = entries is None or count > 0
+    for one in jax.tree.leaves(state, lambda x: type(x) is not dict) if may_be_dict else [state]:
+        check_state(one, request.level)
+    # This comes before `work`, since it refuses a model of the wrong kind.
+    task = Task(prepared(method, model, call, key), request, entries)
+    return task, method.work(model, call) + call.n * count
 
 
-def method_for(model: Any, method: Any, *, for_means: bool = False) -> Method:
+def method_for(model: LossModel, method: Method | None, *, for_means: bool = False) -> Method:
     """`method`, or the model's default. A question `for_means` averages more than one tail."""
-    if method is None:
-        method = model._default_method(for_means) or Plain()
-    check_method("method", method)
-    return OnHost(method) if isinstance(model, HostModel) else method
+    chosen: Any = (model._default_method(for_means) or Plain()) if method is None else method
+    check_method("method", chosen)
+    # `OnHost.prepare` refuses a method that is not a `Sampling`.
+    return OnHost(chosen) if isinstance(model, HostModel) else chosen
 
 
-def check_method(name: str, method: Any) -> None:
+def check_method(name: str, method: object) -> None:
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"`{name}` is the class {method.__name__}. Call it: `{method.__name__}()`.")
     if not isinstance(method, Method):
@@ -172,7 +176,7 @@ def check_method(name: str, method: Any) -> None:
         )
 
 
-def spelt_out(method: Any, importance: Any, shifted: Method) -> Any:
+def spelt_out(method: Method | None, importance: bool, shifted: Method) -> Method | None:
     """`importance=True` is short for `method=shifted`."""
     check_flag("importance", importance)
     if importance and method is not None:

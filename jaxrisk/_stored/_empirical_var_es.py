@@ -12,6 +12,7 @@ from jaxrisk._stored._device import estimate_on_devices
 from jaxrisk._stored._host import estimate_on_host
 from jaxrisk._summaries import FixedLevel, Level, TailEstimate, check_dependent
 
+# Ranks are counted in int32 on a device.
 _MOST_VALUES = 2**30
 
 

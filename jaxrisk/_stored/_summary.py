@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxrisk._core import (
     AnyArray,
+    LevelsLike,
     check_choice,
     check_flag,
     is_traced,
@@ -65,7 +66,7 @@ class Summary(eqx.Module):
     @classmethod
     def empty(
         cls,
-        alpha: Float[ArrayLike, "*levels"] | Any,
+        alpha: LevelsLike,
         *,
         normalize: bool = True,
         shuffled: bool = False,
@@ -90,6 +91,7 @@ class Summary(eqx.Module):
 
     @property
     def alpha(self) -> Float[np.ndarray, "*levels"]:
+        """The confidence levels."""
         return self._level.alpha
 
     @property

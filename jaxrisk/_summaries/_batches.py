@@ -1,4 +1,10 @@
-"""From a large batch on the host to a few cells, in about the time that it takes to read it."""
+"""From a large batch on the host to a few cells, in about the time that it takes to read it.
+
+Sorting a whole batch would take ten times as long. So only its top is picked out and sorted, and is
+cut into cells that are fine round each level. The rest goes through a histogram, or is only counted
+if the user promises that no VaR will come to lie there. Ties, or a histogram that is too coarse,
+send the batch to a full sort.
+"""
 
 import functools
 import math
@@ -16,7 +22,12 @@ _FINE, _COARSE = 1 / 80, 1 / 8
 _SINGLE = 4.0
 # The top of a batch is sorted: this share at least, and this many standard errors past each VaR.
 _TOP, _MARGIN = 1 / 64, 8.0
-_BINS, _GLIMPSE = 4096, 256
+# The bins of the histogram, whose counts fit the cache; and the losses that are first looked at.
+_BINS, _SUBSAMPLE = 4096, 256
+# A threshold from a subsample is set this many standard errors low, so that it seldom falls short.
+_SUBSAMPLE_STDERRS = 4
+# A cell is split if it is this many times as wide as the density of its neighbours would make it.
+_GAP = 16
 
 
 def needed_for(n: float, tail: float, stderrs: float) -> int:
@@ -28,10 +39,10 @@ def at_least(losses: np.ndarray, count: int) -> np.ndarray:
     """The largest `count` of a vector or some more, and any NaN, in no order."""
     if 4 * count <= len(losses):
         # An odd stride meets every phase of the commonest periods.
-        glimpse = losses[:: max(int(len(losses) ** (1 / 3)), 8) | 1]
-        due = count * len(glimpse) / len(losses)
-        place = max(len(glimpse) - math.ceil(due + 4 * math.sqrt(due) + 2), 0)
-        floor = np.partition(glimpse, place)[place]
+        subsample = losses[:: max(int(len(losses) ** (1 / 3)), 8) | 1]
+        due = count * len(subsample) / len(losses)
+        place = max(len(subsample) - math.ceil(due + _SUBSAMPLE_STDERRS * math.sqrt(due) + 2), 0)
+        floor = np.partition(subsample, place)[place]
         pieces = (losses[i : i + 8 * _PIECE] for i in range(0, len(losses), 8 * _PIECE))
         top = np.concatenate([piece.compress(~(piece < floor)) for piece in pieces])
         if len(top) >= count:
@@ -43,9 +54,9 @@ def cells_of(losses: np.ndarray, tails: tuple[float, ...], shuffled: bool) -> tu
     """Cells for a batch, and the loss below which they only count: NaN if a loss is NaN."""
     n, cuts = len(losses), _cuts(len(losses), tails)
     needed = needed_for(n, max(tails), _MARGIN)
-    glimpse = losses[:: n // _GLIMPSE + 1]
+    subsample = losses[:: n // _SUBSAMPLE + 1]
     for way, follows in () if shuffled else ((1, np.less_equal), (-1, np.greater_equal)):
-        if n > 1 and all(follows(x[:-1], x[1:]).all() for x in (glimpse, losses)):
+        if n > 1 and all(follows(x[:-1], x[1:]).all() for x in (subsample, losses)):
             return _of_sorted(losses[::way], cuts), -np.inf
     top = np.sort(at_least(losses, needed if shuffled else max(needed, int(n * _TOP))))
     if np.isnan(top[-1]):
@@ -56,14 +67,15 @@ def cells_of(losses: np.ndarray, tails: tuple[float, ...], shuffled: bool) -> tu
         return cells, -np.inf
     if shuffled:
         return Cells.joined(Cells(*np.array([[-np.inf], [rest], [1], [0]])), cells), float(top[0])
-    glimpse = np.sort(glimpse)
-    has_ties = (glimpse[2:] == glimpse[:-2]).any()
+    subsample = np.sort(subsample)
+    has_ties = (subsample[2:] == subsample[:-2]).any()
     if has_ties or (body := _binned(losses, top[0], rest, cuts)) is None:
         return _of_sorted(np.sort(losses), cuts), -np.inf
     return Cells.joined(body, cells), -np.inf
 
 
 def _of_sorted(values: np.ndarray, cuts: np.ndarray) -> Cells:
+    """A cell for the rising `values` between each of the `cuts` and the next."""
     cuts = _apart(values, cuts)
     starts, counts = cuts[:-1], (cuts[1:] - cuts[:-1]).astype(float)
     sums = np.add.reduceat(values, starts, dtype=float)
@@ -87,6 +99,7 @@ def _binned(losses: np.ndarray, floor: float, rest: int, cuts: np.ndarray) -> Ce
     counts, reached = counts[bins], np.cumsum(counts[bins])
     if (counts > 2 * _FINE * (len(losses) - reached)).any():
         return None
+    # A cell begins at each cut, and after each long run of empty bins.
     begins = np.diff(bins, prepend=-_BINS) > _BINS // 64
     begins[reached.searchsorted(cuts[cuts < rest], "right")] = True
     starts, edges = np.flatnonzero(begins), bins / float(scale)
@@ -124,9 +137,9 @@ def _apart(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """More cuts, so that a cell holds no atom or infinity with other losses, and spans no gap."""
     low, high = values[cuts[:-1]], values[cuts[1:] - 1]
     edges = low[1:][low[1:] == high[:-1]]
-    round_about = (low[1:-1] - low[:-2] + high[2:] - high[1:-1]) / (cuts[3:] - cuts[:-3])
+    usual_spacing = (low[1:-1] - low[:-2] + high[2:] - high[1:-1]) / (cuts[3:] - cuts[:-3])
     counts = cuts[2:-1] - cuts[1:-2]
-    is_wide = (high - low)[1:-1] > 16 * (counts + 2) * round_about
+    is_wide = (high - low)[1:-1] > _GAP * (counts + 2) * usual_spacing
     if not (len(edges) or is_wide.any()):
         return cuts
     edges = np.concatenate([edges, (low / 2 + high / 2)[1:-1][is_wide]])

@@ -35,8 +35,8 @@ class Bracket(eqx.Module):
         ends: `low` and `high`.
         values: The loss in each slot.
         masses: For each slot the sum of weights w, and in a second row of w^2 if they vary.
-        sums: By replicate, the rows of the `Tally` above `high`; then those of `masses` for the
-            draws on `low`, and on `high`. Slot i belongs to replicate i mod their number.
+        sums: By lane, the rows of the `Tally` above `high`; then those of `masses` for the
+            draws on `low`, and on `high`. Slot i belongs to lane i mod their number.
         peaks: The largest draw that each slot has met.
         unit: The scale of the excess in `sums`.
     """
@@ -49,14 +49,14 @@ class Bracket(eqx.Module):
     unit: Array
 
     @classmethod
-    def empty(cls, dtype: jnp.dtype, replicates: int, *, weighted: bool) -> Self:
+    def empty(cls, dtype: jnp.dtype, lanes: int, *, weighted: bool) -> Self:
         powers = 2 if weighted else 1
         nothing = jnp.full(SLOTS, -jnp.inf, dtype)
         return cls(
             ends=jnp.asarray(np.array([-np.inf, np.inf], dtype)),
             values=nothing,
             masses=jnp.zeros((powers, SLOTS), dtype),
-            sums=RunningSum.of(jnp.zeros((_TALLY_ROWS + 2 * powers, replicates), dtype)),
+            sums=RunningSum.of(jnp.zeros((_TALLY_ROWS + 2 * powers, lanes), dtype)),
             peaks=nothing,
             unit=jnp.ones((), dtype),
         )
@@ -72,7 +72,7 @@ class Bracket(eqx.Module):
         tally = Tally(
             above[0], added.excess, above[-1], added.cross, added.square, cube, added.plain_square
         )
-        sums = self.sums.add(self._by_replicate([*tally, *on_low, *on_high]))
+        sums = self.sums.add(self._by_lane([*tally, *on_low, *on_high]))
         return dataclasses.replace(self, values=values, masses=masses, sums=sums, peaks=added.peak)
 
     def quantiles(self, allowed: Array, devices: Devices = ALONE) -> Array:
@@ -85,7 +85,7 @@ class Bracket(eqx.Module):
         return jnp.minimum(jnp.maximum(found, devices.max(self.ends[0])), devices.min(self.ends[1]))
 
     def split_at(self, loss: Array) -> tuple[Tally, Array]:
-        """By replicate, the draws above a loss in the bracket; and the total `masses` on it."""
+        """By lane, the draws above a loss in the bracket; and the total `masses` on it."""
         sums = self._sums_for(loss, loss, self.unit)
         return Tally(*sums[:_TALLY_ROWS]), sums[-len(self.masses) :].sum(-1)
 
@@ -97,8 +97,8 @@ class Bracket(eqx.Module):
         """
         weights = jnp.ones(2, n.dtype)
         if len(self.masses) == 2:
-            lanes, on_var = self.split_at(self.quantiles((n * tail)[None], devices)[0])
-            above, (mass, square_mass) = devices.sum((lanes.summed(), on_var))
+            by_lane, on_var = self.split_at(self.quantiles((n * tail)[None], devices)[0])
+            above, (mass, square_mass) = devices.sum((by_lane.summed(), on_var))
             mass, square_mass = mass + above.mass, square_mass + above.square_mass
             lower = jnp.where(mass > 0, square_mass / mass, 1)
             weights = jnp.stack(
@@ -169,15 +169,16 @@ class Bracket(eqx.Module):
             return [*Tally.of_points(values, masses[0], masses[-1], high, unit), *on_low, *on_high]
 
         sums = self.sums.value
-        replicates = sums.shape[1]
-        on_ends = sums[_TALLY_ROWS:].reshape(2, -1, replicates)
-        at_ends = jnp.stack(of_points(jnp.repeat(self.ends, replicates), jnp.hstack([*on_ends])))
-        near = self._by_replicate(of_points(self.values, self.masses))
-        near += at_ends[:, :replicates] + at_ends[:, replicates:]
+        lanes = sums.shape[1]
+        on_ends = sums[_TALLY_ROWS:].reshape(2, -1, lanes)
+        at_ends = jnp.stack(of_points(jnp.repeat(self.ends, lanes), jnp.hstack([*on_ends])))
+        near = self._by_lane(of_points(self.values, self.masses))
+        near += at_ends[:, :lanes] + at_ends[:, lanes:]
         far = jnp.stack(Tally(*sums[:_TALLY_ROWS]).lowered((self.ends[1] - high) / unit))
         return near + jnp.pad(far, ((0, len(sums) - _TALLY_ROWS), (0, 0)))
 
-    def _by_replicate(self, rows: list[Array]) -> Array:
+    def _by_lane(self, rows: list[Array]) -> Array:
+        """For each row of slots, its sum over those of each lane."""
         shorter = jnp.stack([partial_sums(lambda x: x, row) for row in rows])
         return shorter.reshape(len(rows), -1, self.sums.value.shape[1]).sum(1)
 

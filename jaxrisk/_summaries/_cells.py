@@ -6,7 +6,7 @@ This is the idea of the t-digest (Dunning and Ertl, 2019), with a scale that fol
 with atoms kept apart, and with each cell's spread kept so that the error can be told.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -21,6 +21,10 @@ _FOCUS = 8.0
 # Against 1 for all quantiles alike: the share of cells for those that could become a VaR when other
 # losses come, for those near a VaR now, and for gaps between the losses.
 _ON_THE_WAY, _AT_THE_LEVELS, _AT_GAPS = 8.0, 8.0, 4.0
+# The cells that the scale aims at. The few that are left over take up its rounding.
+_AIMED_AT = KEPT - 8
+# Any number is safe. With too few, some of the cells stay unused.
+_NEWTON_STEPS = 4
 
 
 class Cells(NamedTuple):
@@ -43,7 +47,7 @@ class Cells(NamedTuple):
         xp = namespace(*(part.mean for part in parts))
         return cls(*(xp.concatenate(rows) for rows in zip(*parts, strict=True)))
 
-    def at(self, places: Any) -> Self:
+    def at(self, places: AnyArray | slice) -> Self:
         return type(self)(*(row[places] for row in self))
 
     def padded(self, size: int) -> Self:
@@ -69,11 +73,11 @@ class Cells(NamedTuple):
         steps = xp.where(filled[1:], cells._distances(tails, total), 0)
         # Find the scale at which the steps, none counting for more than a cell, use up the cells.
         # This is Newton's method on a concave function, so it never asks for too many.
-        scale = (KEPT - 8) / xp.minimum(steps, 1).sum()
-        for _ in range(4):
+        scale = _AIMED_AT / xp.minimum(steps, 1).sum()
+        for _ in range(_NEWTON_STEPS):
             is_whole = scale * steps >= 1
             rest = xp.where(is_whole, 0, steps).sum()
-            spare = KEPT - 8 - is_whole.sum().astype(steps.dtype)
+            spare = _AIMED_AT - is_whole.sum().astype(steps.dtype)
             scale = xp.maximum(scale, ratio(spare, rest))
         steps = xp.minimum(xp.where(steps > 0, scale * steps, 0), 1)
         passed = xp.floor(xp.cumsum(steps))

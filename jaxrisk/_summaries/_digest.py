@@ -4,7 +4,8 @@ These are plain tuples, since building a module takes as long as reading a large
 """
 
 import functools
-from typing import Any, NamedTuple, Self
+from types import ModuleType
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -28,6 +29,8 @@ class DigestOptions(NamedTuple):
 
 
 class Digest(NamedTuple):
+    """Cells in a room of fixed size, and the totals of all the losses that went into them."""
+
     cells: Cells
     used: AnyArray  # how many of the cells
     totals: AnyArray  # the number of losses and their mass; then what rounding took from each
@@ -51,7 +54,7 @@ class Digest(NamedTuple):
         cells = self.filled.compressed(np.array(options.tails), total)
         return self._replace(cells=cells.padded(KEPT), used=np.asarray(len(cells.mean), np.int32))
 
-    def on(self, xp: Any) -> Self:
+    def on(self, xp: ModuleType) -> Self:
         """With its arrays in NumPy or in JAX, in the widest float that is to be had there."""
         if xp is np and type(self.floor) is np.ndarray and self.floor.dtype == np.float64:
             return self
@@ -93,7 +96,9 @@ class Digest(NamedTuple):
     def with_traced_losses(
         self, losses: AnyArray, weights: AnyArray | None, omit_nan: bool, options: DigestOptions
     ) -> Self:
-        def step(digest: Self, batch: tuple[Any, Any]) -> tuple[Self, None]:
+        """In JAX."""
+
+        def step(digest: Self, batch: tuple[AnyArray, AnyArray]) -> tuple[Self, None]:
             return digest._with(options, *_checked(*batch, omit_nan)), None
 
         digest, batch = self, (losses, weights)
@@ -108,9 +113,9 @@ class Digest(NamedTuple):
         self,
         options: DigestOptions,
         new: Cells,
-        totals: Any = 0.0,
-        fault: Any = 0,
-        floor: Any = -np.inf,
+        totals: AnyArray = 0.0,
+        fault: AnyArray = 0,
+        floor: AnyArray = -np.inf,
     ) -> Self:
         """With `new` cells, which are compressed with the old ones if there is no room for them."""
         xp, size, used = namespace(self.used), len(new.mean), self.used
@@ -142,7 +147,9 @@ class Digest(NamedTuple):
         return type(self)(cells, filled, totals, xp.asarray(floor), xp.asarray(fault, np.int32))
 
 
-def _checked(losses: AnyArray, weights: AnyArray, omit_nan: bool) -> tuple[Cells, Any, Any]:
+def _checked(
+    losses: AnyArray, weights: AnyArray, omit_nan: bool
+) -> tuple[Cells, AnyArray, AnyArray]:
     """A cell for each loss, the totals of the batch, and its fault."""
     xp = namespace(losses)
     weights = xp.ones_like(losses) if weights is None else weights

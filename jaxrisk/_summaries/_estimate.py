@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrisk._core import (
     Columns,
@@ -22,13 +22,21 @@ from jaxrisk._engine import Trace
 
 # The VaR's error is read off the sample at these many standard errors of the tail's mass.
 NEAR, FAR = critical_value(0.95), 4.0
+# Hall's correction is a series in the skewness, and a sample's is too noisy to trust beyond this.
 _MOST_SKEW = 0.4
+# Between the probes, a quantile function that is this many times as steep as inside them has leapt.
+_JUMP = 3
 # Below this, a float32 `alpha` holds under three digits of 1 - alpha.
 _LEAST_TAIL_IN_ALPHA = 5e-5
 
 
 class TailInterval(NamedTuple):
-    """Confidence intervals, each a pair (low, high)."""
+    """Confidence intervals, each a pair (low, high).
+
+    Attributes:
+        var: That of the VaR.
+        es: That of the ES.
+    """
 
     var: tuple[Array, Array]
     es: tuple[Array, Array]
@@ -51,8 +59,11 @@ class TailEstimate(Result):
     """VaR and ES with their errors. Arrays have the axes of any scenarios, then those of `alpha`.
 
     Attributes:
+        alpha: The confidence level.
         var: The lower quantile, inf{x : P(L <= x) >= alpha}.
         es: VaR + E[(L - VaR)+] / (1 - alpha).
+        var_stderr: The standard error of `var`.
+        es_stderr: The standard error of `es`.
         cost: How many losses the figures used. It has no axes for the levels.
         state: Pass it as `state=` to go on. None where a method cannot resume.
         history: The estimate along the run, if one was asked for.
@@ -65,11 +76,11 @@ class TailEstimate(Result):
     es_stderr: Array
     cost: Array
     _errors: ErrorShape
-    state: Any = None
+    state: PyTree = None
     history: Trace | None = None
 
     @classmethod
-    def _extending(cls, estimate: "TailEstimate", **fields: Any) -> Self:
+    def _extending(cls, estimate: "TailEstimate", **fields: PyTree) -> Self:
         known = {f.name: getattr(estimate, f.name) for f in dataclasses.fields(estimate)}
         return cls(**known | fields)
 
@@ -100,17 +111,18 @@ class TailEstimate(Result):
         )
 
 
-def glance_at(estimate: Any) -> dict[str, Array]:
+def glance_at(estimate: PyTree) -> dict[str, Array]:
     """What a progress bar shows."""
     return {"VaR": estimate.var, "ES": estimate.es}
 
 
 def is_jump(near: Array, far: Array) -> Array:
     """Whether the quantile function leaps between the two probes, as it does over a gap."""
-    return far > 3 * near * (FAR / NEAR)
+    return far > _JUMP * near * (FAR / NEAR)
 
 
 def _reach(near: Array, far: Array, z: float) -> Array:
+    """The distance to the VaR's bound at `z` standard errors, from those at `NEAR` and `FAR`."""
     if z <= NEAR:
         return near * (z / NEAR)
     if z >= FAR:

@@ -21,14 +21,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrisk._core import RunningSum, Status, first_fault
 from jaxrisk._engine import (
@@ -62,6 +62,8 @@ T = TypeVar("T")
 
 # Draws that merge in a slot raise the error of the tail's mass by about this factor.
 _MERGE_NOISE = 1.03
+# The share of the tail's mass that rounding in float32 may lose from a bracket's sums.
+_MASS_ROUNDING = 1e-5
 
 
 class TailState(eqx.Module):
@@ -191,13 +193,14 @@ class TailKernel(eqx.Module):
         gains = self._for_each_level(one, state.brackets, estimate.var, estimate.es_stderr)
         return jax.tree.map(lambda x: x.reshape(estimate.var.shape), gains)
 
-    def _for_each_level(self, function: Callable[..., T], brackets: Any, *figures: Array) -> T:
+    def _for_each_level(self, function: Callable[..., T], brackets: PyTree, *figures: Array) -> T:
         per_level = self.level.tail(jax.tree.leaves(brackets)[0].dtype), *figures
         if self.level.alpha.ndim == 0:
             return function(brackets, *per_level)
         return jax.vmap(function)(brackets, *map(jnp.ravel, per_level))
 
     def _figures(self, lane_draws: Array, bracket: Bracket, tail: Array) -> Figures:
+        """The figures at one level, by the formulas at the head of this file."""
         n = lane_draws.sum()
         tail_mass = n * tail
         errors, weights = bracket.mass_errors(tail, n)
@@ -208,6 +211,7 @@ class TailKernel(eqx.Module):
             error = lane_stderr(lanes.mass, lane_draws)
             windows = jnp.maximum(error, jnp.minimum(windows, LEAST_PROBE_DRAWS * weights))
 
+        # Five quantiles: the VaR in the middle, and the ends of two of its confidence intervals.
         allowed = probe_masses(tail_mass, *windows)
         probes = bracket.quantiles(allowed if self.weighted else jnp.minimum(allowed, n - 1))
         lanes, on_var = bracket.split_at(probes[2])
@@ -227,7 +231,7 @@ class TailKernel(eqx.Module):
             heavy &= jnp.max(bracket.peaks) ** 2 > LARGEST_HARMLESS_SHARE * above.square
         status = first_fault(
             (jnp.isnan(above.excess), Status.NAN_LOSS),
-            ((miss > 1e-5 * tail_mass) & (probes[2] > -jnp.inf), Status.NOT_CONVERGED),
+            ((miss > _MASS_ROUNDING * tail_mass) & (probes[2] > -jnp.inf), Status.NOT_CONVERGED),
             (few_draws(tail_draws, above.effective_draws), Status.FEW_TAIL_DRAWS),
             (heavy, Status.HEAVY_TAIL),
         )

@@ -3,7 +3,7 @@
 In float32, 1 - 0.99999 is off by 0.14%, and 20 x 0.9 is not 18.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,8 +12,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from jaxrisk._core import RunningSum, as_floats, is_traced, read
+from jaxrisk._core import AnyArray, LevelsLike, RunningSum, as_floats, is_traced, read
 
+# A float32 level that is the rounding of a decimal of six places is taken to mean that decimal.
 _DECIMALS = 10**6
 
 
@@ -24,7 +25,7 @@ class Level(eqx.Module):
     residual: Array | None
 
     @classmethod
-    def of(cls, alpha: Any) -> Self:
+    def of(cls, alpha: LevelsLike) -> Self:
         array = as_floats("alpha", alpha)
         if is_traced(alpha):
             _check_levels(np.full(array.shape, 0.5))
@@ -85,12 +86,12 @@ class Level(eqx.Module):
 class FixedLevel(NamedTuple):
     """Levels that are known in float64. `beyond` is 1 - alpha, or at most `slack` less."""
 
-    alpha: Any
-    beyond: Any
-    slack: Any
+    alpha: AnyArray
+    beyond: AnyArray
+    slack: AnyArray
 
     @classmethod
-    def of(cls, alpha: Any) -> Self:
+    def of(cls, alpha: LevelsLike) -> Self:
         if is_traced(alpha):
             raise TypeError(
                 "`alpha` must be fixed here, but it is traced. Close over it, or mark it static "
@@ -110,14 +111,14 @@ class FixedLevel(NamedTuple):
     def each(self) -> list[Self]:
         return [type(self)(*row) for row in zip(*map(np.ravel, self), strict=True)]
 
-    def tail(self, dtype: DTypeLike) -> Any:
+    def tail(self, dtype: DTypeLike) -> AnyArray:
         return self.beyond.astype(dtype)
 
     @property
     def is_bad(self) -> bool:
         return False
 
-    def rank(self, n: Any) -> Any:
+    def rank(self, n: AnyArray) -> AnyArray:
         """As `Level.rank`."""
         return np.clip(np.ceil(n * self.alpha - np.minimum(n * self.slack, 0.5)), 1, n)
 

@@ -1,12 +1,12 @@
 """The pass over a block's losses, where nearly all of an estimator's own time goes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrisk._core import on_cpu
 
@@ -25,7 +25,7 @@ class SlotSums(NamedTuple):
     With weights w and excess e = (loss - high)+ / unit:
     """
 
-    masses: Any  # sums of w, then of w^2 if weighted; on low, inside, on high, and above
+    masses: PyTree  # sums of w, then of w^2 if weighted; on low, inside, on high, and above
     arrival: Array  # a loss inside, picked in proportion to its weight
     peak: Array  # the largest loss, or if weighted the largest w e, so far
     excess: Array  # the sum of w e

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any
 
 import jax
 from jax.sharding import Mesh
@@ -20,7 +19,7 @@ from jaxrisk._core import (
     in_order_of,
     read_tree,
 )
-from jaxrisk._engine import Engine, History, Launch, Rows, launched, map_scenarios
+from jaxrisk._engine import Engine, History, Launch, Rows, launched, map_scenarios, one_row_of
 from jaxrisk._methods import Method, Task, task_for
 from jaxrisk._model import Family, LossModel, check_model_at, traced_family
 from jaxrisk._summaries import TailEstimate, glance_at
@@ -30,7 +29,7 @@ _MOST_KEPT_STATES = 4096
 
 
 def conditional_var_es(
-    model_at: Callable[[Any], LossModel],
+    model_at: Callable[[PyTree], LossModel],
     states: PyTree,
     alpha: LevelsLike,
     *,
@@ -39,7 +38,7 @@ def conditional_var_es(
     method: Method | None = None,
     rtol: ScalarLike | None = None,
     atol: ScalarLike | None = None,
-    state: Any = None,
+    state: PyTree = None,
     history: History | None = None,
     block_size: int | None = None,
     chunk_size: int | None = None,
@@ -71,8 +70,7 @@ def conditional_var_es(
     """
     check_model_at(model_at)
     key, (states, count, index, labels) = as_key(key), _as_scenarios(states)
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), states)
-    one_row = in_order_of(states, shapes)
+    one_row = in_order_of(states, one_row_of(states))
     family, model = traced_family(
         "model_at(state)", model_at, key, one_row, labels=labels,
         example=lambda: (jax.tree.map(lambda x: x[0], states),),
@@ -105,8 +103,8 @@ def _conditional(
     key: PRNGKeyArray,
     chunk_size: int | None,
     keep_state: bool,
-) -> Any:
-    def one(scenario: tuple[Array, PyTree, Any]) -> TailEstimate:
+) -> PyTree:
+    def one(scenario: tuple[Array, PyTree, PyTree]) -> TailEstimate:
         number, outer_state, resumed = scenario
         estimate = task.estimate(family(outer_state), jax.random.fold_in(key, number), resumed)
         return estimate if keep_state else dataclasses.replace(estimate, state=None)

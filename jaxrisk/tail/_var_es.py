@@ -1,10 +1,9 @@
 """`var_es`: the VaR and ES of one model, by any method."""
 
 from concurrent.futures import Executor
-from typing import Any
 
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxrisk._core import CheckpointLike, LevelsLike, ScalarLike, as_key
 from jaxrisk._engine import Engine, History, Launch, launched
@@ -22,7 +21,7 @@ def var_es(
     method: Method | None = None,
     rtol: ScalarLike | None = None,
     atol: ScalarLike | None = None,
-    state: Any = None,
+    state: PyTree = None,
     history: History | None = None,
     block_size: int | None = None,
     mesh: Mesh | None = None,
@@ -75,12 +74,12 @@ def var_es(
     )  # fmt: skip
     launch = Launch("var_es", mesh, progress, checkpoint, work, executor)
     if suits_threads(launch, model, task, key, state):
-        return estimate_in_threads(launch, model, task, key, state)  # pyright: ignore[reportArgumentType]
+        return estimate_in_threads(launch, model, task, key, state)
     return _var_es(launch, model, task, key, state)
 
 
 @launched
 def _var_es(
-    engine: Engine, model: LossModel, task: Task, key: PRNGKeyArray, state: Any
+    engine: Engine, model: LossModel, task: Task, key: PRNGKeyArray, state: PyTree
 ) -> TailEstimate:
     return task.on(engine).estimate(model, key, state)

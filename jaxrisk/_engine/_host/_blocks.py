@@ -5,7 +5,9 @@ from typing import NamedTuple, Self
 from jaxrisk._engine._blocks import power_of_two_within
 from jaxrisk.noise import LANES
 
+# Its losses take 512 kB, and stay in the cache. Larger blocks were no faster.
 LARGEST_HOST_BLOCK = 2**16
+# A pricer that takes 10 ms a draw still reports within about a second.
 _FIRST = 128
 # A run has this many blocks at least, so that its workers end together.
 _LEAST_BLOCKS = 16
@@ -37,6 +39,7 @@ class Blocks(NamedTuple):
 
     @property
     def total(self) -> int:
+        """The number of blocks."""
         if self.n <= self.ramp[-1]:
             return sum(start < self.n for start in self.ramp)
         return len(self.ramp) - 1 - (self.ramp[-1] - self.n) // self.size

@@ -2,18 +2,23 @@
 
 import concurrent.futures
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import Executor, Future
-from typing import Any
+from typing import TypeVar
 
+T = TypeVar("T")
+
+# A guess, for an executor that does not say. Too many only hold some more results in memory.
 _ASSUMED_WORKERS = 16
+# How long a thread waits for a job before it looks whether its call has ended.
+_SECONDS_A_WAIT = 0.1
 
 
 class Abandoned(Exception):
     """The call that this work was for has ended."""
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: object) -> None:
     if executor is None or isinstance(executor, Executor):
         return
     if hasattr(executor, "get_executor"):
@@ -35,15 +40,15 @@ def workers_of(executor: Executor) -> int:
 
 
 def in_order(
-    job: Callable[[int], Callable[[], Any]],
+    job: Callable[[int], Callable[[], T]],
     numbers: range,
-    early: dict[int, Any],
+    early: dict[int, T],
     executor: Executor | None,
     window: int,
     ended: threading.Event,
-) -> Iterator[Any]:
+) -> Generator[T, None, None]:
     """The result of each job. Those in `early` are known, and those left over are put there."""
-    flying: dict[int, Future] = {}
+    running: dict[int, Future] = {}
     waiting = (number for number in numbers if number not in early)
     try:
         for number in numbers:
@@ -52,16 +57,16 @@ def in_order(
             elif executor is None:
                 yield job(number)()
             else:
-                while len(flying) < window and (later := next(waiting, None)) is not None:
-                    flying[later] = executor.submit(job(later))
-                while not flying[number].done():
+                while len(running) < window and (later := next(waiting, None)) is not None:
+                    running[later] = executor.submit(job(later))
+                while not running[number].done():
                     if ended.is_set():
                         raise Abandoned
-                    concurrent.futures.wait([flying[number]], timeout=0.1)
-                yield flying[number].result()
-                del flying[number]
+                    concurrent.futures.wait([running[number]], timeout=_SECONDS_A_WAIT)
+                yield running[number].result()
+                del running[number]
     finally:
-        for number, future in flying.items():
+        for number, future in running.items():
             if not future.done():
                 future.cancel()
             elif not future.cancelled() and future.exception() is None:

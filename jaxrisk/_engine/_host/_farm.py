@@ -15,25 +15,25 @@ import dataclasses
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxrisk._core import CheckpointFile, fingerprint
 from jaxrisk._engine._host._blocks import Blocks
 from jaxrisk._engine._host._executors import in_order, workers_of
-from jaxrisk._engine._monitor import Monitor
+from jaxrisk._engine._monitor import SECONDS_A_REPORT, Monitor
 
 S = TypeVar("S")
 # A job is called with no arguments, perhaps in another process. It gives a result and a checksum.
-Job = Callable[[], tuple[Any, np.ndarray | None]]
+JobResult = tuple[PyTree, np.ndarray | None]
+Job = Callable[[], JobResult]
 # By the number of the block.
 Checksums = dict[int, np.ndarray]
 
-# Reading the figures for a bar takes about a millisecond, so it is not done for every block.
-_SECONDS_A_REPORT = 0.25
 _FARM: contextvars.ContextVar["Farm | None"] = contextvars.ContextVar("farm", default=None)
 
 
@@ -62,7 +62,9 @@ class Recognised(Exception):
 
 
 class Folded(NamedTuple):
-    state: Any
+    """The last state of a fold, and how many blocks went into it."""
+
+    state: PyTree
     blocks: int
 
 
@@ -76,9 +78,9 @@ class FoldProgress(NamedTuple):
     """
 
     blocks: int
-    state: Any
+    state: PyTree
     checksums: Checksums
-    early: dict[int, Any]
+    early: dict[int, JobResult]
     has_stopped: bool
 
 
@@ -87,6 +89,7 @@ class Farm:
     """Where the jobs of one call go, or those of one scenario of it, which has no `monitor`.
 
     Attributes:
+        window: The most jobs that are under way at once.
         checksums: Those of the first fold. If they are set beforehand, that fold only checks them.
         ended: It is set when the call ends, for the threads that wait on its behalf.
     """
@@ -108,10 +111,10 @@ class Farm:
         self,
         job: Callable[[int], Job],
         blocks: Blocks,
-        add: Callable[[S, Any, int], S],
+        add: Callable[[S, PyTree, int], S],
         start: S,
         *,
-        context: Any,
+        context: PyTree,
         until: Callable[[S, int], bool] | None = None,
         glance: Callable[[S], dict[str, float]] = lambda state: {},
         unit: str = "draws",
@@ -138,7 +141,7 @@ class Farm:
         results = in_order(job, numbers, early, self.executor, self.window, self.ended)
         show = self._showing(name, unit, blocks, glance)
         try:
-            with contextlib.closing(results):  # pyright: ignore[reportArgumentType]
+            with contextlib.closing(results):
                 show(done.blocks, done.state, True)
                 for block, (result, checksum) in zip(numbers, results, strict=False):
                     state = add(done.state, result, block)
@@ -166,9 +169,11 @@ class Farm:
         (result,) = in_order(lambda _: job, range(1), {}, self.executor, 1, self.ended)
         return result
 
-    def _check(self, job: Callable[[int], Job], checksums: Checksums) -> None:
+    def _check(self, job: Callable[[int], Job], checksums: Mapping[int, np.ndarray | None]) -> None:
         for block, checksum in checksums.items():
-            again = None if checksum is None else self.call(job(block))[1]
+            if checksum is None:
+                continue
+            again = self.call(job(block))[1]
             if again is not None and not np.allclose(again, checksum, rtol=1e-9, atol=0):
                 assert self.file is not None
                 raise self.file.refusal("this model does not give the losses that it was made from")
@@ -179,15 +184,15 @@ class Farm:
             self.monitor.keep(self.monitor.saved | {name: work})
 
     def _showing(
-        self, name: str, unit: str, blocks: Blocks, glance: Callable[[Any], dict[str, float]]
+        self, name: str, unit: str, blocks: Blocks, glance: Callable[[PyTree], dict[str, float]]
     ) -> Callable[[int, Any, bool], None]:
         monitor, shown_at = self.monitor, -math.inf
 
-        def show(done: int, state: Any, is_due: bool) -> None:
+        def show(done: int, state: PyTree, is_due: bool) -> None:
             nonlocal shown_at
             if monitor is None or not monitor.shows:
                 return
-            if is_due or time.monotonic() > shown_at + _SECONDS_A_REPORT:
+            if is_due or time.monotonic() > shown_at + SECONDS_A_REPORT:
                 figures = glance(state) if done else {}
                 monitor.show(name, unit, blocks.start(done), blocks.n, figures)
                 shown_at = time.monotonic()

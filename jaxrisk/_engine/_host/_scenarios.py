@@ -8,7 +8,6 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +20,10 @@ from jaxrisk._engine._watch import Glance
 
 
 def map_on_host(
-    farm: Farm, function: Callable[[PyTree], PyTree], rows: PyTree, glance: Callable[[Any], Glance]
+    farm: Farm,
+    function: Callable[[PyTree], PyTree],
+    rows: PyTree,
+    glance: Callable[[PyTree], Glance],
 ) -> PyTree:
     """`function` of each row, stacked. A checkpoint keeps the runs that have ended."""
     rows = jax.tree.map(on_host, rows)
@@ -30,25 +32,25 @@ def map_on_host(
     window = max(2, -(-farm.window // leaders))
 
     @with_callers_settings
-    def run(number: int, known: Checksums | None = None) -> Any:
+    def run(number: int, known: Checksums | None = None) -> PyTree:
         own = Farm(farm.executor, None, farm.file, window, known, ended=farm.ended)
         with working_on(own):
             result = function(jax.tree.map(lambda x: x[number], rows))
         return (result, own.checksums), None
 
-    def add(done: list[Any], result: Any, number: int) -> list[Any]:
+    def add(done: list[PyTree], result: PyTree, number: int) -> list[PyTree]:
         # The list may be longer than the count that is saved with it, if Ctrl-C comes in between.
         done[number:] = [result]
         return done
 
-    def recognise(done: list[Any]) -> None:
+    def recognise(done: list[PyTree]) -> None:
         for number, (_, checksums) in enumerate(done):
             with contextlib.suppress(Recognised):
                 run(number, checksums if number == 0 else {0: checksums[0]})
 
     figures: list[dict[str, float]] = []
 
-    def means(done: list[Any]) -> dict[str, float]:
+    def means(done: list[PyTree]) -> dict[str, float]:
         for result, _ in done[len(figures) :]:
             figures.append({name: np.ravel(x)[0] for name, x in glance(result).items()})
         return {name: sum(float(x[name]) for x in figures) / len(figures) for name in figures[0]}
@@ -75,7 +77,7 @@ def map_on_host(
 def stacked(trees: list[PyTree]) -> PyTree:
     """Each leaf stays in its library, and nothing is compiled."""
 
-    def stack(*leaves: Any) -> Any:
+    def stack(*leaves: PyTree) -> PyTree:
         array = np.stack([np.asarray(x) for x in leaves])
         return jax.device_put(array) if isinstance(leaves[0], jax.Array) else array
 

@@ -9,12 +9,12 @@ import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._core import with_callers_settings, without_derivative
 from jaxrisk._model import CANNOT_TRACE
@@ -62,7 +62,7 @@ def serve(program: Callable[[Array], T], answer: Callable[[np.ndarray], np.ndarr
     return result.result()
 
 
-def _on_question(ticket: Any, data: Any) -> np.ndarray:
+def _on_question(ticket: ArrayLike, data: ArrayLike) -> np.ndarray:
     data, reply = np.asarray(data), Future()
     dtype = np.dtype(f"f{data.shape[-1]}")
     rows = np.ascontiguousarray(data).view(dtype).reshape(-1, data.shape[-2])
