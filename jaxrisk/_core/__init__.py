@@ -5,10 +5,12 @@ from jaxrisk._core._arrays import (
     LevelsLike,
     ScalarLike,
     as_decimals,
+    dot,
     is_key,
     is_split,
     namespace,
     on_host,
+    root_sum_square,
     to_device,
 )
 from jaxrisk._core._autodiff import (

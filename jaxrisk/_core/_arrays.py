@@ -30,6 +30,19 @@ def namespace(*arrays: object) -> ModuleType:
     )
 
 
+def dot(a: AnyArray, b: AnyArray) -> Array:
+    """`jnp.dot` in the full precision of its dtype, which is not an accelerator's default."""
+    return jnp.dot(a, b, precision="highest")
+
+
+def root_sum_square(terms: AnyArray, axis: int = -1) -> AnyArray:
+    """The length of `terms` along an `axis`, which neither overflows nor underflows."""
+    xp = namespace(terms)
+    unit = xp.max(xp.abs(terms), axis=axis, keepdims=True)
+    unit = xp.where((unit > 0) & (unit < np.inf), unit, 1)
+    return unit.squeeze(axis) * xp.sqrt(xp.sum((terms / unit) ** 2, axis=axis))
+
+
 def to_device(tree: T) -> T:
     """NumPy leaves as JAX arrays, rounded to JAX's precision. It compiles nothing."""
 

@@ -26,8 +26,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
+from jaxrisk._core._arrays import root_sum_square
 from jaxrisk._core._autodiff import stop_gradient
 from jaxrisk._core._by_name import ResultsByName
 from jaxrisk._core._compile import compiled_quickly
@@ -190,7 +191,7 @@ def _combined(
 
         at_estimate, tangent = jax.linearize(output, figures)
         by_lane = jax.vmap(tangent, in_axes=-1, out_axes=-1)(terms)
-        explained = _length(by_lane)
+        explained = root_sum_square(by_lane)
         beyond_lanes, without_lanes, rounding = _at_worst(output, figures, errors)
         stderr = jnp.hypot(explained, beyond_lanes) + without_lanes
         curvature = _departure(output, figures, terms, by_lane)
@@ -274,14 +275,7 @@ def _departure(
         return values - function(figures)[..., None] - scale * linear
 
     departures = jnp.concatenate([at(math.sqrt(LANES)), at(-math.sqrt(LANES))], axis=-1)
-    return _length(departures) / math.sqrt(2 * LANES)
-
-
-def _length(terms: Float[Array, "*figures lanes"]) -> Float[Array, "*figures"]:
-    """The root of the sum of squares, which neither overflows nor underflows."""
-    unit = jnp.max(jnp.abs(terms), axis=-1)
-    scaled = terms / jnp.where(unit > 0, unit, 1)[..., None]
-    return unit * jnp.sqrt(jnp.sum(scaled**2, axis=-1))
+    return root_sum_square(departures) / math.sqrt(2 * LANES)
 
 
 def _spacing(x: Array) -> Array:

@@ -8,7 +8,7 @@ import math
 import jax
 import numpy as np
 
-from jaxrisk._core import AnyArray, namespace
+from jaxrisk._core import AnyArray, namespace, root_sum_square
 from jaxrisk.noise import LANES
 
 
@@ -26,7 +26,7 @@ def lane_errors(rows: AnyArray) -> AnyArray:
 
 def jackknife_stderr(rows: AnyArray) -> AnyArray:
     """The standard error of `rows[0]`."""
-    return namespace(rows).sqrt((lane_errors(rows) ** 2).sum(0))
+    return root_sum_square(lane_errors(rows), axis=0)
 
 
 def above_rounding(stderr: AnyArray, value: AnyArray) -> AnyArray:

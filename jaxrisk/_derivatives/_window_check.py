@@ -175,7 +175,7 @@ class Jackknifed(NamedTuple):
         assert isinstance(moments, CheckedMoments)
         of_fits = xp.stack([sums[:, rows] for rows in _ROWS_OF_FITS])
         fits, (es, *_) = _fitted(window.fits, moments.of_fits, of_fits)
-        moments = jax.tree.map(lambda x: x.astype(sums.dtype), moments)
+        moments = CheckedMoments(*(x.astype(sums.dtype) for x in moments))
         chosen, bias = _widest_that_agrees(fits, moments.effective_draws[0])
         var = fits[chosen]
         var_least, es_least = _errors_from_sides(var[0], window, moments, sums)

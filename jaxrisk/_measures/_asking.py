@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrisk._core import Index, Labels, Status, as_key, first_fault
 from jaxrisk._engine import Launch
 from jaxrisk._measures._answer import Answer
-from jaxrisk._measures._simulated import Aim, Asking, answer_for_model
+from jaxrisk._measures._host import answer_on_host
+from jaxrisk._measures._law import Aim, Asking
+from jaxrisk._measures._simulated import answer_in_jax
 from jaxrisk._measures._stored import Stored
 from jaxrisk._methods import few_rows_doubt, rows_behind, task_for
 from jaxrisk._model import ONE_LOSS, Entries, LossModel, check_any_model
@@ -20,7 +22,12 @@ T = TypeVar("T")
 
 
 class Answered(NamedTuple):
-    """`columns` holds the labels of a table's columns, or nothing for one sample or a model."""
+    """An answer, with what is needed to shape it as the user's losses were.
+
+    Attributes:
+        columns: The labels of a table's columns, or nothing for one sample or a model.
+        entries: The layout of a model's loss.
+    """
 
     answer: Answer
     columns: tuple[Index | Labels | None, ...]
@@ -39,7 +46,7 @@ class Answered(NamedTuple):
         return math.inf if self.answer.gaps is None else LANES - 1
 
     def status_with(self, status: Array, error: Array) -> Array:
-        """`error` is in the units of the loss, as is the `rmse` that the method may ask for."""
+        """`status`, or a doubt where `error`, in units of the loss, passes the method's `rmse`."""
         if self.answer.rmse is None:
             return status
         is_short = error > self.answer.rmse.astype(error.dtype)
@@ -51,14 +58,20 @@ def answered(
     model: Any,
     ask: Asking,
     aim: Aim,
-    parameters: Any,
+    parameters: PyTree,
     weights: Any,
     dependent: bool | None = None,
     nan_policy: str = "propagate",
     **run: Any,
 ) -> Answered:
-    """`parameters` are those of the question, and `run` holds the arguments that need a model."""
-    if not isinstance(model, LossModel | Callable):
+    """The answer of the function `name`, from its arguments as the user gave them.
+
+    Args:
+        model: A model, or stored losses.
+        parameters: The question's own, of which some may be traced.
+        run: The arguments that only a model takes.
+    """
+    if not isinstance(model, LossModel) and not callable(model):
         given = [x for x, value in run.items() if x != "key" and value not in (None, False)]
         if given:
             raise TypeError(f"`{given[0]}` is for a model, and `model` holds stored losses.")
@@ -68,20 +81,23 @@ def answered(
         )
 
     check_any_model(model)
+    assert isinstance(model, LossModel)
     if weights is not None:
         raise TypeError("`weights` are for stored losses. A method weights a model's draws itself.")
     if dependent is not None or nan_policy != "propagate":
         given = "nan_policy" if dependent is None else "dependent"
         raise TypeError(f"`{given}` is for stored losses, and `model` is a model. Leave it out.")
     key = as_key(run["key"])
-    model, entries = model._traced_with_entries(key)  # pyright: ignore[reportFunctionMemberAccess]
+    model, entries = model._traced_with_entries(key)
     method = run["method"] or model._default_method(True)
     task, work = task_for(
         model, method, 0.5, key, run["n"], block_size=run["block_size"], entries=entries,
         thresholds=jnp.asarray(aim.marks) if len(aim.marks) else None,
     )  # fmt: skip
     launch = Launch(name, run["mesh"], run["progress"], run["checkpoint"], work, run["executor"])
-    answer, entries = answer_for_model(launch, model, task, ask, aim, key)
+    answer, entries = model._either(answer_in_jax, answer_on_host)(
+        launch, model, task, ask, aim, key
+    )
     if (rows := rows_behind(model)) is not None:
         # A curve's first half holds its probabilities. A measure rests on its widest tail.
         probabilities = answer.values[..., : len(aim.marks)]

@@ -1,4 +1,9 @@
-"""`exceedance`: the probability of passing each of many thresholds, and the stop-loss beyond it."""
+"""`exceedance`: the probability of passing each of many thresholds, and the stop-loss beyond it.
+
+A bin ends at each threshold x, so both figures are exact for the draws. They are means, of 1{L > x}
+and of (L - x)+, and those are their influence functions. The first has no slope to give a
+derivative, so a kernel estimate of the density at x stands in for it.
+"""
 
 import functools
 import math
@@ -10,9 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrisk._core import (
+    AnyArray,
     CheckpointLike,
     Columns,
     Labelled,
@@ -22,6 +29,7 @@ from jaxrisk._core import (
     as_positive,
     column,
     critical_value,
+    dot,
     figure_columns,
     first_fault,
     first_order_only,
@@ -32,20 +40,30 @@ from jaxrisk._core import (
     stop_gradient,
     to_float,
 )
-from jaxrisk._derivatives import HIGHEST
 from jaxrisk._measures._asking import Answered, answered
-from jaxrisk._measures._law import Law, Reading
-from jaxrisk._measures._simulated import Aim
+from jaxrisk._measures._histogram import rounded_to
+from jaxrisk._measures._law import Aim, Law, Reading
 from jaxrisk._methods import Method
-from jaxrisk._summaries import LEAST_TAIL_DRAWS, has_heavy_tail, ratio
+from jaxrisk._summaries import LEAST_TAIL_DRAWS, cells_look_heavy, ratio
 
+# The influence is a table with a row for each threshold and about as many cells.
 _MOST_THRESHOLDS = 4096
 # For a pilot that cannot aim at thresholds.
 _TAILS = (0.1, 0.01, 0.001)
+# The density's kernel is this wide times draws^(-1/7), and at most the second number, in units of
+# the loss over which the odds fall e-fold. Both were tuned. It is cut off at so many widths.
+_KERNEL_WIDTH, _WIDEST_KERNEL, _KERNEL_REACH = 1.3, 0.7, 9
+# The log odds of a float32 probability.
+_MOST_LOG_ODDS = 80
 
 
 class ExceedanceInterval(NamedTuple):
-    """Confidence intervals, each a pair (low, high)."""
+    """Confidence intervals, each a pair (low, high).
+
+    Attributes:
+        probability: For P(L > threshold).
+        stop_loss: For E[(L - threshold)+].
+    """
 
     probability: tuple[Array, Array]
     stop_loss: tuple[Array, Array]
@@ -55,12 +73,19 @@ class Exceedance(Result):
     """The tail beyond each threshold. Arrays have the axes of `thresholds`, after any of a table.
 
     Attributes:
+        thresholds: As they were given.
         probability: P(L > threshold).
         stop_loss: E[(L - threshold)+].
+        probability_stderr: The standard error of the probability.
+        stop_loss_stderr: That of the stop-loss.
         probability_bias: What a nested method may have left of its bias, and else 0.
         stop_loss_bias: The same for the stop-loss.
         cost: How many losses or cash flows were drawn.
         events_per_year: The number that was given, for each threshold, or None.
+
+    >>> curve = exceedance(np.arange(1000.0), [899.5], events_per_year=2.0)
+    >>> print(f"{curve.probability[0]:.2f} {curve.stop_loss[0]:.1f} {curve.return_period[0]:.1f}")
+    0.10 5.0 5.0
     """
 
     thresholds: Array
@@ -84,16 +109,13 @@ class Exceedance(Result):
         return 1 / (rate * self.probability)
 
     def interval(self, confidence: float = 0.95) -> ExceedanceInterval:
-        """Even in the log odds of the probability, and in the log of the stop-loss.
+        """Confidence intervals, symmetric in the probability's log odds and the stop-loss's log.
 
         Where no draw has passed a threshold, or all have, the probability has the binomial bound of
         Clopper and Pearson. Where none has, nothing bounds the stop-loss from above.
         """
-        z, p, mean = (
-            critical_value(confidence, self._degrees_of_freedom),
-            self.probability,
-            self.stop_loss,
-        )
+        z = critical_value(confidence, self._degrees_of_freedom)
+        p, mean = self.probability, self.stop_loss
         odds = jnp.exp(z * ratio(self.probability_stderr, p * (1 - p)))
         factor = jnp.exp(z * ratio(self.stop_loss_stderr, mean))
         # Where one side is empty, the standard error is one over the number of draws.
@@ -201,18 +223,24 @@ def _curve(given: Labelled, rate: Array | None, found: Answered) -> Exceedance:
         )
         parts = map(LaneErrors, terms, halves(answer.lane_errors.stderr))
         lane_errors = dict(zip(("probability", "stop_loss"), parts, strict=True))
-    (probability, stop_loss), stderrs, statuses = map(
-        halves, (first_order_only(answer.values), answer.stderr, answer.status)
+    (probability, stop_loss), stderrs, biases, statuses = map(
+        halves, (first_order_only(answer.values), answer.stderr, answer.bias, answer.status)
     )
     status = jnp.where(statuses[0] > 0, *statuses)
     return Exceedance(
-        found.status_with(status, ratio(stderrs[1], stop_gradient(probability))),
-        jnp.broadcast_to(to_float(given.array()), status.shape),
-        probability, stop_loss, *stderrs, *halves(answer.bias), answer.cost,  # pyright: ignore[reportCallIssue]
+        status=found.status_with(status, ratio(stderrs[1], stop_gradient(probability))),
+        thresholds=jnp.broadcast_to(to_float(given.array()), status.shape),
+        probability=probability,
+        stop_loss=stop_loss,
+        probability_stderr=stderrs[0],
+        stop_loss_stderr=stderrs[1],
+        probability_bias=biases[0],
+        stop_loss_bias=biases[1],
+        cost=answer.cost,
+        events_per_year=None if rate is None else jnp.full_like(probability, rate),
         _degrees_of_freedom=found.degrees_of_freedom,
         _lane_errors=lane_errors,
-        events_per_year=None if rate is None else jnp.full_like(probability, rate),
-    )._labelled(*found.columns, *given.axes)  # fmt: skip
+    )._labelled(*found.columns, *given.axes)
 
 
 def _as_written(marks: np.ndarray) -> np.ndarray:
@@ -235,7 +263,7 @@ def _checked_rate(events_per_year: Any) -> Array:
 
 
 class _Thresholds(NamedTuple):
-    """Its figures are the probabilities, and then the stop-losses.
+    """The `Question` of `exceedance`. Its figures are the probabilities, and then the stop-losses.
 
     `spacing` is the distance between the floats at each mark, in the type of the losses.
     """
@@ -244,12 +272,10 @@ class _Thresholds(NamedTuple):
     spacing: Float[Array, " thresholds"]
 
     @classmethod
-    def of(cls, marks: Any, dtype: Any) -> Self:
-        xp, limits = namespace(marks), jnp.finfo(dtype)
-        with np.errstate(over="ignore"):
-            marks = xp.clip(marks.astype(dtype), limits.min, limits.max).astype(dtype)
-            size = xp.abs(stop_gradient(marks) if is_traced(marks) else marks)
-            spacing = size - xp.nextafter(size, xp.zeros_like(size))
+    def of(cls, marks: AnyArray, dtype: DTypeLike) -> Self:
+        xp, marks = namespace(marks), rounded_to(dtype, marks)
+        size = xp.abs(stop_gradient(marks) if is_traced(marks) else marks)
+        spacing = size - xp.nextafter(size, xp.zeros_like(size))
         return cls(jnp.asarray(marks), jnp.asarray(spacing))
 
     def read(self, law: Law) -> Reading:
@@ -261,15 +287,17 @@ class _Thresholds(NamedTuple):
 
         influence = jnp.concatenate([above, excess])
         pathwise = jnp.concatenate([density, above])
-        values, falls = (jnp.dot(x, p, precision=HIGHEST) for x in (influence, pathwise))
+        values, falls = (dot(x, p) for x in (influence, pathwise))
         values = values.at[: len(marks)].set(jnp.where(below == 0, 1, values[: len(marks)]))
+        # This is zero, and carries the derivative by the thresholds.
         values -= falls * jnp.tile(self.marks - marks, 2)
 
         least = LEAST_TAIL_DRAWS - 0.01
         few = (beyond < least) | ((below > 0) & (below < least))
-        cells = law.cells.at(slice(None, None, -1))
-        heavy = has_heavy_tail(cells, law.draws, marks.min(), not law.has_ratios)
-        status = first_fault((few, Status.FEW_TAIL_DRAWS), (heavy, Status.HEAVY_TAIL))
+        heavy = cells_look_heavy(law.cells, law.draws, marks.min(), not law.has_ratios)
+        of_probability = first_fault((few, Status.FEW_TAIL_DRAWS))
+        of_stop_loss = first_fault((few, Status.FEW_TAIL_DRAWS), (heavy, Status.HEAVY_TAIL))
+        status = jnp.concatenate([of_probability, of_stop_loss])
 
         # A side that no draw has reached may still hold about as much as one draw does.
         one_draw = 1 / _effective_draws(law, jnp.ones_like(above[:1]))
@@ -279,7 +307,7 @@ class _Thresholds(NamedTuple):
         moved = _mass_of_the_next_float(law, marks, self.spacing)
         blur = jnp.concatenate([moved, stop_gradient(values[: len(marks)]) * self.spacing / 2])
         slopes = jnp.concatenate([0 * above, above])
-        return Reading(values, influence, slopes, pathwise, least_stderr, blur, jnp.tile(status, 2))
+        return Reading(values, influence, slopes, pathwise, least_stderr, blur, status)
 
 
 def _mass_of_the_next_float(law: Law, marks: Array, spacing: Array) -> Array:
@@ -298,19 +326,22 @@ def _mass_of_the_next_float(law: Law, marks: Array, spacing: Array) -> Array:
 
 
 def _effective_draws(law: Law, among: Array) -> Array:
-    mass = jnp.dot(among, law.cells.mass, precision=HIGHEST)
+    """Kish's effective number of draws, in the cells that each row of `among` marks with a 1."""
+    mass = dot(among, law.cells.mass)
     shares = ratio(among * law.cells.mass[None], mass[:, None])
-    return ratio(mass, jnp.dot(shares, law.cells.weight, precision=HIGHEST))
+    return ratio(mass, dot(shares, law.cells.weight))
 
 
 def _density_weights(law: Law, marks: Array, draws: Array) -> Array:
-    """A kernel of the fourth order round each mark, as wide as part of an e-fold of the odds."""
+    """By mark and cell, a Gaussian kernel of the fourth order. `draws` lie on its rarer side."""
     p, means = law.probabilities, law.cells.mean
     from_top, from_bottom = jnp.cumsum(p[::-1])[::-1] - p / 2, jnp.cumsum(p) - p / 2
-    log_odds = jax.lax.cummax(jnp.clip(jnp.log(from_bottom) - jnp.log(from_top), -80, 80))
+    log_odds = jax.lax.cummax(
+        jnp.clip(jnp.log(from_bottom) - jnp.log(from_top), -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
+    )
     at = jnp.interp(marks, means, log_odds)
     scale = jnp.interp(at + 0.5, log_odds, means) - jnp.interp(at - 0.5, log_odds, means)
-    width = (scale * jnp.minimum(1.3 * draws ** (-1 / 7), 0.7))[:, None]
-    u = jnp.clip(ratio(means[None] - marks[:, None], width), -9, 9)
-    kernel = jnp.where(jnp.abs(u) < 9, (3 - u * u) * jnp.exp(-u * u / 2), 0)
+    width = (scale * jnp.minimum(_KERNEL_WIDTH * draws ** (-1 / 7), _WIDEST_KERNEL))[:, None]
+    u = jnp.clip(ratio(means[None] - marks[:, None], width), -_KERNEL_REACH, _KERNEL_REACH)
+    kernel = jnp.where(jnp.abs(u) < _KERNEL_REACH, (3 - u * u) * jnp.exp(-u * u / 2), 0)
     return jnp.where(draws[:, None] > 0, ratio(kernel, width * math.sqrt(8 * math.pi)), 0)

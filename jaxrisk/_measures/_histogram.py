@@ -7,7 +7,9 @@ them. Each keeps its mass, mean and spread, so an error from binning is of secon
 from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from scipy import special
 
 from jaxrisk._core import AnyArray, namespace
@@ -16,16 +18,36 @@ from jaxrisk._summaries import unit_for
 # At most this many first draws lay out the bins.
 FIRST_DRAWS = 2**14
 
+# The inner edges are quantiles at these levels, whose log odds reach as far as the first draws do.
 _LEVELS = special.expit(np.linspace(-10, 10, 512))
-# Distances from the extreme draws, over the mean excess there.
+# The outer edges lie this far beyond the extreme draws, in units of the mean excess of a few of
+# those. Their distances double every 16 edges, and then every 4, out to 2^37.
 _ABOVE = (2 ** np.concatenate([np.arange(1, 129) / 16, 8 + np.arange(1, 129) / 4]) - 1) / 8
-_BELOW = _ABOVE[::-2]
-# In the grid's unit, a loss further from its bin's edge than this counts as infinite.
+_BELOW, _EXTREME_DRAWS = _ABOVE[::-2], 16
+# In the grid's unit, a loss further from its bin's edge counts as infinite. Its square would
+# come near the end of float32.
 _FURTHEST = 1e15
 
 
+def float_type(given: DTypeLike, widest: DTypeLike) -> np.dtype:
+    """The type that losses were `given` in if it is a coarser float, and else the `widest`."""
+    given, widest = np.dtype(given), np.dtype(widest)
+    is_coarser = jnp.issubdtype(given, jnp.floating) and given.itemsize < widest.itemsize
+    return given if is_coarser else widest
+
+
+def rounded_to(dtype: DTypeLike, marks: AnyArray) -> AnyArray:
+    """The nearest finite numbers of that type."""
+    limits = jnp.finfo(dtype)
+    with np.errstate(over="ignore"):
+        return namespace(marks).clip(marks.astype(dtype), limits.min, limits.max).astype(dtype)
+
+
 class Grid(NamedTuple):
-    """Bin i holds the losses in (`edges[i - 1]`, `edges[i]`]. The outer two have one edge."""
+    """Bin i holds the losses in (`edges[i - 1]`, `edges[i]`]. The outer two have one edge.
+
+    Sums are kept in a `unit` near the range of the losses, so that squares do not overflow.
+    """
 
     edges: AnyArray
     unit: AnyArray
@@ -47,7 +69,7 @@ class Grid(NamedTuple):
             xp.concatenate([inner[1:] == inner[:-1], inner[:1] < -np.inf]), inner - hair, inner
         )
 
-        outermost = min(16, len(losses) - 1)
+        outermost = min(_EXTREME_DRAWS, len(losses) - 1)
         span = losses[-1] - losses[0]
         span = xp.where(span > 0, span, xp.where(typical == 0, 1, xp.abs(typical)))
         up = xp.mean(losses[-1 - outermost :] - losses[-1 - outermost])

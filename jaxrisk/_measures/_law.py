@@ -1,21 +1,44 @@
 """A sample as a discrete law, and the error of any smooth function of that law.
 
-A figure's influence function says how it moves with the mass at each loss. Its variance over the
-draws is the figure's own (the delta method), and its mean under other parameters is the figure's
-change. So a question gives only its values and their influence, and gets errors and derivatives.
+A figure T of a law has an *influence function* phi(x): how T moves as mass is put at the loss x
+(Hampel, 1974). On n draws of weights w, to first order,
+
+    error of T = mean of w phi(L),        derivative of T = mean of w phi'(L) dL + phi(L) dw.
+
+So a question gives only its values and their influence, and gets error bars and derivatives from
+here. Both are sums over the law's cells, and cost nothing beside the pass that filled those.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrisk._core import Status, first_fault
-from jaxrisk._derivatives import HIGHEST
+from jaxrisk._core import AnyArray, Status, dot, first_fault
 from jaxrisk._engine import lane_gaps
 from jaxrisk._measures._histogram import Grid, Histogram
 from jaxrisk._summaries import Cells, ratio, unit_for
+
+# Likelihood ratios whose variance is below this are too even to serve as a control variate.
+_LEAST_RATIO_VARIANCE = 1e-3
+
+
+class Lanes(NamedTuple):
+    """A law's draws, lane by lane.
+
+    Attributes:
+        masses: The sum of the weights w in each cell.
+        offsets: That of w times the distance of the loss from the cell's mean.
+        weights: The typical weight, sum w^2 / sum w.
+    """
+
+    masses: Float[Array, "lanes cells"]
+    offsets: Float[Array, "lanes cells"]
+    weights: Float[Array, "lanes cells"]
+    draws: Float[Array, " lanes"]
 
 
 class Law(NamedTuple):
@@ -25,7 +48,7 @@ class Law(NamedTuple):
         bounds: The low and the high end of each cell.
         faults: As in `Histogram`.
         has_ratios: The weights are likelihood ratios, whose mean is known to be 1.
-        lanes: By lane and cell, the sums of w and of w (loss - mean); and each lane's draws.
+        lanes: None if the draws were not kept apart by lane.
     """
 
     cells: Cells
@@ -33,7 +56,7 @@ class Law(NamedTuple):
     draws: Array
     faults: Array
     has_ratios: bool = False
-    lanes: tuple[Array, Array, Array] | None = None
+    lanes: Lanes | None = None
 
     @classmethod
     def of(cls, grid: Grid, histogram: Histogram, has_ratios: bool) -> Self:
@@ -49,8 +72,9 @@ class Law(NamedTuple):
         spread = jnp.sqrt(jnp.maximum(ratio(second, mass) - offset**2, 0)) * grid.unit
         cells, lanes = Cells(mean, mass, ratio(square_mass, mass), spread), None
         if len(histogram.draws) > 1:
-            masses, firsts = histogram.sums[..., 0], histogram.sums[..., 1]
-            lanes = masses, (firsts - masses * offset[None]) * grid.unit, histogram.draws
+            masses, firsts, _, squares = jnp.moveaxis(histogram.sums, -1, 0)
+            offsets = (firsts - masses * offset[None]) * grid.unit
+            lanes = Lanes(masses, offsets, ratio(squares, masses), histogram.draws)
         return cls(cells, bounds, histogram.draws.sum(), histogram.faults, has_ratios, lanes)
 
     @property
@@ -67,10 +91,20 @@ class Law(NamedTuple):
         return ratio(self.cells.mass, self.cells.weight)
 
     @property
+    def counts_for_cubes(self) -> Float[Array, " cells"]:
+        """`counts`, for a sum of third powers. A cell's lanes show any few large weights in it."""
+        if self.lanes is None:
+            return self.counts
+        weight = self.cells.weight
+        relative = ratio(self.lanes.weights, weight[None])
+        return ratio(jnp.sum(self.lanes.masses * relative**2, axis=0), weight)
+
+    @property
     def _control(self) -> Array:
         """One over the sum of w (w - 1), or 0 where the weights tell nothing."""
         excess = jnp.sum(self.cells.mass * (self.cells.weight - 1))
-        return jnp.where(self.has_ratios & (excess > 1e-3 * self.draws), 1 / excess, 0)
+        is_useful = self.has_ratios & (excess > _LEAST_RATIO_VARIANCE * self.draws)
+        return jnp.where(is_useful, 1 / excess, 0)
 
 
 class Reading(NamedTuple):
@@ -93,8 +127,14 @@ class Reading(NamedTuple):
     blur: Float[Array, " figures"]
     status: Int[Array, " figures"]
 
+    def is_blind(self, stderr: Array) -> Bool[Array, " figures"]:
+        """Whether the influence, which gives this `stderr`, misses most of a figure's error."""
+        return self.least_stderr > 2 * stderr
+
 
 class Question(Protocol):
+    """What is asked of a law. It is a pytree, whose leaves are its parameters."""
+
     @property
     def marks(self) -> Float[Array, " marks"]:
         """The losses at which the influence jumps, so that a bin must end there."""
@@ -103,8 +143,32 @@ class Question(Protocol):
     def read(self, law: Law) -> Reading: ...
 
 
+# From a dtype and a number of cells, the question with the user's functions traced for those.
+Asking = Callable[[DTypeLike, int], Question]
+
+
+class Aim(NamedTuple):
+    """The probabilities of the tails that matter to a question, and its `marks` as they came."""
+
+    tails: Array
+    marks: AnyArray
+
+
+def at_marks(ask: Asking, given: DTypeLike, dtype: DTypeLike) -> Question:
+    """A question with marks, asked in the type that the losses were `given` in, and then widened.
+
+    A float32 loss that is capped at 0.3 lies above the float64 0.3, but not above its own.
+    """
+    return jax.tree.map(lambda x: x.astype(dtype), ask(given, 0))
+
+
 class Errors(NamedTuple):
-    """`influence` is centred, so that a figure's error is the mean of w times it."""
+    """The errors of a `Reading`, by the delta method.
+
+    Attributes:
+        influence: Centred, so that a figure's error is the mean of w times it.
+        gaps: Each lane's part in the error, if the law has lanes.
+    """
 
     influence: Float[Array, "figures cells"]
     stderr: Float[Array, " figures"]
@@ -115,30 +179,23 @@ class Errors(NamedTuple):
     def of(cls, law: Law, reading: Reading) -> Self:
         _, mass, weight, spread = law.cells
         influence = jnp.where(mass[None] > 0, reading.influence, 0)
-        influence -= _dot(influence, law.probabilities)[:, None]
-        level = _dot(influence, mass * weight)[:, None] * law._control
+        influence -= dot(influence, law.probabilities)[:, None]
+        level = dot(influence, mass * weight)[:, None] * law._control
         influence = jnp.where(mass[None] > 0, influence - level, 0)
 
         # What each draw of a cell adds to the error, at the cell's mean and for its spread.
         terms = weight[None] * influence + level
         within = weight[None] * reading.slopes * spread[None]
         unit = unit_for(jnp.max(jnp.abs(terms) + jnp.abs(within), axis=1, keepdims=True))
-        variance = _dot((terms / unit) ** 2 + (within / unit) ** 2, law.counts)
+        variance = dot((terms / unit) ** 2 + (within / unit) ** 2, law.counts)
         stderr = jnp.sqrt(variance) * unit[:, 0] / mass.sum()
-        skewness = ratio(_dot((terms / unit) ** 3, law.counts), variance**1.5)
+        skewness = ratio(dot((terms / unit) ** 3, law.counts_for_cubes), variance**1.5)
 
         gaps = None
         if law.lanes is not None:
-            masses, offsets, draws = law.lanes
-            sums = _dot(influence, masses.T) + _dot(reading.slopes, offsets.T)
-            gaps = lane_gaps(sums, draws) / mass.sum()
+            sums = dot(influence, law.lanes.masses.T) + dot(reading.slopes, law.lanes.offsets.T)
+            gaps = lane_gaps(sums, law.lanes.draws) / mass.sum()
         return cls(influence, stderr, skewness, gaps)
-
-
-def length(gaps: Float[Array, "figures lanes"]) -> Float[Array, " figures"]:
-    """The root of the sum of squares, which neither overflows nor underflows."""
-    unit = unit_for(jnp.max(jnp.abs(gaps), axis=-1))
-    return unit * jnp.sqrt(jnp.sum((gaps / unit[..., None]) ** 2, axis=-1))
 
 
 def with_faults(law: Law, reading: Reading) -> Reading:
@@ -163,17 +220,14 @@ def with_faults(law: Law, reading: Reading) -> Reading:
 
 
 def linear_change(
-    influence: Array, pathwise: Array, means: Array, cells: Array, losses: Array, weights: Array
+    reading: Reading, means: Array, cells: Array, losses: Array, weights: Array
 ) -> Float[Array, " figures"]:
     """A sum over draws whose derivative, over the total weight, is that of the figures.
 
-    `cells` says where each draw lies. One of no weight adds nothing, whatever its loss.
+    `cells` says where each draw lies, and `means` are those cells' own. A draw of no weight adds
+    nothing, whatever its loss.
     """
     offsets = jnp.where((weights > 0) & jnp.isfinite(losses), losses - means[cells], 0)
     terms = jnp.stack([weights, weights * offsets], axis=1)
     sums = jax.ops.segment_sum(terms, cells, len(means))
-    return _dot(influence, sums[:, 0]) + _dot(pathwise, sums[:, 1])
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.dot(a, b, precision=HIGHEST)
+    return dot(reading.influence, sums[:, 0]) + dot(reading.pathwise, sums[:, 1])

@@ -13,6 +13,10 @@ from jaxtyping import Array, Float
 from jaxrisk._core import ScalarLike, as_floats, is_traced, read, stop_gradient
 
 Atoms = Float[Array, " atoms"]
+# Newton's method for an expectile gains about a factor of e in the tail's probability a step.
+_NEWTON_STEPS = 30
+# The exponential of this is near the end of float32.
+_LARGEST_EXPONENT = 80
 
 
 class Measure(eqx.Module):
@@ -51,7 +55,7 @@ class Mean(Measure):
     """
 
     def value(self, losses: Atoms, probabilities: Atoms) -> Float[Array, ""]:
-        """Measured from a first guess, so that a large offset costs no digits."""
+        """The mean, measured from a first guess so that a large offset costs no digits."""
         guess = stop_gradient(jnp.sum(probabilities * losses))
         return guess + jnp.sum(probabilities * (losses - guess))
 
@@ -62,6 +66,10 @@ class RangeVaR(Measure):
         RVaR = integral from lower to upper of VaR_u du / (upper - lower)
 
     With `upper` below 1 it is finite on any tail. With `upper` at 1 it is the ES.
+
+    Attributes:
+        lower: The lower confidence level.
+        upper: The upper one.
 
     >>> print(f"{risk([1, 2, 3, 10], measures.RangeVaR(0.25, 0.75)).value:.1f}")
     2.5
@@ -97,7 +105,10 @@ class Distortion(Measure):
     """The mean under the survival function g(P(L > x)), where g rises from g(0) = 0 to g(1) = 1.
 
     A concave g gives a spectral measure, whose spectrum at the level u is g'(1 - u). Wang's (2000)
-    premium has g(s) = Phi(Phi^-1(s) + price). `g` takes one probability, and is written in JAX.
+    premium has g(s) = Phi(Phi^-1(s) + price).
+
+    Attributes:
+        g: A function of one probability, written in JAX.
 
     >>> from jax.scipy.special import ndtr, ndtri
     >>> wang = measures.Distortion(lambda s: ndtr(ndtri(s) + 0.5))
@@ -135,6 +146,9 @@ class Expectile(Measure):
 
     From the level 1/2 on, where it is the mean, it is coherent.
 
+    Attributes:
+        level: A number between 0 and 1, such as 0.99.
+
     >>> print(f"{risk([0, 1], measures.Expectile(0.9)).value:.1f}")
     0.9
     """
@@ -147,7 +161,7 @@ class Expectile(Measure):
             raise ValueError(f"`level` must lie strictly between 0 and 1, got {level}. Try 0.99.")
 
     def value(self, losses: Atoms, probabilities: Atoms) -> Float[Array, ""]:
-        """By Newton's method, which ends on the root since the equation is piecewise linear."""
+        """The root, which Newton's method ends on since the equation is piecewise linear."""
         above, below = (jnp.asarray(x, losses.dtype) for x in (self.level, 1 - self.level))
 
         def improved(root: Array) -> Array:
@@ -155,7 +169,9 @@ class Expectile(Measure):
             return root + jnp.sum(weights * (losses - root)) / weights.sum()
 
         root = stop_gradient(jnp.sum(probabilities * losses))
-        root = jax.lax.fori_loop(0, 30, lambda _, root: stop_gradient(improved(root)), root)
+        root = jax.lax.fori_loop(
+            0, _NEWTON_STEPS, lambda _, root: stop_gradient(improved(root)), root
+        )
         return jnp.where((above > 0) & (below > 0), improved(stop_gradient(root)), jnp.nan)
 
     @property
@@ -166,6 +182,9 @@ class Expectile(Measure):
 
 class Entropic(Measure):
     """log E[exp(risk_aversion L)] / risk_aversion, the exponential certainty equivalent.
+
+    Attributes:
+        risk_aversion: A positive number, in units of one over the loss.
 
     >>> print(f"{risk([1e4, 1e4 + 1], measures.Entropic(1.0)).value - 1e4:.2f}")
     0.62
@@ -181,15 +200,16 @@ class Entropic(Measure):
             raise ValueError(f"`risk_aversion` must be positive and finite, got {risk_aversion}.")
 
     def value(self, losses: Atoms, probabilities: Atoms) -> Float[Array, ""]:
-        """Measured from a first guess, so that nothing overflows and no digit is lost."""
+        """The measure, taken from a first guess so that nothing overflows or loses digits."""
         rate = jnp.asarray(self.risk_aversion, losses.dtype)
         rate, top = jnp.where(rate > 0, rate, jnp.nan), stop_gradient(losses[-1])
         guess = stop_gradient(top + jax.nn.logsumexp(rate * (losses - top), b=probabilities) / rate)
-        growth = jnp.expm1(jnp.minimum(rate * (losses - guess), 80))
+        growth = jnp.expm1(jnp.minimum(rate * (losses - guess), _LARGEST_EXPONENT))
         return guess + jnp.log1p(jnp.sum(probabilities * growth)) / rate
 
 
 def _distorted(g: Callable[[Array], Array], losses: Atoms, probabilities: Atoms) -> Array:
+    """The mean of the losses, once their survival function has been put through `g`."""
     survival = jnp.cumsum(probabilities[:0:-1])[::-1]
     # `g` may have an infinite slope at either end.
     is_inside = (survival > 0) & (survival < 1)

@@ -1,4 +1,10 @@
-"""`risk`: any risk measure of a loss."""
+"""`risk`: any risk measure of a loss.
+
+A measure is a JAX function of a discrete law, so its gradient by the probabilities is its influence
+function, which gives its error bar. The value is read with two atoms in each bin, and its
+distance from that with one is counted as an error too. The checks ask whether the influence has a
+variance, and whether enough draws carry it.
+"""
 
 from concurrent.futures import Executor
 from typing import Any
@@ -8,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import (
@@ -25,9 +32,8 @@ from jaxrisk._core import (
     trace_afresh,
 )
 from jaxrisk._measures._asking import Answered, answered
-from jaxrisk._measures._law import Law, Reading
+from jaxrisk._measures._law import Aim, Asking, Law, Reading
 from jaxrisk._measures._measures import Distortion, Measure
-from jaxrisk._measures._simulated import Aim, Asking
 from jaxrisk._methods import Method
 from jaxrisk._model import as_scalar
 from jaxrisk._summaries import (
@@ -38,7 +44,6 @@ from jaxrisk._summaries import (
     skewed_interval,
     tail_ranks,
     unit_for,
-    weighted_cells_look_heavy,
 )
 
 # The mean excess over a far quantile, as a share of that over the upper quartile, below which a
@@ -49,14 +54,23 @@ _FAR_DRAWS = 256
 # How many effective draws a steep measure, and its variance, must rest on. The entropic measure of
 # a normal with 1,200 has intervals that cover 80%, and with 19,000 intervals that cover 95%.
 _LEAST_SKEWED_DRAWS, _LEAST_VARIANCE_DRAWS = 5000, 20
+# A smooth measure moves about as its derivative says. This factor keeps the worst move, which is
+# meant for kinks and jumps, from taking over its error bar.
+_SHORT_OF_SMOOTH = 0.9
 
 
 class Risk(Result):
     """A risk measure. For a table of stored losses, arrays have an entry for each column.
 
     Attributes:
+        value: The measure.
+        stderr: Its standard error.
         bias: What a nested method may have left of its bias, and else 0.
         cost: How many losses or cash flows were drawn.
+
+    >>> mean = risk(np.tile([1.0, 3.0], 200), measures.Mean(), dependent=False)
+    >>> print(f"{mean.value:.1f} +- {mean.stderr:.2f}")
+    2.0 +- 0.05
     """
 
     value: Array
@@ -145,7 +159,7 @@ def question_for(measure: Measure) -> tuple[Asking, Aim]:
             f"subclass of `measures.Measure`, got {measure!r}."
         )
 
-    def ask(dtype: Any, cells: int) -> _Measured:
+    def ask(dtype: DTypeLike, cells: int) -> _Measured:
         def traced(size: int) -> Traced:
             atoms = jax.ShapeDtypeStruct((size,), dtype)
             return trace_afresh(
@@ -163,25 +177,22 @@ def question_for(measure: Measure) -> tuple[Asking, Aim]:
 
 def risk_from(found: Answered) -> Risk:
     """The result, from the answer to `question_for` a measure."""
-    value, stderr, skewness, bias, status = (x[..., 0] for x in found.answer[:5])
-    value, status = first_order_only(value), found.status_with(status, jnp.hypot(stderr, bias))
-    lane_errors = found.answer.lane_errors
-    risk = Risk(
-        status,
-        value,
-        stderr,
-        bias,
-        found.answer.cost,
-        skewness,
-        found.degrees_of_freedom,
-        _lane_errors=lane_errors
-        and {"value": LaneErrors(lane_errors.terms[..., 0, :], lane_errors.stderr[..., 0])},
-    )
-    return risk._labelled(*found.columns)
+    answer, lanes = found.answer, found.answer.lane_errors
+    stderr, bias = answer.stderr[..., 0], answer.bias[..., 0]
+    return Risk(
+        status=found.status_with(answer.status[..., 0], jnp.hypot(stderr, bias)),
+        value=first_order_only(answer.values[..., 0]),
+        stderr=stderr,
+        bias=bias,
+        cost=answer.cost,
+        _skewness=answer.skewness[..., 0],
+        _degrees_of_freedom=found.degrees_of_freedom,
+        _lane_errors=lanes and {"value": LaneErrors(lanes.terms[..., 0, :], lanes.stderr[..., 0])},
+    )._labelled(*found.columns)
 
 
 class _Measured(eqx.Module):
-    """`value` is traced for an atom in each cell, and `finer` for two."""
+    """The `Question` of `risk`. `value` is traced for an atom in each cell, and `finer` for two."""
 
     value: Traced
     finer: Traced
@@ -198,28 +209,28 @@ class _Measured(eqx.Module):
         influence = jnp.where(p > 0, influence, 0)
         influence -= jnp.sum(p * influence)
 
-        shares = ratio(jnp.abs(by_loss), jnp.abs(by_loss).sum())
-        draws = 1 / jnp.sum(ratio(shares**2, law.counts))
-        heights = law.cells.weight * jnp.abs(influence)
-        if law.has_ratios:
-            is_skewed = cells_look_heavy(heights, law.counts, law.draws, True)
-        else:
-            sizes = jnp.abs(influence)
-            is_skewed = weighted_cells_look_heavy(sizes, law.cells.weight, law.counts, law.draws)
-        # A steep measure gives even a light tail's draws very uneven parts in the error, as the
-        # entropic one makes a normal's lognormal. Enough draws mend that, unlike a heavy tail.
-        is_light = _is_lighter_than_exponential(law)
-        variance_draws = _effective_draws(law.cells.weight * jnp.abs(slopes), law.counts, 2)
-        is_unresolved = (draws < _LEAST_SKEWED_DRAWS) | (variance_draws < _LEAST_VARIANCE_DRAWS)
-        is_few = (is_skewed & is_unresolved) | _rests_on_rare_losses(heights, law)
-        status = first_fault(
-            (draws < LEAST_TAIL_DRAWS - 0.01, Status.FEW_TAIL_DRAWS),
-            (self.needs_light_tail and _is_subexponential(law), Status.INFINITE_MOMENT),
-            (is_skewed & ~is_light, Status.HEAVY_TAIL),
-            (is_few, Status.FEW_TAIL_DRAWS),
-        )
+        status = self._status(law, influence, by_loss)
         least, blur = _moved_by_noise(measure, law, slopes), jnp.abs(stop_gradient(value) - rough)
         return Reading(*(x[None] for x in (value, influence, slopes, slopes, least, blur, status)))
+
+    def _status(self, law: Law, influence: Array, by_loss: Array) -> Array:
+        """From the measure's derivatives by the probability and by the loss of each cell."""
+        shares = ratio(jnp.abs(by_loss), jnp.abs(by_loss).sum())
+        draws = 1 / jnp.sum(ratio(shares**2, law.counts))
+        sizes = law.cells._replace(mean=jnp.abs(influence))
+        is_skewed = cells_look_heavy(sizes, law.draws, 0.0, not law.has_ratios)
+        # A steep measure gives even a light tail's draws very uneven parts in the error, as the
+        # entropic one makes a normal's lognormal. Enough draws mend that, unlike a heavy tail.
+        slopes = ratio(jnp.abs(by_loss), law.probabilities)
+        variance_draws = _effective_draws(law.cells.weight * slopes, law.counts, 2)
+        is_unresolved = (draws < _LEAST_SKEWED_DRAWS) | (variance_draws < _LEAST_VARIANCE_DRAWS)
+        is_rare = _rests_on_rare_losses(law.cells.weight * sizes.mean, law)
+        return first_fault(
+            (draws < LEAST_TAIL_DRAWS - 0.01, Status.FEW_TAIL_DRAWS),
+            (self.needs_light_tail and _is_subexponential(law), Status.INFINITE_MOMENT),
+            (is_skewed & ~_is_lighter_than_exponential(law), Status.HEAVY_TAIL),
+            ((is_skewed & is_unresolved) | is_rare, Status.FEW_TAIL_DRAWS),
+        )
 
 
 def _effective_draws(heights: Array, counts: Array, power: int) -> Array:
@@ -255,15 +266,14 @@ def _is_lighter_than_exponential(law: Law) -> Array:
 
 
 def _two_atoms_a_cell(law: Law) -> tuple[Array, Array]:
-    """They keep the cell's mean, and its spread as far as its bounds allow."""
+    """Losses and probabilities that keep each cell's mean, and its spread if its bounds allow."""
     mean, spread = law.cells.mean, law.cells.spread
     low, high = jnp.maximum(mean - spread, law.bounds[0]), jnp.minimum(mean + spread, law.bounds[1])
     low, high = jnp.minimum(low, mean), jnp.maximum(high, mean)
     upper = jnp.where(high > low, ratio(mean - low, high - low), 0.5)
     atoms, shares = jnp.stack([low, high], 1).ravel(), jnp.stack([1 - upper, upper], 1)
-    return jax.lax.cummax(jnp.maximum(atoms, jnp.where(law.cells.mass > 0, low, jnp.inf).min())), (
-        shares * law.probabilities[:, None]
-    ).ravel()
+    least = jnp.where(law.cells.mass > 0, low, jnp.inf).min()
+    return jax.lax.cummax(jnp.maximum(atoms, least)), (shares * law.probabilities[:, None]).ravel()
 
 
 def _moved_by_noise(measure: Traced, law: Law, slopes: Array) -> Array:
@@ -275,14 +285,15 @@ def _moved_by_noise(measure: Traced, law: Law, slopes: Array) -> Array:
     steps = (slopes[1:] + slopes[:-1]) * jnp.diff(means)
     rise = jnp.concatenate([steps[:1] * 0, jnp.cumsum(steps)])
     rise = (rise - jnp.sum(p * rise)) / unit_for(jnp.max(jnp.abs(rise)))
+    # The probabilities move two standard errors each way, in the direction that matters most.
     terms = weight * rise / law.cells.mass.sum()
     tilt = jnp.clip(2 * ratio(terms, jnp.sqrt(jnp.sum(p * terms * rise))), -1, 1)
     up, down = (measure(means, q / q.sum()) for q in (p * (1 + tilt), p * (1 - tilt)))
-    # A smooth measure moves about as its derivative says, and this must not then take over.
-    return 0.9 * jnp.abs(up - down).astype(p.dtype) / 4
+    return _SHORT_OF_SMOOTH * jnp.abs(up - down).astype(p.dtype) / 4
 
 
 def _is_subexponential(law: Law) -> Array:
+    """Whether the upper tail is clearly heavier than an exponential."""
     means, counts, p = law.cells.mean[::-1], law.counts[::-1], law.probabilities[::-1]
     ranks, survival = tail_ranks(jnp.minimum(law.draws, counts.sum())), jnp.cumsum(p) - p / 2
     # Weighted draws reach further out than as many plain ones, and lie more thickly there.

@@ -1,11 +1,16 @@
-"""A question about the law of stored losses. Data on the host is read in float64."""
+"""A question about the law of stored losses. Data on the host is read in float64.
+
+A question with marks reads bins that end at them. For any other, each loss is a cell of its own,
+which costs a sort, so a measure is exact for the sample. The error bar is first that of independent
+draws. It is then widened, by batch means of the influence, if the draws prove to be dependent.
+"""
 
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrisk._core import (
     AnyArray,
@@ -16,14 +21,14 @@ from jaxrisk._core import (
     is_being_traced,
     namespace,
     read,
+    root_sum_square,
     stop_gradient,
     to_device,
     to_float,
 )
 from jaxrisk._measures._answer import Answer
-from jaxrisk._measures._histogram import FIRST_DRAWS, Grid, Histogram
-from jaxrisk._measures._law import Law, Question, Reading, length, linear_change
-from jaxrisk._measures._simulated import Asking
+from jaxrisk._measures._histogram import FIRST_DRAWS, Grid, Histogram, float_type
+from jaxrisk._measures._law import Asking, Law, Question, Reading, at_marks, linear_change
 from jaxrisk._stored import checked_weights, is_on_host, omits_nan
 from jaxrisk._summaries import (
     PIECES,
@@ -42,6 +47,9 @@ from jaxrisk._summaries import (
     with_cluster_doubt,
 )
 
+# All shorter samples are padded to this length, and share one compiled program.
+_LEAST_ROOM = 1024
+
 
 class Stored(NamedTuple):
     """Losses and weights with a row for each column of the user's table, and those columns.
@@ -49,15 +57,16 @@ class Stored(NamedTuple):
     `dtype` is the float type that the losses came in, which may be coarser than the one they have.
     """
 
-    losses: Any
-    weights: Any
+    losses: AnyArray
+    weights: AnyArray
     is_table: bool
     columns: Index | None
-    dtype: Any
+    dtype: np.dtype
     dependent: bool | None
 
     @classmethod
     def of(cls, losses: Any, weights: Any, dependent: bool | None, nan_policy: str) -> Self:
+        """From a user's arguments, which it checks."""
         check_dependent(dependent)
         table = read("losses", losses)
         losses, shape = table.values, table.values.shape
@@ -79,16 +88,12 @@ class Stored(NamedTuple):
             # A column of nothing but NaN keeps them, and is reported for that.
             is_nan = xp.isnan(losses)
             weights = xp.where(is_nan & ~is_nan.all(1, keepdims=True), 0, weights)
-        is_coarser = (
-            jnp.issubdtype(given_dtype, jnp.floating)
-            and given_dtype.itemsize < losses.dtype.itemsize
-        )
-        dtype = given_dtype if is_coarser else losses.dtype
+        dtype = float_type(given_dtype, losses.dtype)
         columns = table.axes[1] if len(shape) == 2 else None
         return cls(losses, weights, len(shape) == 2, columns, dtype, dependent)
 
-    def answer(self, ask: Asking, marks: Any, parameters: Any) -> Answer:
-        """With no `marks` each loss is a cell of its own. `parameters` are the question's."""
+    def answer(self, ask: Asking, marks: AnyArray, parameters: PyTree) -> Answer:
+        """The answer, with a first axis for a table's columns. `parameters` are the question's."""
         if namespace(self.losses) is np and not is_being_traced(parameters):
             with enable_x64(), np.errstate(all="ignore"):
                 pairs = zip(self.losses, self.weights, strict=True)
@@ -97,33 +102,26 @@ class Stored(NamedTuple):
         else:
             losses, weights = jnp.asarray(self.losses), jnp.asarray(self.weights)
             if len(marks):
-                question = self._at_marks(ask, losses.dtype)
+                question = at_marks(ask, self.dtype, losses.dtype)
             else:
                 question = ask(losses.dtype, losses.shape[1])
             answer = _of_traced_data(question, losses, weights, self.dependent)
         return answer if self.is_table else jax.tree.map(lambda x: x[0], answer)
 
-    def _at_marks(self, ask: Asking, dtype: Any) -> Question:
-        """A question with marks, asked in the losses' own type and then widened to `dtype`.
-
-        A float32 loss that is capped at 0.3 lies above the float64 0.3, but not above its own.
-        """
-        return jax.tree.map(lambda x: x.astype(dtype), ask(self.dtype, 0))
-
     def _of_host_data(
-        self, ask: Asking, marks: Any, losses: np.ndarray, weights: np.ndarray
+        self, ask: Asking, marks: AnyArray, losses: np.ndarray, weights: np.ndarray
     ) -> Answer:
         if len(marks):
-            question = self._at_marks(ask, losses.dtype)
+            question = at_marks(ask, self.dtype, losses.dtype)
             grid, histogram = _binned(losses, weights, np.asarray(question.marks))
-            found, cell_of = _of_bins(question, grid, histogram), lambda: grid.bins_of(losses)
+            found, cells = _of_bins(question, grid, histogram), grid.bins_of(losses)
         else:
             # Few lengths are used, since each compiles.
-            room = max(1024, 1 << (len(losses) - 1).bit_length())
+            room = max(_LEAST_ROOM, 1 << (len(losses) - 1).bit_length())
             order, padding = np.argsort(losses), (0, room - len(losses))
             padded = np.pad(losses[order], padding, "edge"), np.pad(weights[order], padding)
-            found, cell_of = _of_sorted(ask(losses.dtype, room), *padded), lambda: _inverse(order)  # pyright: ignore[reportArgumentType]
-        return jax.device_get(found).of_series(cell_of(), losses, weights, self.dependent)
+            found, cells = _of_sorted(ask(losses.dtype, room), *padded), _inverse(order)
+        return jax.device_get(found).of_series(cells, losses, weights, self.dependent)
 
 
 class _Read(NamedTuple):
@@ -194,13 +192,16 @@ def _with_jumps(reading: Reading, law: Law) -> Array:
     cells, p = law.cells, law.probabilities[None]
 
     def stderr(influence: Array) -> Array:
-        return length(influence * jnp.sqrt(cells.mass * cells.weight)[None]) / cells.mass.sum()
+        return (
+            root_sum_square(influence * jnp.sqrt(cells.mass * cells.weight)[None])
+            / cells.mass.sum()
+        )
 
     steps = (reading.slopes[:, 1:] + reading.slopes[:, :-1]) * jnp.diff(cells.mean)[None]
     rise = jnp.cumsum(jnp.pad(steps, ((0, 0), (1, 0))), axis=1)
     rise -= jnp.sum(p * rise, axis=1, keepdims=True)
     rise *= ratio(reading.least_stderr, stderr(rise))[:, None]
-    is_blind = reading.least_stderr > 2 * stderr(reading.influence)
+    is_blind = reading.is_blind(stderr(reading.influence))
     return jnp.where(is_blind[:, None], rise, reading.influence)
 
 
@@ -213,7 +214,8 @@ def _inverse(order: AnyArray) -> AnyArray:
     return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
 
 
-def _binned(losses: Any, weights: Any, marks: Any) -> tuple[Grid, Histogram]:
+def _binned(losses: AnyArray, weights: AnyArray, marks: AnyArray) -> tuple[Grid, Histogram]:
+    # An odd stride, so that no even period in the series is met at one phase alone.
     spread_out = losses[:: len(losses) // FIRST_DRAWS | 1]
     grid = Grid.of(spread_out, marks)
     draws = (weights > 0).sum(keepdims=True).astype(losses.dtype)
@@ -221,7 +223,7 @@ def _binned(losses: Any, weights: Any, marks: Any) -> tuple[Grid, Histogram]:
 
 
 def _as_law(losses: Array, weights: Array) -> Law:
-    """Of sorted losses."""
+    """The law with a cell for each of the sorted `losses`."""
     counts = weights > 0
     kinds = jnp.stack([jnp.isnan(losses), losses == -jnp.inf, losses == jnp.inf])
     is_plain = counts & jnp.isfinite(losses)
@@ -239,7 +241,7 @@ def _of_bins(question: Question, grid: Grid, histogram: Histogram) -> _Read:
 
 
 @compiled_quickly
-def _of_sorted(question: Question, losses: Array, weights: Array) -> _Read:
+def _of_sorted(question: Question, losses: AnyArray, weights: AnyArray) -> _Read:
     return _Read.of(question, _as_law(losses, weights))[0]
 
 
@@ -259,8 +261,9 @@ def _of_traced_data(
         law = law._replace(cells=law.cells._replace(mass=jnp.where(is_bad, 0, law.cells.mass)))
         found, reading = _Read.of(question, law)
         answer = found.of_series(cells, *still, dependent)
-        tables = reading.influence, reading.pathwise, law.cells.mean
-        change = linear_change(*tables, cells, losses, weights) / law.cells.mass.sum()
+        change = (
+            linear_change(reading, law.cells.mean, cells, losses, weights) / law.cells.mass.sum()
+        )
         change = jnp.where(jnp.isfinite(change), change - stop_gradient(change), 0)
         return answer._replace(values=answer.values + change)
 

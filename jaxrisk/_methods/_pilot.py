@@ -15,7 +15,7 @@ from jaxrisk._methods._corrections import with_cost, with_fault
 from jaxrisk._methods._request import Request
 from jaxrisk._methods._stream import wrong_state
 from jaxrisk._model import LossModel
-from jaxrisk._summaries import TailEstimate
+from jaxrisk._summaries import TailEstimate, starved_doubt
 from jaxrisk.noise import fold_in
 
 E = TypeVar("E", bound=TailEstimate)
@@ -27,7 +27,8 @@ class Pilot(NamedTuple):
     Attributes:
         plan: Any pytree of arrays. It carries no derivative, and a run's `state` keeps it.
         cost: The evaluations of the loss that it took. They count towards `n`.
-        doubt: A `Status` code for the run, if the pilot has found a fault.
+        doubt: A `Status` code for the run, if the pilot has found a fault, and else 0. The run
+            is then also doubted if a few draws carry its variance. None skips both checks.
     """
 
     plan: PyTree = None
@@ -85,4 +86,8 @@ def after_pilot(estimate: E, pilot: Pilot, cost: Array | int) -> E:
         return estimate
     state = PlannedState(estimate.state, pilot.plan, jnp.asarray(pilot.cost), pilot.doubt)
     estimate = with_cost(dataclasses.replace(estimate, state=state), jnp.asarray(cost), pilot.cost)
-    return estimate if pilot.doubt is None else with_fault(estimate, pilot.doubt)
+    if pilot.doubt is None:
+        return estimate
+    # A pilot that checks its plan has the run's own draws check it too.
+    estimate = with_fault(estimate, pilot.doubt)
+    return with_fault(estimate, starved_doubt(estimate._errors.es_skewness))

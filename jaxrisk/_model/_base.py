@@ -1,7 +1,7 @@
 """What questions ask of any kind of model, and the forms that a loss may take."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxrisk._model._entries import Entries, as_vector, check_losses
 
 # Takes the name of a user's function and what it returned. Gives that value, checked and as floats.
 Form = Callable[[str, PyTree], PyTree]
+T = TypeVar("T")
 
 
 def as_scalar(name: str, value: PyTree) -> Array:
@@ -62,6 +63,10 @@ class LossModel(eqx.Module):
     def _mapped(self, linear: Callable[[PyTree], PyTree], key: PRNGKeyArray) -> Self:
         """Of a traced model: the traced model of a `linear` function of its loss."""
         raise NotImplementedError
+
+    def _either(self, in_jax: T, on_host: T) -> T:
+        """Of a question's two ways to run, that which this model's losses take."""
+        return in_jax
 
     def _stand_in(self, key: PRNGKeyArray) -> Any:
         """Of a traced model: a `Model` on its outer noise, near enough to steer a pilot."""

@@ -5,7 +5,7 @@ import functools
 import math
 import pickle
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ from jaxrisk._core import Labelled, as_key, in_order_of, is_key, is_traced, on_h
 from jaxrisk._model._base import Form, LossModel, as_scalar
 from jaxrisk._model._entries import Entries
 from jaxrisk.noise import draw_as_written, sample, traced_noise
+
+T = TypeVar("T")
 
 CANNOT_TRACE = (
     "A model in NumPy runs on the host, so it cannot be used inside `jit`, `vmap`, `scan` or "
@@ -94,6 +96,11 @@ class HostBatch:
         value, name = self._value(lambda x: type(x) is not dict)[0], f"{self.function.name}(...)"
         entries, parts = Entries.of_rows(name, value)
         return entries, np.asarray(entries.columns(name, entries, parts), float)
+
+    def dtypes(self) -> list[np.dtype]:
+        """For each column of `entries`, the type that the function gives it in."""
+        parts = self._value(lambda x: type(x) is not dict)[1]
+        return [x.values.dtype for x in parts for _ in range(math.prod(x.values.shape[1:]))]
 
     def parts(self) -> tuple[list[Labelled], Any]:
         """The leaves of the function's value, checked, and its structure."""
@@ -205,6 +212,9 @@ class HostModel(LossModel):
                 "`Model.from_numpy_sampler`."
             )
         return type(self)(HostFunction("price", self.function), noise, draw, form != as_scalar)
+
+    def _either(self, in_jax: T, on_host: T) -> T:
+        return on_host
 
     def _traced_with_entries(self, key: PRNGKeyArray) -> tuple[Self, None]:
         return self._traced(key), None

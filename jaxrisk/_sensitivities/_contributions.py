@@ -11,11 +11,10 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._core import SECOND_ORDER, CheckpointLike, LevelsLike, as_key, without_derivative
 from jaxrisk._engine import Engine, Launch, launched
 from jaxrisk._methods import Importance, Method, Task, spelt_out, task_for
-from jaxrisk._model import HostModel, LossModel, as_positions, check_any_model
-from jaxrisk._sensitivities._host_contributions import contributions_on_host
-from jaxrisk._sensitivities._results import Derivative, Sensitivities, TailDerivatives
+from jaxrisk._model import LossModel, as_positions, check_any_model
+from jaxrisk._sensitivities._host_slopes import contributions_on_host
+from jaxrisk._sensitivities._results import Sensitivities, TailDerivatives
 from jaxrisk._sensitivities._sensitivities import differentiate
-from jaxrisk._summaries import ratio
 
 
 def contributions(
@@ -51,24 +50,16 @@ def contributions(
     model = model._traced(key, as_positions)
     task, work = task_for(model, method, alpha, key, n, block_size=block_size)
     launch = Launch("contributions", mesh, progress, checkpoint, 2 * work, executor)
-    if isinstance(model, HostModel):
-        return _of_host_model(launch, model, task, key)
-    structure = jax.tree.structure(model._loss_shapes)
-    return _contributions(launch, model, task, key).result(structure)
+    return model._either(_in_jax, contributions_on_host)(launch, model, task, key)
+
+
+def _in_jax(launch: Launch, model: LossModel, task: Task, key: PRNGKeyArray) -> Sensitivities:
+    return _by_sizes(launch, model, task, key).result(jax.tree.structure(model._loss_shapes))
 
 
 @launched
-def _of_host_model(
-    engine: Engine, model: HostModel, task: Task, key: PRNGKeyArray
-) -> Sensitivities:
-    parts, structure, labels = contributions_on_host(model, task, key)
-    return _adding_up(parts).result(structure, labels)
-
-
-@launched
-def _contributions(
-    engine: Engine, model: LossModel, task: Task, key: PRNGKeyArray
-) -> TailDerivatives:
+def _by_sizes(engine: Engine, model: LossModel, task: Task, key: PRNGKeyArray) -> TailDerivatives:
+    """The derivatives by the size of each position, at sizes of 1."""
     model, task = without_derivative((model, task), SECOND_ORDER)
 
     def model_at(sizes: list[Array]) -> LossModel:
@@ -79,21 +70,4 @@ def _contributions(
         return model._mapped(total, key)
 
     sizes = [jnp.ones(x.shape, x.dtype) for x in jax.tree.leaves(model._loss_shapes)]
-    return _adding_up(differentiate(model_at, sizes, task.on(engine), key, may_jump=False))
-
-
-def _adding_up(parts: TailDerivatives) -> TailDerivatives:
-    var, es = _summing_to(parts.estimate.var, parts.var), _summing_to(parts.estimate.es, parts.es)
-    return parts._replace(var=var, es=es)
-
-
-def _summing_to(total: Array, parts: Derivative) -> Derivative:
-    """Share out the gap, inside the error bars, between the summary of a run and its replay."""
-
-    def over_positions(arrays: list[Array]) -> Array:
-        return functools.reduce(jnp.add, (x.reshape(*total.shape, -1).sum(-1) for x in arrays))
-
-    sizes = [jnp.abs(x) for x in parts.value]
-    rate = ratio(total - over_positions(parts.value), over_positions(sizes))
-    shares = [x * jnp.expand_dims(rate, range(total.ndim, x.ndim)) for x in sizes]
-    return parts._replace(value=list(map(jnp.add, parts.value, shares)))
+    return differentiate(model_at, sizes, task.on(engine), key, may_jump=False).adding_up()

@@ -8,40 +8,40 @@ read from the binned losses of each side.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxrisk._core import Status, compiled_quickly, enable_x64, first_fault, to_device
+from jaxrisk._core import AnyArray, Status, compiled_quickly, enable_x64, first_fault, to_device
 from jaxrisk._derivatives import CheckedMoments, CheckedWindow, Jackknifed, Window
-from jaxrisk._engine import Blocks, current_farm
+from jaxrisk._engine import Blocks, Engine, Launch, current_farm, launched
 from jaxrisk._measures import (
     Aim,
     Answer,
     Asking,
     Grid,
     Histogram,
+    HostPass,
     Law,
     Question,
-    after_pilot,
-    histograms_on_host,
-    piloted,
 )
 from jaxrisk._methods import (
     HostRun,
     HostSource,
+    Task,
     by_lane,
     reduced,
     stream_on_host,
     total_over,
-    with_fields,
 )
+from jaxrisk._model import Family, HostFunction, LossModel, in_float64
 from jaxrisk._sensitivities._host_slopes import (
     derivatives_of,
     lane_moments,
+    run_with_all_quantiles,
     slopes_from,
     windows_of,
 )
@@ -49,11 +49,20 @@ from jaxrisk._sensitivities._of_measure import Influence, MeasureDerivatives, ov
 from jaxrisk._sensitivities._results import TailDerivatives, split_like
 from jaxrisk.noise import LANES
 
-# Steps are shares of a parameter, or of 1 if it is zero.
+# Steps are shares of a parameter, or of 1 if it is zero. All the numbers here are judgements.
 _USUAL_STEP, _LARGEST_STEP = 0.01, 0.1
 # Where no draw feels the largest step, this one looks for a rare jump. It keeps a parameter's sign.
 _SEARCHING_STEP = 0.9
+# A step is tried on so many draws, at most so many times. It is judged by the upper quartile of the
+# moves in the largest eighth of their losses.
 _TRIAL_DRAWS, _TRIALS = 256, 6
+# It may move a loss by this share of the scale on which a figure bends, times draws^(-1/3). The
+# bias of a central difference then falls faster than the noise.
+_ALLOWED_MOVE = 0.3
+# A smaller step that keeps more than this share of the move is no gentler.
+_NO_GENTLER = 0.7
+# Losses in float64 that differ by less than this share of their size differ only by rounding.
+_ROUNDING = 1e-13
 # Where the loss only jumps, this many draws of the tail should feel a step, and this many must.
 _ENOUGH_MOVED, _LEAST_MOVED = 200, 25
 # What a model raises when a step leaves the range of a parameter.
@@ -62,20 +71,20 @@ _OUT_OF_RANGE = (ValueError, ArithmeticError, RuntimeError)
 Pair = Callable[[float], list[HostSource]]
 
 
+@launched
 def differences_on_host(
-    family: Callable[..., Any], params: list[np.ndarray], task: Any, key: PRNGKeyArray
+    engine: Engine, family: Family, params: list[AnyArray], task: Task, key: PRNGKeyArray
 ) -> TailDerivatives:
-    """VaR and ES and their derivatives, by `params` in float64."""
-    run: HostRun = task._replace(method=with_fields(task.method, only_top=False)).run(
-        family(params), key
-    )
+    """VaR and ES, and their derivatives by `params`."""
+    params = [in_float64(x) for x in params]
+    run = run_with_all_quantiles(task, family(params), key)
     windows, tail_draws = windows_of(run), _tail_draws(run)
     depths = np.ravel(run.exact.es - run.exact.var)
     widths = np.array([(x.high - x.low) * ~x.on_atom for x, _ in windows])
     scales = np.fmin(*(np.where(x > 0, x, np.nan) for x in (depths, widths)))
 
     def source_at(params: list[np.ndarray]) -> HostSource:
-        return task.method.source(family(params), run.plan, key, run.source.block_size)
+        return _source_of(task, family(params), run.plan, key, run.source.block_size)
 
     def attempt(pair: list[HostSource], span: float, name: Any) -> _Attempt:
         return _differences(pair, span, run, windows, task, name)
@@ -85,28 +94,42 @@ def differences_on_host(
 
 
 def measure_differences_on_host(
-    family: Callable[..., Any],
-    params: list[np.ndarray],
-    task: Any,
+    launch: Launch,
+    family: Family,
+    model: LossModel,
+    params: list[AnyArray],
+    task: Task,
     ask: Asking,
     aim: Aim,
     key: PRNGKeyArray,
 ) -> MeasureDerivatives:
-    """A measure and its derivatives, by `params` in float64."""
-    method, model = task.method, family(params)
-    pilot, request = piloted(method, model, aim.tails, key, task.request)
-    _, (grid,), (histogram,) = histograms_on_host(
-        method, model, pilot.plan, request, aim.marks, key, False
+    """A measure and its derivatives by `params`. The measure is traced on the way, in float64."""
+    return _measure_differences(
+        launch, family, params, task, HostFunction("measure", ask), aim, key
     )
-    source = method.source(model, pilot.plan, key, request.budget.batch_size)
-    blocks, is_weighted = method.blocks(model, request, key), source.weighted
+
+
+@launched
+def _measure_differences(
+    engine: Engine,
+    family: Family,
+    params: list[AnyArray],
+    task: Task,
+    ask: Asking,
+    aim: Aim,
+    key: PRNGKeyArray,
+) -> MeasureDerivatives:
+    params = [in_float64(x) for x in params]
+    run = HostPass.of(family(params), task, aim, key)
+    (grid,), (histogram,), blocks = run.grids, run.histograms, run.blocks
+    is_weighted = run.source.weighted
     with enable_x64():
         question = ask(np.dtype(float), len(grid.edges) + 1)
-        answer, influence = _read(question, grid, histogram, is_weighted, source.replicated)
-        answer, influence = jax.device_get((after_pilot(answer, jax.device_get(pilot)), influence))
+        answer, influence = _read(question, grid, histogram, is_weighted, run.source.replicated)
+        answer, influence = jax.device_get((answer.after(jax.device_get(run.pilot)), influence))
 
     def source_at(params: list[np.ndarray]) -> HostSource:
-        return method.source(family(params), pilot.plan, key, request.budget.batch_size)
+        return _source_of(task, family(params), run.pilot.plan, key, run.source.block_size)
 
     def attempt(pair: list[HostSource], span: float, name: Any) -> _Attempt:
         sides, moved = total_over(pair, functools.partial(_binned, grid), key, blocks, name)
@@ -119,6 +142,12 @@ def measure_differences_on_host(
     (rows,), doubt = _along_each(source_at, params, attempt, influence.depth, draws, key)
     with np.errstate(all="ignore"):
         return to_device(MeasureDerivatives.of(answer, rows[0], params, doubt[0]))
+
+
+def _source_of(
+    task: Task, model: LossModel, plan: PyTree, key: PRNGKeyArray, block_size: int
+) -> HostSource:
+    return cast(HostSource, task.method.source(model, plan, key, block_size))
 
 
 class _Attempt(NamedTuple):
@@ -151,7 +180,7 @@ def _along_each(
     flat = np.concatenate([x.ravel() for x in params])
     trial = _trial_losses([source_at(params)], key)[0]
     allowed = np.fmin.reduce(
-        0.3 * np.where(scales > 0, scales, np.nan) * draws ** (-1 / 3), initial=np.inf
+        _ALLOWED_MOVE * np.where(scales > 0, scales, np.nan) * draws ** (-1 / 3), initial=np.inf
     )
 
     def along(entry: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
@@ -182,7 +211,8 @@ def _along_each(
     return [np.concatenate(x, -1) for x in zip(*slopes, strict=True)], np.max(doubts, axis=0)
 
 
-def _binned(grid: Grid, *pairs: Any) -> tuple[list[Histogram], np.ndarray]:
+def _binned(grid: Grid, *pairs: AnyArray) -> tuple[list[Histogram], np.ndarray]:
+    """From the losses and weights of each side: their histograms, and how many losses differ."""
     sides = [Histogram.of(grid, LANES, *pairs[i : i + 2]) for i in (0, 2)]
     return sides, np.array([np.count_nonzero(pairs[0] != pairs[2])])
 
@@ -208,9 +238,10 @@ def _differences(
     span: float,
     run: HostRun,
     windows: list[CheckedWindow],
-    task: Any,
+    task: Task,
     name: Any,
 ) -> _Attempt:
+    """The slopes of VaR and ES between a `pair` of sources whose parameter is `span` apart."""
     var, on_atom = np.ravel(run.exact.var), np.array([x.widest.on_atom for x in windows])
     shifts = np.zeros((2, len(windows)))
     if on_atom.any():
@@ -225,23 +256,28 @@ def _differences(
     sums = [(moments, rows[..., None] / span) for moments, rows in sums]
     slopes, drift = slopes_from(windows, sums), (shifts[0] - shifts[1])[:, None, None] / span
     slopes = slopes._replace(var=slopes.var + drift, es=slopes.es + drift)
-    leaps = np.abs(shifts.sum(0)) > 0.5 * np.abs(shifts[0] - shifts[1]) + 1e-12 * np.abs(var)
+    # An atom that slides moves as far up as down. One that gives way to another does not.
+    leaps = np.abs(shifts.sum(0)) > np.abs(shifts[0] - shifts[1]) / 2 + 10 * _ROUNDING * np.abs(var)
     return _Attempt(slopes, moved, leaps)
 
 
-def _terms(windows: list[CheckedWindow], shifts: np.ndarray, *pairs: Any) -> tuple[Any, np.ndarray]:
+def _terms(
+    windows: list[CheckedWindow], shifts: np.ndarray, *pairs: AnyArray
+) -> tuple[PyTree, np.ndarray]:
+    """For each level, a block's moments and differences by lane; and how many tail draws moved."""
+
     def of_side(
-        window: CheckedWindow, losses: np.ndarray, weights: Any
+        window: CheckedWindow, losses: np.ndarray, weights: np.ndarray | None
     ) -> tuple[CheckedMoments, np.ndarray]:
         weights = np.ones_like(losses) if weights is None else weights
         return lane_moments(window, losses, weights), weights * _antiderivatives(window, losses)
 
-    def of_level(window: CheckedWindow, shift: np.ndarray) -> tuple[Any, int]:
+    def of_level(window: CheckedWindow, shift: np.ndarray) -> tuple[PyTree, int]:
         (up, above), (down, below) = map(
             of_side, [window] * 2, [pairs[0] - shift[0], pairs[2] - shift[1]], pairs[1::2]
         )
         moments = jax.tree.map(lambda a, b: (a + b) / 2, up, down)
-        is_moved = np.abs(above[0] - below[0]) > 1e-13 * (np.abs(window.var) + above[0])
+        is_moved = np.abs(above[0] - below[0]) > _ROUNDING * (np.abs(window.var) + above[0])
         return (moments, by_lane(above - below).T), int(is_moved.sum())
 
     sums, moved = zip(*map(of_level, windows, shifts.T), strict=True)
@@ -280,8 +316,8 @@ def _step_for(pair: Pair, key: PRNGKeyArray, allowed: float, trial: np.ndarray) 
             step /= 10
             continue
         move = np.quantile(np.nan_to_num(moves[top]), 0.75)
-        if move > 0.7 * before:
-            # A smaller step is no gentler, as where the draws part ways. It would only add noise.
+        if move > _NO_GENTLER * before:
+            # That happens where the two sides' draws part ways. Going on would only add noise.
             return in_range or step
         if move <= 2 * allowed:
             break
@@ -290,6 +326,7 @@ def _step_for(pair: Pair, key: PRNGKeyArray, allowed: float, trial: np.ndarray) 
 
 
 def _can_take(pair: Pair, step: float, key: PRNGKeyArray) -> bool:
+    """Whether the model is defined at both ends of this step."""
     try:
         return not np.isnan(_trial_losses(pair(step), key)).any()
     except _OUT_OF_RANGE:
@@ -310,5 +347,5 @@ def _trial_losses(sources: list[HostSource], key: PRNGKeyArray) -> tuple[np.ndar
     return farm.call(functools.partial(reduced, _losses_alone, batches, False))[0]
 
 
-def _losses_alone(*pairs: Any) -> tuple[np.ndarray, ...]:
+def _losses_alone(*pairs: AnyArray) -> tuple[np.ndarray, ...]:
     return pairs[::2]

@@ -9,7 +9,6 @@ The first pass bins the losses, lane by lane. phi is itself estimated, and for a
 without its lane. The second pass sums the 33 rows together, and a third looks for jumps.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -20,39 +19,43 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import (
+    SECOND_ORDER,
     AnyArray,
     Status,
+    dot,
     first_fault,
-    gradient_of,
-    has_forward_mode,
     namespace,
     stop_gradient,
     with_jacobian,
+    without_derivative,
 )
 from jaxrisk._derivatives import (
-    HIGHEST,
     all_then_all_but_one,
     jackknife_stderr,
     jumps,
 )
-from jaxrisk._engine import Budget, Engine, Source, total
+from jaxrisk._engine import Budget, Engine, Launch, Source, launched
 from jaxrisk._measures import (
     Aim,
     Answer,
+    Asking,
     Errors,
     Grid,
     Histogram,
     Law,
     Planned,
     Question,
-    after_pilot,
-    weighted_block,
+    asked_of,
+    summed_jacobian,
 )
 from jaxrisk._methods import Task
-from jaxrisk._model import LossModel
+from jaxrisk._model import Family, LossModel
 from jaxrisk._sensitivities._results import Derivative
 from jaxrisk._summaries import ratio, unit_for
 from jaxrisk.noise import LANES
+
+# A measure of the whole law is checked for jumps on as many draws as the ES at 97.5%.
+_LARGEST_SHARE = 0.025
 
 
 class MeasureDerivatives(NamedTuple):
@@ -77,6 +80,7 @@ class Influence(NamedTuple):
         knots: The mean loss of each cell.
         heights: The influence at each.
         end_slopes: Its slopes below the first knot and above the last.
+        depth: As in `Payoff`, and so is `share`.
     """
 
     knots: Float[Array, " cells"]
@@ -96,8 +100,7 @@ class Influence(NamedTuple):
         heights -= jnp.sum(p * heights)
         unit, steepness = unit_for(jnp.abs(heights).max()), jnp.sum(p * slopes**2)
         depth = unit * jnp.sqrt(ratio(jnp.sum(p * (heights / unit) ** 2), steepness))
-        # A measure of the whole law is checked on as many draws as the ES at 97.5%.
-        share = jnp.minimum(ratio(jnp.sum(p * jnp.abs(slopes)) ** 2, steepness), 0.025)
+        share = jnp.minimum(ratio(jnp.sum(p * jnp.abs(slopes)) ** 2, steepness), _LARGEST_SHARE)
         return cls(knots, heights, jnp.stack([slopes[0], slopes[-1]]), depth[None], share)
 
     def __call__(self, losses: Array) -> Array:
@@ -107,16 +110,31 @@ class Influence(NamedTuple):
         return jnp.where(below < 0, self.heights[0] + self.end_slopes[0] * below, inside)[None]
 
 
-def differentiate_measure(
+def measure_derivatives_in_jax(
+    launch: Launch,
+    family: Family,
+    model: LossModel,
+    params: list[Array],
+    task: Task,
+    ask: Asking,
+    aim: Aim,
+    key: PRNGKeyArray,
+) -> MeasureDerivatives:
+    """A measure and its derivatives by `params`. `model` has the shapes of the `family`'s."""
+    return _differentiated(launch, family, params, task, asked_of(model, ask, aim), aim, key)
+
+
+@launched
+def _differentiated(
     engine: Engine,
-    model_at: Callable[[list[Array]], LossModel],
+    model_at: Family,
     params: list[Array],
     task: Task,
     question: Question,
     aim: Aim,
     key: PRNGKeyArray,
 ) -> MeasureDerivatives:
-    """For a model in JAX, inside a compiled call."""
+    model_at, params, question = without_derivative((model_at, params, question), SECOND_ORDER)
     planned = Planned.of(engine, model_at(params), task, aim, key)
     plan, budget = planned.pilot.plan, planned.budget
 
@@ -133,19 +151,17 @@ def differentiate_measure(
             return _of_source(how.source_at(setting), question, planned, key, True, setting)
 
         rows, (answers, influences) = jax.lax.map(of_setting, how.settings)
-        rows = rows[0] + _dot(how.weights.astype(rows.dtype), rows - rows[:1])
-        return rows, (
-            answers.extrapolated(stop_gradient(how)),
-            jax.tree.map(lambda x: x[0], influences),
-        )
+        rows = rows[0] + dot(how.weights.astype(rows.dtype), rows - rows[:1])
+        influence = jax.tree.map(lambda x: x[0], influences)
+        return rows, (answers.extrapolated(stop_gradient(how)), influence)
 
     rows, (answer, influence) = jax.jacrev(changes, has_aux=True)(params)
     stderrs = [jackknife_stderr(x)[None] for x in rows]
-    unwatched = budget.on(Engine(engine.devices))
+    unwatched = planned.unwatched
     has_jumps = jumps(source_at, params, stderrs, influence, key, unwatched, unwatched)
     doubt = first_fault((has_jumps[0], Status.LOSS_JUMPS))
     flat = jnp.hstack([x.reshape(1 + LANES, -1).astype(answer.values.dtype) for x in rows])
-    return MeasureDerivatives.of(after_pilot(answer, planned.pilot), flat, params, doubt)
+    return MeasureDerivatives.of(answer.after(planned.pilot), flat, params, doubt)
 
 
 def over_jackknife_laws(
@@ -168,7 +184,7 @@ def _of_source(
     setting: Array | int,
 ) -> tuple[Array, tuple[Answer, Influence]]:
     """33 zeros that carry the jackknife's derivatives by the source, and what has no derivative."""
-    grid, by_lane = planned.grid, planned.histogram(source, key, LANES, setting)
+    grid, by_lane = planned.grid, planned.histogram(source, key, setting)
     law = Law.of(grid, by_lane, source.weighted)
     answer, reading = Answer.of(question, law, replicated)
 
@@ -180,44 +196,28 @@ def _of_source(
         return scale * Errors.of(law, reading).influence[0], scale * on_loss
 
     on_weight, on_loss = over_jackknife_laws(tables, grid, by_lane, source.weighted)
-    budget = planned.budget.on(Engine(planned.budget.engine.devices))
-    jacobian = eqx.Partial(_jacobian, grid, (on_weight, on_loss, law.cells.mean), key, budget)
+    means, budget = law.cells.mean, planned.unwatched
+    jacobian = eqx.Partial(_jacobian, grid, on_weight, on_loss, means, key, budget)
     rows = with_jacobian(jnp.zeros(1 + LANES, source.dtype), source, jacobian)
     return rows, stop_gradient((answer, Influence.of(law, reading.pathwise[0])))
 
 
 def _jacobian(
     grid: Grid,
-    tables: tuple[Array, Array, Array],
+    on_weight: Float[Array, "rows cells"],
+    on_loss: Float[Array, "rows cells"],
+    means: Float[Array, " cells"],
     key: PRNGKeyArray,
     budget: Budget,
-    moving: PyTree,
-    fixed: PyTree,
+    moving: Source,
+    fixed: Source,
 ) -> PyTree:
-    on_weight, on_loss, means = tables
-
-    def change(key: PRNGKeyArray, block: Array, count: Array, moving: PyTree) -> Array:
-        """As `linear_change`, with each row's own tables and without its own lane."""
-        losses, weights = weighted_block(eqx.combine(moving, fixed), key, block)
-        places, cells = (
-            jnp.arange(len(losses), dtype=jnp.int32),
-            grid.bins_of(stop_gradient(losses)),
-        )
-        weights = jnp.where(places < count, weights, 0)
+    def change(cells: Array, losses: Array, weights: Array) -> Array:
+        """As `linear_change`, with each row's own influence and without its own lane."""
+        lanes = jnp.arange(len(losses), dtype=jnp.int32) % LANES
+        counts = lanes[None] != jnp.arange(-1, LANES, dtype=jnp.int32)[:, None]
         offsets = jnp.where((weights > 0) & jnp.isfinite(losses), losses - means[cells], 0)
-        counts = places[None] % LANES != jnp.arange(-1, LANES, dtype=jnp.int32)[:, None]
         by_weight, by_loss = (jnp.where(counts, x[:, cells], 0) for x in (on_weight, on_loss))
-        return _dot(by_weight, weights) + _dot(by_loss, weights * offsets)
+        return dot(by_weight, weights) + dot(by_loss, weights * offsets)
 
-    def terms(*place: Array) -> PyTree:
-        of_block = functools.partial(change, *place)
-        has_few_inputs = sum(x.size for x in jax.tree.leaves(moving)) <= LANES
-        if has_few_inputs and has_forward_mode(of_block, moving):
-            return jax.jacfwd(of_block)(moving)
-        return gradient_of(of_block, moving)
-
-    return total(terms, key, budget)
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.dot(a, b, precision=HIGHEST)
+    return summed_jacobian(change, 1 + LANES, grid, key, budget, moving, fixed)

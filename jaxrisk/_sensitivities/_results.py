@@ -1,12 +1,14 @@
 """Derivatives with their error bars, as `sensitivities` and `contributions` return them."""
 
+import functools
 import math
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree, PyTreeDef
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
 from jaxrisk._core import (
     AnyArray,
@@ -24,7 +26,7 @@ from jaxrisk._core import (
 )
 from jaxrisk._derivatives import Jackknifed, above_rounding, jackknife_stderr, lane_errors
 from jaxrisk._measures import Risk
-from jaxrisk._summaries import TailEstimate, TailInterval
+from jaxrisk._summaries import TailEstimate, TailInterval, ratio
 from jaxrisk.noise import LANES
 
 
@@ -172,6 +174,17 @@ class Derivative(NamedTuple):
         value, stderr, seen = (split_like(params, x) for x in (rows[0], stderr, seen))
         return cls(value, stderr, terms, seen)
 
+    def summing_to(self, total: Array) -> Self:
+        """With the gap between the sum of its entries and `total` shared out by their sizes."""
+
+        def summed(arrays: list[Array]) -> Array:
+            return functools.reduce(jnp.add, (x.reshape(*total.shape, -1).sum(-1) for x in arrays))
+
+        sizes = [jnp.abs(x) for x in self.value]
+        rate = ratio(total - summed(self.value), summed(sizes))
+        shares = [x * jnp.expand_dims(rate, range(total.ndim, x.ndim)) for x in sizes]
+        return self._replace(value=list(map(jnp.add, self.value, shares)))
+
     def shaped(self, structure: PyTreeDef) -> tuple[PyTree, PyTree, LaneErrors]:
         """The value, its standard error and its `LaneErrors`, as pytrees of this `structure`."""
         value, stderr, terms, seen = map(structure.unflatten, self)
@@ -201,6 +214,11 @@ class TailDerivatives(NamedTuple):
 
         var, es = derivative(found.var, found.var_unseen), derivative(found.es, found.es_unseen)
         return cls(estimate, var, es, doubt.reshape(levels))
+
+    def adding_up(self) -> Self:
+        """As contributions. A run's summary and its second pass differ, within the error bars."""
+        var, es = self.var.summing_to(self.estimate.var), self.es.summing_to(self.estimate.es)
+        return self._replace(var=var, es=es)
 
     def result(self, structure: PyTreeDef, labels: TreeLabels | None = None) -> Sensitivities:
         """With each derivative as a pytree of this `structure`."""

@@ -42,7 +42,7 @@ from jaxrisk._derivatives import (
     jumps,
 )
 from jaxrisk._engine import Budget, Engine, Launch, Source, launched
-from jaxrisk._measures import Aim, Answered, Measure, asked_of, question_for, risk_from
+from jaxrisk._measures import Answered, Measure, question_for, risk_from
 from jaxrisk._methods import (
     Importance,
     Method,
@@ -54,17 +54,15 @@ from jaxrisk._methods import (
 )
 from jaxrisk._model import (
     Family,
-    HostFunction,
     LossModel,
     check_model_at,
     family_of_parameters,
-    in_float64,
 )
 from jaxrisk._sensitivities._host_differences import (
     differences_on_host,
     measure_differences_on_host,
 )
-from jaxrisk._sensitivities._of_measure import MeasureDerivatives, differentiate_measure
+from jaxrisk._sensitivities._of_measure import measure_derivatives_in_jax
 from jaxrisk._sensitivities._results import (
     RiskSensitivities,
     Sensitivities,
@@ -156,20 +154,16 @@ def sensitivities(
                 f"`alpha` is the class {alpha.__name__}. Call it: `{alpha.__name__}()`."
             )
         task, work = task_for(model, method, alpha, key, n, block_size=block_size)
-        found = _sensitivities(launch(2 * work, executor), family, leaves, task, key)
+        derivatives = model._either(_in_jax, differences_on_host)
+        found = derivatives(launch(2 * work, executor), family, leaves, task, key)
         return found.result(structure, labels)
 
     ask, aim = question_for(alpha)
     method = method or model._default_method(True)
     task, work = task_for(model, method, 0.5, key, n, block_size=block_size)
-    # A model in NumPy is read in float64, for which its measure is traced on the way.
-    question = (
-        HostFunction("measure", ask)
-        if isinstance(family, HostFunction)
-        else asked_of(model, ask, aim)
-    )
-    answer, derivative, doubt = _of_measure(
-        launch(2 * work, executor), family, leaves, task, question, aim, key
+    of_measure = model._either(measure_derivatives_in_jax, measure_differences_on_host)
+    answer, derivative, doubt = of_measure(
+        launch(2 * work, executor), family, model, leaves, task, ask, aim, key
     )
     if (rows := rows_behind(model)) is not None:
         answer = answer.with_doubt(few_rows_doubt(rows, aim.tails.max()))
@@ -186,29 +180,9 @@ def sensitivities(
 
 
 @launched
-def _of_measure(
-    engine: Engine,
-    family: Family,
-    params: list[Array],
-    task: Task,
-    question: Any,
-    aim: Aim,
-    key: PRNGKeyArray,
-) -> MeasureDerivatives:
-    if isinstance(family, HostFunction):
-        values = [in_float64(x) for x in params]
-        return measure_differences_on_host(family, values, task, question, aim, key)
-    family, params, question = without_derivative((family, params, question), SECOND_ORDER)
-    return differentiate_measure(engine, family, params, task, question, aim, key)
-
-
-@launched
-def _sensitivities(
+def _in_jax(
     engine: Engine, family: Family, params: list[Array], task: Task, key: PRNGKeyArray
 ) -> TailDerivatives:
-    if isinstance(family, HostFunction):
-        values = [in_float64(x) for x in params]
-        return differences_on_host(family, values, task, key)
     family, params, task = without_derivative((family, params, task), SECOND_ORDER)
     return differentiate(family, params, task.on(engine), key, may_jump=True)
 

@@ -12,6 +12,7 @@ from jaxrisk._summaries._errors import (
     is_unusable,
     probe_masses,
     rounded_once,
+    starved_doubt,
     with_lane_errors,
 )
 from jaxrisk._summaries._estimate import (
@@ -36,11 +37,10 @@ from jaxrisk._summaries._heavy import (
     sums_in_gaps,
     tail_ranks,
     tail_shapes,
-    weighted_cells_look_heavy,
 )
 from jaxrisk._summaries._kernel import TailKernel, TailState
 from jaxrisk._summaries._level import FixedLevel, Level
-from jaxrisk._summaries._reading import estimate_of, has_heavy_tail, sample_of
+from jaxrisk._summaries._reading import estimate_of, sample_of
 from jaxrisk._summaries._sample import LaneSums, figures_of, with_doubts
 from jaxrisk._summaries._scan import SLOTS
 from jaxrisk._summaries._select import select, total

@@ -17,6 +17,9 @@ from jaxrisk._summaries._tally import ratio
 LEAST_TAIL_DRAWS = 25
 # Probes closer than this many draws give too rough a slope of the quantile function.
 LEAST_PROBE_DRAWS = 8.0
+# A mean whose variance comes from k equal draws has a skewness of 1 / sqrt(k), so this is k = 16.
+# A proposal that had found only a part of a thin band gave 0.31 or more, in each of 82 runs.
+_MOST_SKEWNESS = 0.25
 
 
 class Figures(NamedTuple):
@@ -110,6 +113,15 @@ def few_draws(tail_draws: Array, draws_above: Array) -> Array:
     """`draws_above` may be far below `tail_draws` where the VaR is an atom, or zero at the top."""
     least = LEAST_TAIL_DRAWS - 0.01
     return (tail_draws < least) | ((draws_above > 0) & (draws_above < least))
+
+
+def starved_doubt(skewness: Array) -> Array:
+    """The status of a figure of this `skewness`, under a proposal that was fitted to its tail.
+
+    Such a proposal spreads the variance over thousands of draws. If a few carry it, they come from
+    a part of the tail that it starves, and that part may be far larger than they show.
+    """
+    return first_fault((abs(skewness) > _MOST_SKEWNESS, Status.NOT_CONVERGED))
 
 
 def estimate_from(

@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from jaxrisk._core import AnyArray, namespace
 from jaxrisk._engine import ALONE, Devices
+from jaxrisk._summaries._cells import Cells
 from jaxrisk._summaries._select import select
 from jaxrisk._summaries._tally import ratio
 
@@ -26,6 +27,8 @@ _OUTER_RANK = 128
 _MOST_PEAKS = 2**14
 # Of the variance of ES, owed to one draw.
 LARGEST_HARMLESS_SHARE = 0.2
+# Weights within this factor of each other differ only by rounding.
+_EVEN_WEIGHTS = 1.001
 
 
 def tail_ranks(n: AnyArray) -> AnyArray:
@@ -57,38 +60,31 @@ def looks_heavy(peaks: Array, n: Array) -> Array:
     return is_heavy(*_quantiles_and_ranks(peaks, n))
 
 
-def cells_look_heavy(
-    heights: AnyArray, counts: AnyArray, draws: AnyArray, has_ratios: AnyArray
-) -> AnyArray:
-    """`is_heavy`, from groups of `counts` draws at these `heights`, in any order."""
-    xp = namespace(heights)
+def cells_look_heavy(cells: Cells, draws: AnyArray, origin: AnyArray, normalized: bool) -> AnyArray:
+    """`is_heavy`, for a figure that sums the excess of `cells`, in any order, over an `origin`.
+
+    A cell counts as draws of its typical weight. If `normalized`, the weights are known up to a
+    factor. If not they are likelihood ratios, and each draw's weight times its excess is tested.
+    """
+    xp, (heights, mass, weights, _) = namespace(cells.mean), cells
+    counts, terms = (
+        ratio(mass, weights),
+        xp.where(heights > origin, weights * (heights - origin), 0),
+    )
+    is_uneven = xp.max(weights) > _EVEN_WEIGHTS * xp.min(xp.where(mass > 0, weights, np.inf))
+    if not normalized:
+        heights = xp.where(is_uneven, terms, heights)
     heights = xp.where(counts > 0, heights, xp.min(xp.where(counts > 0, heights, np.inf)))
     order = xp.argsort(-heights, stable=True)
-    heights, counts = heights[order], counts[order]
-    ranks = tail_ranks(xp.minimum(draws, counts.sum()))
-    heavy = is_heavy(xp.interp(ranks + 0.5, xp.cumsum(counts) - counts / 2, heights), ranks)
-    # Bounded likelihood ratios can be skewed enough to look heavy, and yet do no harm.
-    is_harmless = LARGEST_HARMLESS_SHARE * (counts * (heights / heights[0]) ** 2).sum() >= 1
-    return heavy & ~(is_harmless & has_ratios)
-
-
-def weighted_cells_look_heavy(
-    heights: AnyArray,
-    weights: AnyArray,
-    counts: AnyArray,
-    draws: AnyArray,
-    origin: AnyArray = 0.0,
-) -> AnyArray:
-    """The same for `weights` known up to a factor. The figure sums the heights above `origin`."""
-    xp = namespace(heights)
-    heights = xp.where(counts > 0, heights, xp.min(xp.where(counts > 0, heights, np.inf)))
-    order = xp.argsort(-heights, stable=True)
-    heights, weights, counts = heights[order], weights[order], counts[order]
+    heights, weights, counts, terms = (x[order] for x in (heights, weights, counts, terms))
     ranks = tail_ranks(xp.minimum(draws, counts.sum()))
     quantiles = xp.interp(ranks + 0.5, xp.cumsum(counts) - counts / 2, heights)
+    share = largest_share(xp.where(counts > 0, terms, 0), counts)
+    if not normalized:
+        # Bounded likelihood ratios can be skewed enough to look heavy, and yet do no harm.
+        return is_heavy(quantiles, ranks) & ~(is_uneven & (share <= LARGEST_HARMLESS_SHARE))
     heavy = is_heavy(quantiles, ranks, ratio(*sums_in_gaps(quantiles, heights, weights, counts)))
-    terms = weights * xp.maximum(heights - origin, 0)
-    return heavy | rests_on_one_weight(largest_share(weights, counts), largest_share(terms, counts))
+    return heavy | rests_on_one_weight(largest_share(weights, counts), share)
 
 
 def sums_in_gaps(

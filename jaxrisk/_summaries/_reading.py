@@ -6,12 +6,11 @@ import math
 import jax
 import numpy as np
 
-from jaxrisk._core import AnyArray, Status, namespace
-from jaxrisk._summaries._cells import Cells
+from jaxrisk._core import Status, namespace
 from jaxrisk._summaries._digest import Digest
 from jaxrisk._summaries._errors import Figures, estimate_from, is_unusable
 from jaxrisk._summaries._estimate import TailEstimate
-from jaxrisk._summaries._heavy import cells_look_heavy, weighted_cells_look_heavy
+from jaxrisk._summaries._heavy import cells_look_heavy
 from jaxrisk._summaries._level import FixedLevel
 from jaxrisk._summaries._sample import LaneSums, figures_of, with_doubts
 from jaxrisk._summaries._sorted import SortedCells
@@ -51,7 +50,7 @@ def estimate_of(
     else:
         figures = jax.vmap(at)(FixedLevel(*(x.astype(dtype).ravel() for x in level)))
     fault = xp.where((fault == 0) & (draws > 0) & ~(mass > 0), int(Status.BAD_WEIGHTS), fault)
-    heavy = has_heavy_tail(sample.cells, draws, figures.var.min(), normalized)
+    heavy = cells_look_heavy(sample.cells, draws, figures.var.min(), normalized)
     figures = with_doubts(figures, fault, heavy)
     figures = figures._replace(var=xp.where(draws > 0, figures.var, np.nan))
     estimate = estimate_from(
@@ -71,14 +70,3 @@ def estimate_of(
         es=xp.where(draws > 0, estimate.es, np.nan),
         status=status.astype(np.int32),
     )
-
-
-def has_heavy_tail(cells: Cells, draws: AnyArray, var: AnyArray, normalized: bool) -> AnyArray:
-    """A cell counts as draws of its typical weight. With ratios w, w (L - VaR)+ is tested."""
-    mean, mass, weight, _ = cells
-    if normalized:
-        return weighted_cells_look_heavy(mean, weight, ratio(mass, weight), draws, var)
-    xp = namespace(mean)
-    is_even = xp.max(weight) <= 1.001 * xp.min(xp.where(mass > 0, weight, np.inf))
-    heights = xp.where(is_even, mean, xp.where(mean > var, weight * (mean - var), 0))
-    return cells_look_heavy(heights, ratio(mass, weight), draws, ~is_even)

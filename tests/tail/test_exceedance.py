@@ -148,6 +148,19 @@ def test_a_loss_does_not_pass_its_own_cap_in_another_dtype(cap):
             assert exceedance(losses.astype(dtype), threshold).probability == 0
 
 
+@pytest.mark.parametrize("cap", [0.3, 0.7])
+def test_nor_does_that_of_a_model_in_numpy(cap, key):
+    def capped(rng, n):
+        losses = np.minimum(rng.standard_normal(n), cap)
+        return {"single": losses.astype(np.float32), "double": losses}
+
+    curves = exceedance(Model.from_numpy_sampler(capped), [cap - 1e-6, cap], key=key, n=N)
+    for curve in (curves["single"], curves["double"]):
+        below, at = curve.probability
+        assert at == 0
+        assert_within_errors(below, stats.norm.sf(cap), curve.probability_stderr[0])
+
+
 @pytest.mark.parametrize("call", [exceedance, jax.jit(exceedance, static_argnames="nan_policy")])
 def test_missing_losses_can_be_left_out(call):
     losses = np.random.default_rng(0).standard_normal(N, np.float32)

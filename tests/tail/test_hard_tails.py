@@ -84,20 +84,19 @@ def assert_honest(runs, figures, least_ok):
 
 
 BAND = stats.norm.sf(3.49) - stats.norm.sf(3.51)
+SIGNS = np.array([1, -1, 1, 1, -1, -1, 1, -1, 1], np.float32)
 # Small regions of nine factors, with their probabilities. In each, the loss is 50 higher.
 REGIONS = {
     "corner": (lambda x: jnp.all(x > 0.6), stats.norm.sf(0.6) ** 9),
+    "mixed corner": (lambda x: jnp.all(SIGNS * x > 0.6), stats.norm.sf(0.6) ** 9),
     "band": (lambda x: jnp.abs(x[0] - 3.5) < 0.01, BAND),
     "oblique band": (lambda x: jnp.abs((x[:4].sum() - x[4:].sum()) / 3 - 3.5) < 0.01, BAND),
 }
-STILL_MISSED = pytest.mark.xfail(
-    reason="About one run in twelve finds only a part of this band, and says ok.", strict=False
-)
 
 
 @pytest.mark.parametrize(
     ("name", "least_ok"),
-    [("corner", 0.5), ("band", 0.9), pytest.param("oblique band", 0, marks=STILL_MISSED)],
+    [("corner", 0.2), ("mixed corner", 0.2), ("band", 0.9), ("oblique band", 0)],
 )
 def test_a_small_region_that_few_draws_have_met_is_weighed_or_doubted(name, least_ok):
     index, chance = jnp.asarray(list(REGIONS).index(name)), REGIONS[name][1]
@@ -105,7 +104,11 @@ def test_a_small_region_that_few_draws_have_met_is_weighed_or_doubted(name, leas
     model = Model(lambda x: x[0] + 50 * jax.lax.switch(index, tests, x[1:]), noise.Normal(10))
     var = stats.norm.isf((1e-4 - chance) / (1 - chance))
     es = ((1 - chance) * stats.norm.pdf(var) + 50 * chance) / 1e-4
-    assert_honest(runs_of(model, 1e-4, 12), (var, es), least_ok)
+    runs = runs_of(model, 1e-4, 24)
+    assert_honest(runs, (var, es), least_ok)
+    if name.endswith("corner"):
+        # Every run finds it. Without it the ES is 3.96.
+        assert np.all(runs.es > 5)
 
 
 def test_a_chi_square_in_an_oblique_subspace():

@@ -1,3 +1,5 @@
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +7,20 @@ import numpyro.distributions as dist
 import pytest
 from scipy import integrate, optimize, stats
 
-from jaxrisk import History, Model, Status, importance_var_es, noise
+from jaxrisk import (
+    History,
+    Model,
+    NestedModel,
+    Status,
+    exceedance,
+    extend,
+    importance_var_es,
+    measures,
+    methods,
+    noise,
+    risk,
+    var_es,
+)
 from jaxrisk.cases import NigCall, ShortPut
 from tests.truth import Law, assert_rate, assert_within_errors, covered, discrete_var_es
 
@@ -211,3 +226,43 @@ def test_a_resumed_run_skips_the_pilot_and_stops_at_a_tolerance():
 def test_what_cannot_be_done_is_named(model, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         importance_var_es(model, 0.99, key=KEY, **options)
+
+
+class OneSided(extend.Sampling):
+    """Three draws in four are shifted up by 3, and its pilot sees nothing wrong with that."""
+
+    weighted: ClassVar[bool] = True
+
+    def plan(self, model, tails, key, budget):
+        return extend.Pilot(jnp.asarray(3.0), doubt=jnp.int32(0))
+
+    def sampler(self, normal, shift, key, size):
+        def draw(key, block, lane):
+            z, pick = extend.draw_lane((normal, noise.Uniform()), key, block, lane, size)
+            z += jnp.where(pick < 0.75, shift, 0)
+            return z, 1 / (0.25 + 0.75 * jnp.exp(shift * (z - shift / 2)))
+
+        return draw
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("question", ["var_es", "exceedance", "risk", "outer"])
+def test_every_question_doubts_a_run_whose_variance_comes_from_a_few_large_weights(question):
+    """With the second mode, a sixth of the tail is left to some five draws of the weight 4."""
+    for second, status in ((-3.45, Status.NOT_CONVERGED), (-10.0, Status.OK)):
+
+        def loss(x, second=second):
+            return jnp.maximum(x, 3 + jnp.tanh(jnp.asarray(second) - x))
+
+        model, options = Model(loss, noise.Normal()), {"key": KEY, "n": N // 2}
+        if question == "outer":
+            nested = NestedModel(lambda y, z: loss(y) + 0.01 * z, noise.Normal(), noise.Normal())
+            found = var_es(nested, 0.9984, method=methods.Nested(4, outer=OneSided()), **options)
+        else:
+            ask, setting = {
+                "var_es": (var_es, 0.9984),
+                "exceedance": (exceedance, 3.0),
+                "risk": (risk, measures.RangeVaR(0.9984, 1.0)),
+            }[question]
+            found = ask(model, setting, method=OneSided(), **options)
+        assert found.status == status

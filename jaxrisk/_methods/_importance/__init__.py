@@ -1,1 +1,1 @@
-"""Importance sampling: a pilot learns where the tail is, and the run draws mostly from there."""
+"""Importance sampling. Start with `_method.py`, which explains the whole."""

@@ -16,18 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxrisk._core import depends_on
+from jaxrisk._core import depends_on, dot
 from jaxrisk._methods._importance._mixture import (
     LEAST_PLAIN,
     Mixture,
     capped_exp,
     components_at,
-    dot,
     rows_of,
     select_rows,
 )
 from jaxrisk._methods._importance._target import Target
 from jaxrisk.noise import ShiftSpace, fold_in, random_uniform, sibling
+
+# The numbers here were tuned on the hard tails of the benchmarks, unless a comment derives them.
 
 # The chains take turns among four ways to explore. The first two widen draw by draw and keep the
 # first that passes, and so meet modes about as their masses say. The third narrows, and keeps the
@@ -48,12 +49,14 @@ _TO_EXPLORE, _EXPLORATION_AN_ENTRY, _MOST_EXPLORATION = 1 / 16, 8, 256
 # One exploration draw in so many moves all the normals together. Those serve only as outliers,
 # since chains that began on them would crowd into the modes of that one direction.
 _TOGETHER_EVERY = 8
+# The mean of a standard normal's absolute value.
+_MEAN_SIZE = (2 / np.pi) ** 0.5
 # The deviation of a logistic variable whose law is nearest to a standard normal's.
 _LOGISTIC_SCALE = 1.7
 
 
 class TailChains(NamedTuple):
-    """Each stays beyond the threshold of one level, once it has passed it.
+    """The chains. Each stays beyond the threshold of one level, once it has passed it.
 
     If none of a chain's exploration draws passes, it goes on from a point of the pilot's.
 
@@ -128,15 +131,24 @@ class TailChains(NamedTuple):
         return np.arange(len(self.losses)) % _KINDS
 
 
-def explored(space: ShiftSpace, fresh: Array, widths: Array, together: Array) -> Array:
-    """Exploration draws, from `fresh` points whose normals are standard.
+def explored(space: ShiftSpace, fresh: Array, widths: Array, step: Array) -> Array:
+    """The exploration draws of a `step`, from `fresh` points whose normals are standard.
 
-    With `together`, the normals all move by one amount in place of being widened. That meets a
-    corner where many factors have gone one way, which is rare at any width of each.
+    A corner, where each of many factors has moved a little, is rare under a wider normal, since
+    some entry nearly always stays near zero. So every other step gets its width by pushing each
+    entry away from zero. And now and then all move by one amount, to a corner of very many.
     """
     z, widths = fresh[:, : space.normals], widths[:, : space.normals]
+    # With this push the mean square is that of the width.
+    pushes = jnp.sqrt(widths**2 - 1 + _MEAN_SIZE**2) - _MEAN_SIZE
+    wide = jnp.where(step & 1 == 0, z + jnp.sign(z) * pushes, widths * z)
     common = z.sum(1, keepdims=True) / max(space.normals, 1) ** 0.5
-    return jnp.hstack([jnp.where(together, z + common, widths * z), fresh[:, space.normals :]])
+    normals = jnp.where(_moves_together(step), z + common, wide)
+    return jnp.hstack([normals, fresh[:, space.normals :]])
+
+
+def _moves_together(step: Array) -> Array:
+    return jax.lax.rem(step, np.int32(_TOGETHER_EVERY)) == 1
 
 
 def unseen_shares(importance_ratios: Array, draws: Array) -> Array:
@@ -154,7 +166,7 @@ def unseen_shares(importance_ratios: Array, draws: Array) -> Array:
 
 
 class PointLoss(NamedTuple):
-    """The loss is worked out `at_once` draws at a time, a power of two."""
+    """The loss at points of a `space`. It is worked out `at_once` at a time, a power of two."""
 
     space: ShiftSpace
     loss: Callable[[PyTree], Array]
@@ -165,6 +177,7 @@ class PointLoss(NamedTuple):
         return self._in_chunks(jax.vmap(self.loss), draws).astype(points.dtype)
 
     def wants_slopes(self, key: PRNGKeyArray) -> bool:
+        """Whether the noise is wide enough for slopes to help, and the loss has any."""
         space = self.space
         if space.normals < max(_LEAST_NORMALS, space.dimension):
             return False
@@ -207,7 +220,7 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, most: int, dimension: int) -> Self:
-        """Wide noise needs more draws to fix a shift, as far as they fit in memory."""
+        """For rounds of at `most` so many draws. A wide noise needs more, as far as memory goes."""
         wanted = min(most, max(2048, 64 * dimension), max(256, 2**24 // dimension))
         draws = 1 << (wanted.bit_length() - 1)
         kept = min(max(draws, 256), max(1024, 1 << (16 * dimension - 1).bit_length()), 4096)
@@ -255,7 +268,7 @@ def evaluate_round(
     radius: Array,
     key: PRNGKeyArray,
 ) -> PilotRound:
-    """Draws and chains go through one loop of batches, so that the loss is compiled once."""
+    """A round's draws and the chains' steps. One loop makes both, so the loss is compiled once."""
     space, size = loss.space, sizes.chains
     batches, dtype = sizes.draws // size, space.dtype
     places = (np.arange(sizes.draws) + 0.5) / sizes.draws
@@ -283,10 +296,9 @@ def evaluate_round(
             shifts = jnp.where(is_pushed, pushes, shifts)
         drawing = mixture._replace(shares=jnp.where(is_draw, mixture.shares, 0))
         fresh = drawing.sample(space, space.parameters(shifts), components, randomness)
-        together = explores & (jax.lax.rem(step, np.int32(_TOGETHER_EVERY)) == 1)
         proposed = jnp.where(
             explores,
-            explored(space, fresh, widths, together),
+            explored(space, fresh, widths, step),
             chains.moved(space, fresh, move, dice),
         )
         points = jnp.where(is_draw, fresh, proposed)
@@ -300,7 +312,7 @@ def evaluate_round(
 
         # The chains' points are written to a spare last row.
         row = jnp.minimum(batch, batches)
-        offered = jnp.where(is_draw | together, jnp.nan, losses)
+        offered = jnp.where(is_draw | (explores & _moves_together(step)), jnp.nan, losses)
         return PilotRound(
             jax.lax.dynamic_update_index_in_dim(found.points, points, row, 0),
             jax.lax.dynamic_update_index_in_dim(found.losses, losses, row, 0),

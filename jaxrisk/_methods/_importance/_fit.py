@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrisk._core import dot
 from jaxrisk._methods._importance._mixture import (
     LEAST_PLAIN,
     STRETCHED,
@@ -18,11 +19,12 @@ from jaxrisk._methods._importance._mixture import (
     LargeEntries,
     Mixture,
     capped_exp,
-    dot,
     priorities,
     running_sum,
 )
 from jaxrisk.noise import ShiftSpace
+
+# The numbers here were tuned on the hard tails of the benchmarks, unless a comment derives them.
 
 # A narrower law gives uneven weights, and is safe only where many entries clearly share it.
 _ENTRIES_TO_NARROW, _CLEARLY_NARROW = 16, 0.8
@@ -35,7 +37,18 @@ _ENTRIES_OF_A_CORNER, _HELD_VARIANCE, _CORNER_MARGIN = 3, 0.5, 0.2
 _CYCLE, _MOST_SEEDINGS, _SHAPE_SEEDINGS = 5, 6, 2
 # A component stays if it adds this much log likelihood for each unit of its share.
 _LEAST_GAIN = 0.25
+# One with a smaller share is dropped.
 _LEAST_SHARE = 2e-4
+# Under the best shift for a half-space, no importance ratio is above about 2.5 radii. A particle
+# with more than this many is not covered.
+_COVERED_RADII = 3
+# New components are seeded while uncovered particles make this share of the variance, and the last
+# seeding lowered the mean log importance ratio, or the log of the variance, by this much.
+_UNCOVERED_SHARE, _LIKELIHOOD_GAIN, _VARIANCE_GAIN = 0.15, 0.02, 0.3
+# The shares that a revived shape starts with, and all the new shifts together.
+_SHAPE_SHARE, _SEEDS_SHARE = 0.25, 0.5
+# A component keeps unit scales if this much of its weight is on chains that are still too wide.
+_MOST_TOO_WIDE = 0.1
 # The part of the draws that the components share equally, so that small modes are seen well.
 _EVEN_SHARE = 0.15
 # A tail that takes this many shifts has more modes than were seen. The shapes then keep this share
@@ -49,6 +62,7 @@ class Particles(NamedTuple):
     """Points of the tail, with weights that sum to 1.
 
     Attributes:
+        standardised: The points, in units in which the noise is a standard one.
         target_ratios: The density to be matched, over the noise's.
         slopes: The direction in which the loss rises at each, or 0. None if it has no gradient.
         too_wide: 1 for a chain that has yet to forget how wide it was drawn, and else 0.
@@ -64,7 +78,7 @@ class Particles(NamedTuple):
     radius: Array
 
 
-def refitted(
+def _m_step(
     space: ShiftSpace,
     particles: Particles,
     mixture: Mixture,
@@ -73,16 +87,17 @@ def refitted(
     turns: Array,
     stretch_freedom: Array,
 ) -> tuple[Mixture, Array, Array]:
-    """The mixture with these `shares`, fitted under the rows of `pulls`.
+    """The M step: the mixture with these `shares`, each component fitted under its row of `pulls`.
 
-    Also the degrees of freedom of each component, and those of the stretch, whose axes are dear to
-    find and change only if it `turns`.
+    It also returns the degrees of freedom of each component, and those of the stretch, whose axes
+    are costly to find and change only if it `turns`.
     """
     u, normals, index = particles.standardised, space.normals, np.arange(len(shares))
     means, noise = dot(pulls, u), jnp.sum(pulls**2, axis=1, keepdims=True)
     spreads = dot(pulls, u * u) - means**2
     known, freedom = _along_slopes(particles, pulls, means)
     shapes, common, moved = mixture.shapes, mixture.scales[STRETCHED, :1], jnp.zeros_like(means)
+    has_large = (index == WITH_LARGE)[:, None]
     if shapes:
         stretch, large = shapes
         z = (u - means[STRETCHED][None])[:, :normals]
@@ -97,7 +112,7 @@ def refitted(
             lambda: large.refitted(mixture.centred(WITH_LARGE, u), pulls[WITH_LARGE]),
             lambda: (even, jnp.zeros(normals, u.dtype), jnp.zeros((), u.dtype)),
         )
-        has_large, shapes = (index == WITH_LARGE)[:, None], (stretch, large)
+        shapes = stretch, large
         moved = jnp.where(has_large, jnp.pad(moves, (0, space.dimension - normals))[None], 0)
         known = jnp.where(has_large, 0, known)
         freedom += jnp.where(index == STRETCHED, stretch_freedom, 0)
@@ -105,7 +120,7 @@ def refitted(
 
     typical = spreads.mean(1, keepdims=True)
     wide = jnp.maximum(jnp.maximum(spreads, 1), typical)
-    (rest, squares), (shift_freedom, scale_freedom) = shrunk(
+    (rest, squares), (shift_freedom, scale_freedom) = _shrunk(
         jnp.stack([means - moved - known, spreads]),
         noise[None] * jnp.stack([wide, 2 * wide * jnp.maximum(typical, 1)]),
         1 + noise[None],
@@ -117,8 +132,8 @@ def refitted(
     least = jnp.where(is_held, jnp.minimum(least, squares + _CORNER_MARGIN), least)
     scales = jnp.sqrt(jnp.maximum(squares, least))[:, :normals]
     if shapes:
-        scales = jnp.where((index == STRETCHED)[:, None], common, jnp.where(has_large, 1, scales))  # pyright: ignore[reportPossiblyUnboundVariable]
-    scales = jnp.where(dot(pulls, particles.too_wide)[:, None] > 0.1, 1, scales)
+        scales = jnp.where((index == STRETCHED)[:, None], common, jnp.where(has_large, 1, scales))
+    scales = jnp.where(dot(pulls, particles.too_wide)[:, None] > _MOST_TOO_WIDE, 1, scales)
     freedom += shift_freedom + scale_freedom / 2
     return Mixture(known + rest, shares, mixture.used, scales, shapes), freedom, stretch_freedom
 
@@ -179,43 +194,45 @@ def fit_mixture(
 
 
 def _em_step(space: ShiftSpace, particles: Particles, fit: _Fit) -> _Fit:
+    """One step of EM. The last of each cycle also prunes components, and may seed new ones."""
     mixture, weights = fit.mixture, particles.weights
     shaped = len(mixture.shapes or ())
     cycle, place = (f(fit.step, np.int32(_CYCLE)) for f in (jax.lax.div, jax.lax.rem))
     is_last = place == _CYCLE - 1
 
+    # The E step. Taking out a particle's own pull judges it as if it had been left out.
     ratios = capped_exp(mixture.log_ratios(space, particles.points) - fit.own_pulls)
     total = LEAST_PLAIN + dot(mixture.shares, ratios)
-    claims = mixture.shares[:, None] * ratios / total[None]
-    shares = dot(claims, weights) + 1e-30 * mixture.shares
+    posteriors = mixture.shares[:, None] * ratios / total[None]
+    shares = dot(posteriors, weights) + 1e-30 * mixture.shares
     shares = jax.lax.cond(
         is_last | ((place == _CYCLE - 2) & (cycle > 0)),
-        lambda: _pruned(shares / shares.sum(), mixture.shares, claims, weights, shaped),
+        lambda: _pruned(shares / shares.sum(), mixture.shares, posteriors, weights, shaped),
         lambda: shares,
     )
 
     # An importance ratio is the target's density over the mixture's. The variance averages them.
-    # Under the best shift for a half-space, none is above about 2.5 radii.
     importance_ratios = jnp.where(weights > 0, particles.target_ratios / total, 1)
-    uncovered = (importance_ratios > 3 * particles.radius).astype(weights.dtype)
+    uncovered = (importance_ratios > _COVERED_RADII * particles.radius).astype(weights.dtype)
     log_mean, mean, lacking = dot(
         jnp.stack([jnp.log(importance_ratios), importance_ratios, uncovered * importance_ratios]),
         weights,
     )
     scores = jnp.stack([log_mean, jnp.log(mean)])
     # The likelihood sees one more of many modes; the variance sees a small one left out.
-    gains = (scores[0] < fit.scores[0] - 0.02) | (scores[1] < fit.scores[1] - 0.3)
-    seeds = is_last & gains & (lacking > 0.15 * mean) & (cycle < _MOST_SEEDINGS)
+    gains = scores[0] < fit.scores[0] - _LIKELIHOOD_GAIN
+    gains |= scores[1] < fit.scores[1] - _VARIANCE_GAIN
+    seeds = is_last & gains & (lacking > _UNCOVERED_SHARE * mean) & (cycle < _MOST_SEEDINGS)
 
     revives = (seeds & (cycle < _SHAPE_SEEDINGS)) & (np.arange(len(shares)) < shaped)
     defends = (jnp.sum(shares[shaped:] > 0) >= _MANY_SHIFTS) & (np.arange(len(shares)) < shaped)
     shares = jnp.where(defends, jnp.maximum(shares, _DEFENSIVE_SHARE), shares)
-    claims += jnp.where(defends[:, None], _DEFENSIVE_SHARE, 0)
-    pulls = (claims + jnp.where(revives[:, None], uncovered[None] + 0.01, 0)) * weights[None]
+    posteriors += jnp.where(defends[:, None], _DEFENSIVE_SHARE, 0)
+    pulls = (posteriors + jnp.where(revives[:, None], uncovered[None] + 0.01, 0)) * weights[None]
     pulls /= jnp.maximum(pulls.sum(1, keepdims=True), 1e-30)
-    shares = jnp.where(revives, jnp.maximum(shares, 0.25), shares)
+    shares = jnp.where(revives, jnp.maximum(shares, _SHAPE_SHARE), shares)
     turns = revives[0] | (place == 2)
-    mixture, freedom, stretch_freedom = refitted(
+    mixture, freedom, stretch_freedom = _m_step(
         space, particles, mixture, shares, pulls, turns, fit.stretch_freedom
     )
     loads = weights * jnp.sqrt(jnp.minimum(importance_ratios, 1e5)) * (uncovered + 1e-6)
@@ -256,21 +273,23 @@ def _with_seeds(
     seeded = mixture._replace(
         shifts=jnp.where(is_new[:, None], seeds, mixture.shifts),
         scales=jnp.where(is_new[:, None], 1, mixture.scales),
-        shares=jnp.where(is_new, 0.5 / count, shares),
+        shares=jnp.where(is_new, _SEEDS_SHARE / count, shares),
     )
     return seeded, jnp.where(is_new, 0, freedom)
 
 
-def _pruned(shares: Array, before: Array, claims: Array, weights: Array, shaped: int) -> Array:
+def _pruned(shares: Array, before: Array, posteriors: Array, weights: Array, shaped: int) -> Array:
     """Without the components that do not pay. Of those that stand in for each other, one stays.
 
-    `claims` are the parts of each particle that the components explained, with the shares `before`.
+    `posteriors` say how likely each particle is to come from each, with the shares `before`.
     """
-    without = jnp.maximum(1 - claims, 1e-6) / jnp.maximum(1 - before, 1e-6)[:, None]
+    without = jnp.maximum(1 - posteriors, 1e-6) / jnp.maximum(1 - before, 1e-6)[:, None]
     is_weak = -dot(jnp.log(without), weights) < _LEAST_GAIN * before
 
     index = np.arange(len(shares))
-    overlaps = jnp.where(index[:, None] == index[None], 0, dot(claims * weights[None], claims.T))
+    overlaps = jnp.where(
+        index[:, None] == index[None], 0, dot(posteriors * weights[None], posteriors.T)
+    )
     is_partner = (overlaps == overlaps.max(1, keepdims=True)) & (overlaps > 0)
     # A shape costs more time than a shift, so it is the first to go.
     rank = shares - jnp.asarray((index < shaped) + 1e-6 * index, shares.dtype)
@@ -280,7 +299,7 @@ def _pruned(shares: Array, before: Array, claims: Array, weights: Array, shaped:
     return jnp.where(goes | (shares < _LEAST_SHARE), 0, shares)
 
 
-def shrunk(means: Array, variances: Array, caution: Array) -> tuple[Array, Array]:
+def _shrunk(means: Array, variances: Array, caution: Array) -> tuple[Array, Array]:
     """Keep the entries that stand out, and shrink the rest to their average, by James and Stein.
 
     It works along the last axis, and also returns the degrees of freedom that are left. `caution`

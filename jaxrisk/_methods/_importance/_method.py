@@ -1,4 +1,15 @@
-"""`methods.Importance`: the method for rare tails."""
+"""`methods.Importance`: the method for rare tails.
+
+Plain draws reach a tail of probability p once in 1 / p times. Draws from another density q, each
+weighted by the likelihood ratio w = noise / q, give the same means, and can reach it every other
+time. Their variance is the mean of the *importance ratio*, the ideal density over q, so q must
+cover every part of the tail that matters.
+
+`_target.py` has the ideal density, and `_mixture.py` the family of q. `_pilot.py` climbs into the
+tail by the cross-entropy method (Rubinstein and Kroese, 2004), with the EM fit of `_fit.py`, and
+the chains of `_chains.py` look for what the fit misses. The run itself is the last check: it is
+doubted if a few of its draws carry its variance.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -7,16 +18,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxrisk._core import (
-    Columns,
-    Status,
-    as_count,
-    column,
-    first_fault,
-    stop_gradient,
-)
+from jaxrisk._core import Columns, as_count, column, stop_gradient
 from jaxrisk._engine import Budget, DrawLane, most_at_once
-from jaxrisk._methods._corrections import with_fault
 from jaxrisk._methods._importance._chains import PointLoss, Sizes
 from jaxrisk._methods._importance._pilot import Climb
 from jaxrisk._methods._method import Sampling, with_fields
@@ -25,18 +28,21 @@ from jaxrisk._methods._request import Call
 from jaxrisk._summaries import TailEstimate, is_unusable
 from jaxrisk.noise import ShiftSpace, one_draw
 
-_LEAST_DRAWS = 4096
-# Where one draw makes the share s of the ES's variance, the ES has a skewness of s^1.5. Beyond
-# this, or s = 0.55, the run has met a part of the tail that the proposal starves.
-_MOST_SKEWNESS = 0.4
+# A pilot's round takes at most a 32nd of the budget. It is 128 draws times a power of four, since
+# each size compiles, up to the fourth. The least budget is that of the smallest round.
+_SMALLEST_ROUND, _MOST_GROWTH, _LEAST_DRAWS = 128, 4, 4096
 
 
 class Proposal(NamedTuple):
     """The law that was drawn from: the noise with its centre moved by one of several shifts.
 
-    `shifts` is shaped like a draw of the noise with one more axis in front, and is None for parts
-    that were not shifted. `shares` says how often each was used; most are 0. `plain` is the rest.
     A component may also be wider than the noise, or have large entries, which this does not show.
+
+    Attributes:
+        shifts: Shaped like a draw of the noise, with one more axis in front. It is None for parts
+            that were not shifted.
+        shares: How often each shift was used. Most are 0.
+        plain: The share of the draws that came from the noise itself.
     """
 
     shifts: PyTree
@@ -48,10 +54,15 @@ class ImportanceEstimate(TailEstimate):
     """A `TailEstimate` from importance sampling.
 
     Attributes:
-        proposal: What was learnt.
+        proposal: The law that was drawn from, with its `shifts`, `shares` and `plain` share.
         effective_sample_size: How many equally weighted draws beyond the VaR the run is worth.
         var_variance_ratio: The variance on plain draws over the variance here, at equal cost.
         es_variance_ratio: The same for ES.
+
+    >>> model, method = Model(lambda x: x, noise.Normal()), methods.Importance()
+    >>> estimate = var_es(model, 0.99999, key=jax.random.key(0), n=2**17, method=method)
+    >>> print(f"{estimate.proposal.shares @ estimate.proposal.shifts:.0f}")
+    4
     """
 
     proposal: Any = None
@@ -90,7 +101,7 @@ class Importance(Sampling):
     weighted: ClassVar[bool] = True
 
     def __init__(self) -> None:
-        self._largest_round, self._thresholds = 128, None
+        self._largest_round, self._thresholds = _SMALLEST_ROUND, None
 
     def plan(
         self, model: Any, tails: Float[Array, " levels"], key: PRNGKeyArray, budget: Budget
@@ -114,9 +125,9 @@ class Importance(Sampling):
 
     def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
         """Choose the size of the pilot's rounds, and aim at any thresholds."""
-        # A round takes at most a 32nd of the budget. It grows by fours, since each size compiles.
         n = as_count("n", call.n, least=1 if call.resumes else _LEAST_DRAWS)
-        most = 128 * 4 ** min(4, ((max(n, _LEAST_DRAWS) // _LEAST_DRAWS).bit_length() - 1) // 2)
+        growth = ((max(n, _LEAST_DRAWS) // _LEAST_DRAWS).bit_length() - 1) // 2
+        most = _SMALLEST_ROUND * 4 ** min(_MOST_GROWTH, growth)
         return with_fields(
             super().prepare(model, call, key), _largest_round=most, _thresholds=call.thresholds
         )
@@ -124,8 +135,6 @@ class Importance(Sampling):
     def _described(
         self, estimate: TailEstimate, noise: PyTree, key: PRNGKeyArray, gains: Callable[[], Any]
     ) -> TailEstimate:
-        is_uneven = jnp.abs(estimate._errors.es_skewness) > _MOST_SKEWNESS
-        estimate = with_fault(estimate, first_fault((is_uneven, Status.NOT_CONVERGED)))
         plan, space = estimate.state.plan.on(noise, key)
         used = 1 - estimate.state.pilot_cost.astype(estimate.cost.dtype) / estimate.cost
         draws, var_ratio, es_ratio = (

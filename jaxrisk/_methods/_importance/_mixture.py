@@ -1,5 +1,12 @@
-"""The law that importance sampling draws from: a mixture of moves of the noise."""
+"""The law that importance sampling draws from: a mixture of moves of the noise.
 
+Each component shifts the noise, in standard coordinates, and scales its normals. Two also have a
+shape, for tails that no few shifts cover: `Stretch` and `LargeEntries`. A draw is weighted by the
+noise's density over that of the whole mixture, whichever component it came from (Owen and Zhou,
+2000). A share of plain draws bounds that weight.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -8,14 +15,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrisk._core import stop_gradient
+from jaxrisk._core import dot, stop_gradient
 from jaxrisk._engine import DrawLane
 from jaxrisk.noise import ShiftSpace, random_uniform
 
 T = TypeVar("T")
+Reshape = Callable[[Array], Array]
 
 # Ratios of densities are held within exp(+-60), so that their products fit in float32.
 _LARGEST_LOG = 60.0
+# Its multiples are spread most evenly round the unit interval.
 _GOLDEN = (5**0.5 - 1) / 2
 # Slopes guide a stretch if points of this weight have one. An axis then costs about so many degrees
 # of freedom, in place of one for each entry.
@@ -41,10 +50,6 @@ def capped_exp(logs: Array) -> Array:
     return jnp.exp(jnp.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
 
 
-def dot(a: Array, b: Array) -> Array:
-    return jnp.dot(a, b, precision="highest")
-
-
 def select_rows(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` along the first axis of each leaf."""
 
@@ -55,6 +60,7 @@ def select_rows(condition: Array, chosen: T, other: T) -> T:
 
 
 def running_sum(short: Array) -> Array:
+    """`cumsum` as one small product, which compiles sooner."""
     return dot(jnp.asarray(np.tri(len(short)), short.dtype), short)
 
 
@@ -92,11 +98,12 @@ class Stretch(NamedTuple):
         return normals + dot(dot(normals, self.axes) * (self.factors - 1)[None], self.axes.T)
 
     def log_ratio(self, z: Array) -> Array:
+        """The log of its density over that of standard normals."""
         squares = dot(z, self.axes) ** 2
         return jnp.sum(squares * (1 - self.factors**-2)[None] / 2 - jnp.log(self.factors)[None], 1)
 
     def refitted(self, z: Array, weights: Array, slopes: Array | None) -> tuple[Self, Array, Array]:
-        """Also the scale of all entries, and the degrees of freedom that the axes took.
+        """The stretch of the points `z`, the scale of all entries, and the degrees of freedom.
 
         Slopes of the loss show the axes with far less noise than the points do, since they need no
         weights. The points then give only a variance along each.
@@ -150,6 +157,7 @@ def _clear_spikes(
     Sampling alone spreads eigenvalues up to the edge of Marchenko and Pastur. Beyond it, they are
     too large and their axes are off, by the formulas of Paul (2007).
     """
+    # The edge is blurred in a finite sample, so it is given a tenth more.
     edge = 1.1 * (1 + jnp.sqrt(aspect)) ** 2
 
     def beside_spikes(_: Array, fit: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -187,16 +195,17 @@ class LargeEntries(NamedTuple):
         return normals + jnp.where(up, self.sizes[:1], jnp.where(down, self.sizes[1:], 0))
 
     def log_ratio(self, z: Array) -> Array:
+        """The log of its density over that of standard normals."""
         moves, totals = self._terms(z)
         moved = jnp.sum((moves[0] + moves[1]) / totals, axis=1)
         return jnp.sum(jnp.log(totals), axis=1) + jnp.log(moved / self.rates.sum())
 
     def refitted(self, z: Array, weights: Array) -> tuple[Self, Array, Array]:
-        """After one step of EM. Also each entry's mean move, and the degrees of freedom."""
+        """Itself after a step of EM, each entry's mean move, and the degrees of freedom."""
         (moves, totals), noise = self._terms(z), dot(weights, weights)
         alone = (moves[0] + moves[1]) / totals
-        claims = moves / totals[None] * (1 + (1 - alone) / alone.sum(1, keepdims=True))[None]
-        sums = dot(weights, jnp.concatenate([claims, claims * z[None]]))
+        posteriors = moves / totals[None] * (1 + (1 - alone) / alone.sum(1, keepdims=True))[None]
+        sums = dot(weights, jnp.concatenate([posteriors, posteriors * z[None]]))
         (rates, moved), (mean_rate, mean_move) = (
             x.reshape(2, 2, -1) for x in (sums, sums.mean(1, keepdims=True))
         )
@@ -289,7 +298,7 @@ class Mixture(NamedTuple):
 
             for k, reshape in ((STRETCHED, stretch.reshape), (WITH_LARGE, with_large)):
 
-                def reshaped(z: Array, k: int = k, reshape: Any = reshape) -> Array:
+                def reshaped(z: Array, k: int = k, reshape: Reshape = reshape) -> Array:
                     return jnp.where((components == k)[:, None], reshape(z), z)
 
                 z = jax.lax.cond(self.shares[k] > 0, reshaped, lambda z: z, z)
@@ -378,6 +387,7 @@ class ImportancePlan(NamedTuple):
         return stop_gradient(plan), space
 
     def sampler(self, space: ShiftSpace, size: int) -> DrawLane:
+        """A function that gives a lane's `size` draws of the noise, with their weights."""
         mixture, plain, fixed = self.mixture, self.plain, stop_gradient(space)
         parameters = fixed.parameters(mixture.shifts)
         table = components_at((np.arange(_PARTS) + 0.5) / _PARTS, mixture.shares, plain)

@@ -21,10 +21,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._core import Status, first_fault
+from jaxrisk._core import Status, dot, first_fault
 from jaxrisk._engine import without_weightless
 from jaxrisk._methods._importance._chains import (
     Outliers,
+    PilotRound,
     PointLoss,
     Schedule,
     Sizes,
@@ -39,7 +40,6 @@ from jaxrisk._methods._importance._mixture import (
     Mixture,
     Stretch,
     capped_exp,
-    dot,
     select_rows,
 )
 from jaxrisk._methods._importance._target import TailSample, Target, radius_of
@@ -47,6 +47,9 @@ from jaxrisk._methods._pilot import Pilot
 from jaxrisk._summaries import select
 from jaxrisk.noise import sibling
 
+# The numbers here were tuned on the hard tails of the benchmarks, unless a comment derives them.
+
+# The most rounds before the chains start, and in all.
 _MOST_CLIMBS, _MOST_ROUNDS = 12, 24
 # The shares of the budget that may go on the climb, on improving a sound mixture, and on refits.
 _TO_CLIMB, _TO_IMPROVE, _TO_REFIT = 0.25, 0.3, 0.5
@@ -75,6 +78,18 @@ _NEAR_BEST, _LEAST_PROGRESS = 0.15, 0.1
 _SPLITTING_STRIDE = 4
 # This many moved chains that the run could not reach, even once they have settled, are a doubt.
 _STRANDED_CHAINS = 2
+# A threshold goes no higher than leaves a sixteenth of a round's draws beyond it, or at least the
+# first of these numbers. The goal counts as reached with a quarter of that, or at least the second.
+_ELITE_DRAWS, _DRAWS_AT_THE_GOAL = 24, 16
+# The mixture is refitted for a part of the tail that a quarter of the run would barely reach, or so
+# many draws. A part may go unseen if it is within the run's relative error, up to this share.
+_DRAWS_TO_REACH, _MOST_UNSEEN_SHARE = 2**15, 0.05
+# A sample of fewer points is too small for slopes to pay.
+_LEAST_KEPT_FOR_SLOPES = 512
+# Thresholds come with no probabilities. Until draws have passed them, this one is assumed.
+_GUESSED_TAIL = 1e-4
+# Weights only add noise to a level that this share of plain draws passes.
+_SHALLOW = 0.6
 
 
 class _Marks(NamedTuple):
@@ -94,24 +109,82 @@ class _Marks(NamedTuple):
 
 
 class _State(NamedTuple):
+    """The pilot between two rounds.
+
+    Attributes:
+        divergence: The mean log importance ratio, or infinity unless the last round was settled.
+        is_settled: The goals were reached, and the chains asked for no refit.
+        has_slopes: The loss's gradient is still worth asking for.
+        nan_mass: The largest probability of a NaN loss that a round has measured.
+        at_the_edge: The share of the target that lies almost too far out to be weighted.
+        plain: The share of the run to draw from the noise itself.
+        is_unsound: A run on this mixture would miss a part of the tail.
+    """
+
     mixture: Mixture
     sample: TailSample
     target: Target
     chains: TailChains
     marks: _Marks
     schedule: Schedule
-    # The mean log importance ratio, if the mixture was fitted to the tail alone. Else infinite.
     divergence: Array
     is_settled: Array
     has_slopes: Array
     nan_mass: Array
-    # The share of the target that lies almost too far out to be weighted.
     at_the_edge: Array
     plain: Array
     is_unsound: Array
     rounds: Array
     cost: Array
     goes_on: Array
+
+
+class _Sampled(NamedTuple):
+    """What a round's draws show of the mixture that they came from.
+
+    Attributes:
+        pool: The sample of the tail, with those draws.
+        target: With its thresholds raised.
+        is_there: They have reached the goals, or rise no further.
+        nan_mass: The probability of a NaN loss.
+        in_pool: The importance ratio of each point of the pool.
+        divergence: The mean of its logarithm.
+        variance: Its mean, which is the relative second moment of one draw.
+        plain: As in `_State`.
+        chain_targets: The target's density over the noise's, at each chain.
+        on_chains: The importance ratio at each chain, or 0 before they have begun.
+    """
+
+    pool: TailSample
+    target: Target
+    is_there: Array
+    nan_mass: Array
+    in_pool: Array
+    divergence: Array
+    variance: Array
+    plain: Array
+    chain_targets: Array
+    on_chains: Array
+
+
+class _Verdict(NamedTuple):
+    """What the chains say of a mixture.
+
+    Attributes:
+        seen: The points of the round that may lie in a mode that it misses.
+        limit: The importance ratio above which such a point is given chains of its own.
+        stays: The chains that are not to be moved.
+        joins: The chains that join the next fit.
+        misses: A run on this mixture would miss a part of the tail.
+    """
+
+    marks: _Marks
+    seen: Outliers
+    limit: Array
+    stays: Array
+    joins: Array
+    misses: Array
+    needs_refit: Array
 
 
 class Climb(NamedTuple):
@@ -128,6 +201,7 @@ class Climb(NamedTuple):
     key: PRNGKeyArray
 
     def run(self) -> Pilot:
+        """The last mixture, as a plan; with the cost, and any doubt."""
         end = jax.lax.while_loop(
             lambda state: state.goes_on, lambda x: self._round(x), self._first()
         )
@@ -166,110 +240,125 @@ class Climb(NamedTuple):
         )
 
     def _round(self, state: _State) -> _State:
-        space, sizes, mixture, dtype = self.loss.space, self.sizes, state.mixture, self.budget.dtype
-        key, schedule = sibling(self.key, state.rounds + 1, 0), state.schedule
-        points, losses, chains, outliers = evaluate_round(
-            self.loss, sizes, mixture, state.chains, schedule, state.target,
+        """Draw from the mixture, check it, and refit it if the pilot is to go on."""
+        sizes, schedule, dtype = self.sizes, state.schedule, self.budget.dtype
+        key, has_chains = sibling(self.key, state.rounds + 1, 0), schedule.due > 0
+        drawn = evaluate_round(
+            self.loss, sizes, state.mixture, state.chains, schedule, state.target,
             self._reach(state.target), key,
         )  # fmt: skip
         cost = state.cost + sizes.draws + sizes.chains * (schedule.due - schedule.taken)
-        left, has_chains = self.budget - cost.astype(dtype), schedule.due > 0
+        found = self._sampled(state, drawn)
+        verdict = self._verdict(state, drawn, found, self.budget - cost.astype(dtype))
 
-        # The new draws join the sample of the tail, and the thresholds rise.
-        logs = mixture.log_ratios(space, jnp.concatenate([points, chains.points]))
-        ratios, at_chains = jnp.split(dot(mixture.shares, capped_exp(logs)), [sizes.draws])
+        def affords(share: float) -> Array:
+            another = sizes.draws + sizes.chains * sizes.steps
+            return cost.astype(dtype) + another <= share * self.budget
+
+        is_best = found.divergence < jnp.log(found.target.radius + 1) + _NEAR_BEST
+        is_best |= found.divergence > state.divergence - _LEAST_PROGRESS
+        has_outlier = verdict.seen.importance_ratios.max() > verdict.limit
+        improves = (~(state.is_settled & is_best) | has_outlier) & affords(_TO_IMPROVE)
+        must = (verdict.needs_refit | ~found.is_there) & affords(_TO_REFIT)
+        starts = found.is_there | ~affords(_TO_CLIMB) | (state.rounds + 1 >= _MOST_CLIMBS)
+
+        pool = found.pool
+        state = state._replace(
+            sample=pool.thinned(sizes.kept, state.rounds),
+            target=found.target,
+            chains=drawn.chains,
+            marks=verdict.marks,
+            schedule=schedule._replace(taken=schedule.due),
+            divergence=jnp.where(state.is_settled, found.divergence, jnp.inf),
+            is_settled=found.is_there & ~verdict.needs_refit,
+            nan_mass=jnp.maximum(state.nan_mass, found.nan_mass),
+            at_the_edge=jnp.sum(jnp.where(pool.ratios > _EDGE_RATIO, pool.weights, 0)),
+            plain=found.plain,
+            is_unsound=verdict.misses | ~found.is_there,
+            rounds=state.rounds + 1,
+            cost=cost,
+            goes_on=~has_chains | ((improves | must) & (state.rounds + 1 < _MOST_ROUNDS)),
+        )
+        state = self._refitted(state, verdict.joins, found.chain_targets, starts & ~has_chains, key)
+        return self._with_next_chains(state, verdict, starts)
+
+    def _sampled(self, state: _State, drawn: PilotRound) -> _Sampled:
+        """The new draws join the sample of the tail, and the thresholds rise."""
+        mixture, chains, losses = state.mixture, drawn.chains, drawn.losses
+        logs = mixture.log_ratios(self.loss.space, jnp.concatenate([drawn.points, chains.points]))
+        ratios, at_chains = jnp.split(dot(mixture.shares, capped_exp(logs)), [self.sizes.draws])
         ratios = LEAST_PLAIN + (1 - LEAST_PLAIN) * ratios
         nan_mass = jnp.mean(jnp.where(jnp.isnan(losses), 1 / ratios, 0))
         losses = without_weightless(jnp.where(jnp.isnan(losses), -jnp.inf, losses), 1 / ratios)
-        pool = state.sample.pooled(points, losses, state.target(losses), ratios)
+        pool = state.sample.pooled(drawn.points, losses, state.target(losses), ratios)
         target, is_deep = self._target(pool)
         chain_targets, target_ratios = jnp.split(
-            target(jnp.concatenate([chains.losses, pool.losses])), [sizes.chains]
+            target(jnp.concatenate([chains.losses, pool.losses])), [self.sizes.chains]
         )
         pool = pool._replace(target_ratios=target_ratios)
         has_halved = target.probabilities.min() <= state.target.probabilities.min() / 2
-        is_there = is_deep | ((state.rounds > 1) & ~has_halved)
         in_pool = jnp.where(pool.weights > 0, pool.target_ratios / pool.ratios, 1)
         divergence, variance, if_plain = dot(
             jnp.stack([jnp.log(in_pool), in_pool, pool.target_ratios]), pool.weights
         )
         plain = _plain_share(target, variance, if_plain)
+        on_chains = chain_targets / (plain + (1 - plain) * at_chains)
+        return _Sampled(
+            pool=pool,
+            target=target,
+            is_there=is_deep | ((state.rounds > 1) & ~has_halved),
+            nan_mass=nan_mass,
+            in_pool=in_pool,
+            divergence=divergence,
+            variance=variance,
+            plain=plain,
+            chain_targets=chain_targets,
+            on_chains=jnp.where(state.schedule.due > 0, on_chains, 0),
+        )
 
-        # The chains check the mixture that those draws came from.
-        marks = state.marks
-        on_chains = jnp.where(has_chains, chain_targets / (plain + (1 - plain) * at_chains), 0)
+    def _verdict(self, state: _State, drawn: PilotRound, found: _Sampled, left: Array) -> _Verdict:
+        """The chains check the mixture, for a run of the draws that are `left`."""
+        marks, chains, pool, on_chains = state.marks, drawn.chains, found.pool, found.on_chains
         seems_negligible = marks.has_joined & (on_chains < _NEGLIGIBLE) & (on_chains > 0)
         # A chain that could not leave its wide start says nothing of its mode's typical points.
         is_stuck = seems_negligible & chains.is_in_thin_mode & ~marks.is_cleared
         is_cleared = marks.is_cleared | (seems_negligible & ~is_stuck)
         on_chains = jnp.where(is_cleared & (on_chains > 0), 1, on_chains)
         on_chains = jnp.where(is_stuck, 2 * left, on_chains)
-        misses, needs_refit = self._check(on_chains, marks.is_moved, variance, left)
-        joining = _JOINING_RATIO * jnp.minimum(variance, _UNEVEN_RADII * target.radius)
+        misses, needs_refit = self._misses(on_chains, marks.is_moved, found.variance, left)
+        joining = _JOINING_RATIO * jnp.minimum(found.variance, _UNEVEN_RADII * found.target.radius)
 
         # Beyond this ratio, a part of the tail as large as the run's error gets less than one draw.
-        limit = jnp.maximum(jnp.sqrt(jnp.maximum(left, 0) * variance), joining)
+        limit = jnp.maximum(jnp.sqrt(jnp.maximum(left, 0) * found.variance), joining)
         # The weights of the first, wide draws say little. Later a light point is in a known mode.
-        counts = (schedule.taken == 0) | (pool.weights > _NEGLIGIBLE_SHARE)
+        counts = (state.schedule.taken == 0) | (pool.weights > _NEGLIGIBLE_SHARE)
+        in_pool = jnp.where(counts & (state.schedule.due > 0), found.in_pool, 0)
         seen = jax.tree.map(
             lambda *parts: jnp.concatenate(parts),
-            outliers,
+            drawn.outliers,
             Outliers(chains.points, chains.losses, on_chains),
-            Outliers(pool.points, pool.losses, jnp.where(counts & has_chains, in_pool, 0)),
+            Outliers(pool.points, pool.losses, in_pool),
         )
-        worst = seen.importance_ratios.max()
-        needs_refit |= worst > left
+        needs_refit |= seen.importance_ratios.max() > left
         # Moved chains that settle where the mixture is missing are that mode's best sample.
         stays = (on_chains > limit) | (marks.is_moved & marks.has_joined & ~is_cleared)
         joins = stays | (needs_refit & (on_chains > joining))
+        marks = marks._replace(has_joined=marks.has_joined | joins, is_cleared=is_cleared)
+        return _Verdict(marks, seen, limit, stays, joins, misses, needs_refit)
 
-        def affords(share: float) -> Array:
-            another = sizes.draws + sizes.chains * sizes.steps
-            return cost.astype(dtype) + another <= share * self.budget
-
-        is_best = divergence < jnp.log(target.radius + 1) + _NEAR_BEST
-        is_best |= divergence > state.divergence - _LEAST_PROGRESS
-        improves = (~(state.is_settled & is_best) | (worst > limit)) & affords(_TO_IMPROVE)
-        must = (needs_refit | ~is_there) & affords(_TO_REFIT)
-        goes_on = ~has_chains | ((improves | must) & (state.rounds + 1 < _MOST_ROUNDS))
-        starts = is_there | ~affords(_TO_CLIMB) | (state.rounds + 1 >= _MOST_CLIMBS)
-
-        sample = pool.thinned(sizes.kept, state.rounds)
-        state = _State(
-            mixture=mixture,
-            sample=sample,
-            target=target,
-            chains=chains,
-            marks=marks._replace(has_joined=marks.has_joined | joins, is_cleared=is_cleared),
-            schedule=schedule._replace(taken=schedule.due),
-            divergence=jnp.where(state.is_settled, divergence, jnp.inf),
-            is_settled=is_there & ~needs_refit,
-            has_slopes=state.has_slopes,
-            nan_mass=jnp.maximum(state.nan_mass, nan_mass),
-            at_the_edge=jnp.sum(jnp.where(pool.ratios > _EDGE_RATIO, pool.weights, 0)),
-            plain=plain,
-            is_unsound=misses | ~is_there,
-            rounds=state.rounds + 1,
-            cost=cost,
-            goes_on=goes_on,
-        )
-        state = self._refitted(state, joins, chain_targets, starts & ~has_chains, key)
-        return self._with_next_chains(state, seen, limit, stays, starts)
-
-    def _with_next_chains(
-        self, state: _State, seen: Outliers, limit: Array, stays: Array, starts: Array
-    ) -> _State:
+    def _with_next_chains(self, state: _State, verdict: _Verdict, starts: Array) -> _State:
         """With the chains of the next round, and their steps.
 
-        Until the chains have begun, they wait on points of the sample. Later, some are moved to the
-        points `seen` whose importance ratios pass the `limit`, but for each that `stays`.
+        Until the pilot `starts` them, the chains wait on points of the sample. Later, some are
+        moved to the points that the mixture misses.
         """
+        seen = verdict.seen
         sizes, marks, schedule = self.sizes, state.marks, state.schedule
         has_chains, index = schedule.taken > 0, np.arange(sizes.chains, dtype=np.int32)
         ratios, rows = jax.lax.top_k(seen.importance_ratios, sizes.chains // _SPLITTING_STRIDE)
-        missed = jnp.sum(ratios > limit, dtype=jnp.int32)
+        missed = jnp.sum(ratios > verdict.limit, dtype=jnp.int32)
         rows = rows[jax.lax.rem(index // _SPLITTING_STRIDE, jnp.maximum(missed, 1))]
-        moves = (index % _SPLITTING_STRIDE == 0) & (missed > 0) & ~stays
+        moves = (index % _SPLITTING_STRIDE == 0) & (missed > 0) & ~verdict.stays
 
         moved = TailChains.at(seen.points[rows], seen.losses[rows])
         waiting = TailChains.at(state.sample.points[index], state.sample.losses[index])
@@ -286,29 +375,28 @@ class Climb(NamedTuple):
         )
 
     def _target(self, pool: TailSample) -> tuple[Target, Array]:
-        """At the goals if enough draws pass them, and whether they do. Else as high as they go."""
+        """The target at the goals, or else as high as enough draws go; and whether it is there."""
         losses, masses = pool.losses, pool.masses
         wanted = self.goals if self.in_loss_units else select(losses, self.goals, masses)
-        enough = max(24, self.sizes.draws // 16)
+        enough = max(_ELITE_DRAWS, self.sizes.draws // 16)
         highest, _ = jax.lax.top_k(jnp.where(masses > 0, losses, -jnp.inf), enough)
-        is_deep = wanted.max() <= highest[max(16, enough // 4)]
+        is_deep = wanted.max() <= highest[max(_DRAWS_AT_THE_GOAL, enough // 4)]
         target = Target.of(
             jnp.where(is_deep, wanted, jnp.minimum(wanted, highest[-1])), losses, masses
         )
         return target, is_deep | (target.probabilities.min() < _DEEPEST)
 
-    def _check(
+    def _misses(
         self, importance_ratios: Array, is_moved: Array, variance: Array, left: Array
     ) -> tuple[Array, Array]:
         """Whether the run would miss a part of the tail that matters; and whether to refit.
 
-        It is refitted for a part that a quarter of the run, or 2^15 draws, would barely reach. A
-        share is allowed for if it is that of one chain, or within the run's relative error.
+        The run has so many draws `left`. The share of one chain is always allowed for.
         """
-        draws = jnp.stack([left, jnp.minimum(left / 4, 2**15)])
+        draws = jnp.stack([left, jnp.minimum(left / 4, _DRAWS_TO_REACH)])
         unseen = unseen_shares(jnp.where(is_moved, 0, importance_ratios), draws)
         allowed = 1.5 / jnp.sum(~is_moved).astype(left.dtype)
-        allowed += jnp.minimum(jnp.sqrt(variance / left), 0.05)
+        allowed += jnp.minimum(jnp.sqrt(variance / left), _MOST_UNSEEN_SHARE)
         stranded = jnp.sum(is_moved & (importance_ratios > left)) >= _STRANDED_CHAINS
         return (unseen[0] > allowed) | stranded, unseen[1] > allowed
 
@@ -322,7 +410,7 @@ class Climb(NamedTuple):
         of_chains = joins.astype(space.dtype) * (_WEIGHT_OF_CHAINS / count)
         weights = jnp.concatenate([of_chains, sample.tempered_weights()])
         slopes = None
-        if self.sizes.kept >= 512 and self.loss.wants_slopes(key):
+        if self.sizes.kept >= _LEAST_KEPT_FOR_SLOPES and self.loss.wants_slopes(key):
             state, slopes = self._slopes(state, points, starts, sibling(key, np.uint32(1), 1))
         particles = Particles(
             points,
@@ -343,7 +431,7 @@ class Climb(NamedTuple):
     def _slopes(
         self, state: _State, points: Array, starts: Array, key: PRNGKeyArray
     ) -> tuple[_State, Array]:
-        """At the chains and at the heaviest points, for as long as the loss has any."""
+        """The loss's slopes at the chains and the heaviest points, for as long as it has any."""
         some, asks = points[: min(_MOST_SLOPES, self.sizes.kept)], state.has_slopes & state.goes_on
         slopes = jax.lax.cond(
             asks, lambda: self.loss.slopes(some, key), lambda: jnp.zeros_like(some)
@@ -366,19 +454,20 @@ class Climb(NamedTuple):
 
     def _least_tail(self, target: Target) -> Array:
         """The least tail probability, or a guess at it."""
-        goal = 1e-4 if self.in_loss_units else self.goals.min()
+        goal = _GUESSED_TAIL if self.in_loss_units else self.goals.min()
         return jnp.minimum(target.probabilities.min(), goal)
 
     def _reach(self, target: Target) -> Array:
+        """About how many standard deviations out the rarest tail lies."""
         return radius_of(self._least_tail(target))
 
 
 def _plain_share(target: Target, variance: Array, if_plain: Array) -> Array:
-    """From the second moments under the mixture and on plain draws.
+    """The share of the run to draw from the noise itself, as a defence (Hesterberg, 1995).
 
-    Weights only add noise to a level that most draws pass, and an uneven fit needs more of a guard.
+    It takes the second moments under the mixture and on plain draws. An uneven fit needs more.
     """
-    is_shallow = (target.probabilities > 0.6) & (target.mean_excesses > 0)
+    is_shallow = (target.probabilities > _SHALLOW) & (target.mean_excesses > 0)
     plain = jnp.where(variance > _UNEVEN_RADII * target.radius, 1 / 8, LEAST_PLAIN)
     plain = jnp.where(is_shallow.any() | (variance > if_plain), 1 / 2, plain)
     return jnp.where(is_shallow.all(), 1, plain).astype(variance.dtype)

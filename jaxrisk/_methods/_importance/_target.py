@@ -1,4 +1,9 @@
-"""The law that a proposal should match: the noise's, times what the estimates average."""
+"""The law that a proposal should match, and a weighted sample of it.
+
+A mean is estimated with no variance under the noise's density times what it averages. The VaR
+averages the event of passing a threshold, and the ES the excess over it. The target mixes the two,
+for every level, each divided by its own mean.
+"""
 
 from typing import NamedTuple, Self
 
@@ -6,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrisk._methods._importance._mixture import dot, priorities
+from jaxrisk._core import dot
+from jaxrisk._methods._importance._mixture import priorities
 from jaxrisk.noise import ShiftSpace
 
-# The weight of the excess, against that of the mere event.
+# The weight of the excess, against that of the mere event. It was tuned.
 _ES_SHARE = 0.15
 # An atom at the threshold needs draws of its own if, with the tail, it has less than this mass.
 _RARE_ATOM = 0.03
@@ -18,7 +24,10 @@ _UNSEEN = 1e15
 
 
 class Target(NamedTuple):
-    """For each level, the event of passing a threshold and the excess over it, with their means."""
+    """For each level, the event of passing a threshold and the excess over it, with their means.
+
+    `with_atom` says whether a loss on the threshold counts as passing it.
+    """
 
     thresholds: Float[Array, " levels"]
     with_atom: Array
@@ -34,7 +43,7 @@ class Target(NamedTuple):
         return cls(thresholds, with_atom, jnp.where(with_atom, from_on, above), excesses)
 
     def __call__(self, losses: Array) -> Array:
-        """Its density over the noise's."""
+        """Its density over the noise's, at points with these `losses`."""
         above, from_on, excesses = _passes(self.thresholds, losses)
         with_atom, probabilities, means = (x[:, None] for x in self[1:])
         events = jnp.where(above | (from_on & with_atom), 1 / (probabilities + 1e-30), 0)
@@ -47,7 +56,7 @@ class Target(NamedTuple):
 
     @property
     def radius(self) -> Array:
-        """Of a typical level."""
+        """About how many standard deviations out a typical level lies."""
         return jnp.mean(radius_of(self.probabilities))
 
 
@@ -59,7 +68,7 @@ def _passes(thresholds: Array, losses: Array) -> tuple[Array, Array, Array]:
 
 
 def radius_of(tail: Array) -> Array:
-    """About how many standard deviations out a tail lies."""
+    """About how many standard deviations out a tail lies: a rough normal quantile, up to 8."""
     return jnp.sqrt(jnp.clip(-2 * jnp.log(tail) - 3.5, 2, 64))
 
 
@@ -86,7 +95,7 @@ class TailSample(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        """Under the target. They sum to about 1."""
+        """The points' probabilities under the target. They sum to about 1."""
         return self.masses * self.target_ratios
 
     def pooled(self, points: Array, losses: Array, target_ratios: Array, ratios: Array) -> Self:
@@ -110,7 +119,7 @@ class TailSample(NamedTuple):
         return jax.tree.map(lambda x: x[picks[:-1]], self._replace(masses=raised))
 
     def tempered_weights(self) -> Array:
-        """A few large weights would leave too few points to fit to, so they are capped."""
+        """The weights, capped, since a few large ones would leave too few points to fit to."""
         weights = self.weights
         hits = jnp.sum((weights > 0).astype(weights.dtype))
         most = jnp.maximum(4 / hits, 0.1 / self.points.shape[1])
