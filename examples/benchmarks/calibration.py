@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxrisk
 from jaxrisk import Model, NestedModel, measures, methods, noise
@@ -75,7 +75,7 @@ class Book(NamedTuple):
         """That of the index."""
         u = np.log(np.maximum(1 + self.bend * index, 1e-300)) / self.bend
         v = (index - self.mode_start) / self.mode_slope
-        return -np.expm1(stats.norm.logcdf(u) + stats.norm.logcdf(v))
+        return -np.expm1(special.log_ndtr(u) + special.log_ndtr(v))
 
     def index_at(self, tail):
         return optimize.brentq(lambda x: self.survival(x) - tail, -10, 1e5, xtol=1e-12)
@@ -253,13 +253,14 @@ def calibrate(question, method, models, seed):
     settings, truths = map(np.array, zip(*map(truth_of, each), strict=True))
     books = Book(*map(np.stack, zip(*each, strict=True)))
 
-    def run(row):
-        book, setting, key = row
+    @jax.jit
+    def run(book, setting, key):
         return ask(book, setting, setup.model, key=key, n=setup.n, method=setup.method)
 
-    rows = jax.tree.map(jnp.float32, (books, settings))
+    rows = jax.tree.map(np.float32, list(zip(each, settings, strict=True)))
     keys = jax.random.split(jax.random.key(seed), models)
-    found = jax.device_get(jax.lax.map(run, (*rows, keys)))
+    runs = [jax.device_get(run(*row, key)) for row, key in zip(rows, keys, strict=True)]
+    found = Figures(*map(np.stack, zip(*runs, strict=True)))
     # An error bar of zero, as on an atom, is right if the figure is off only by rounding.
     rounding = 8 * np.finfo(np.float32).eps * np.abs(truths)
     covers = (found.low - rounding <= truths) & (truths <= found.high + rounding)
