@@ -6,7 +6,7 @@ import optax
 import pytest
 from scipy import integrate, stats
 
-from jaxrisk import NestedModel, Status, nested, noise, regression_var_es
+from jaxrisk import NestedModel, Status, combine, nested, noise, regression_var_es
 from tests.nested.models import (
     OPTION,
     Kinked,
@@ -41,6 +41,34 @@ def test_the_default_basis_covers(kind, alpha):
 def test_a_fit_that_bends_at_the_var_is_read_in_a_narrower_window(flow):
     runs = over_keys(lambda key: regression_var_es(flow.model(), 0.99, key=key), 10)
     assert_honest(runs, flow.truth(0.99), 0.8)
+
+
+@pytest.mark.slow
+@pytest.mark.many_draws
+@pytest.mark.parametrize("n_fit", [2**13, 2**16])
+def test_a_check_that_meets_few_payments_or_none_allows_for_more(n_fit):
+    # The tail's draws meet about 2 payments in the smaller check, and 19 in the larger.
+    flow = Kinked(inner_sd=0.1, rare=300)
+    runs = over_keys(
+        lambda key: regression_var_es(flow.model(), 0.95, key=key, n=2**16, n_fit=n_fit), 60
+    )
+    assert_honest(runs, flow.truth(0.95), 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.many_draws
+def test_corrections_on_common_draws_cancel_in_a_difference():
+    def run(key):
+        low, high = (
+            regression_var_es(model_of("normal", scale=x), 0.95, key=key, n=N) for x in (1.0, 1.1)
+        )
+        return combine(lambda a, b: figures(a) - figures(b), high, low), stderrs(low)
+
+    differences, alone = over_keys(run, 60)
+    truth = 0.1 * truth_of("normal", 0.95)
+    assert_rate(covered(differences.interval(), truth[None]), 0.95, 0.99)
+    # The true error of the difference is a tenth of either's. Counted at worst, it is twice theirs.
+    assert np.all(np.median(differences.stderr / alone, axis=0) < 0.5)
 
 
 def test_ignored_inner_noise_fits_and_a_nan_is_named():
