@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from jaxrisk import Model, NestedModel, Status, multilevel_var_es, nested, noise, var_es
 from tests.compilations import compiles_nothing
@@ -57,6 +58,15 @@ def test_the_error_asked_for_is_delivered_and_intervals_cover(kind, alpha, rmse,
 )
 def test_intervals_cover_at_a_gap_and_on_an_atom(flow, alpha, rmse):
     runs = over_keys(lambda key: multilevel_var_es(flow.model(), alpha, key=key, rmse=rmse), 15)
+    assert_honest(runs, flow.truth(alpha), 0.9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("beyond", [0.97, 1.1])
+def test_intervals_cover_where_a_cap_begins_beside_the_level(beyond):
+    # `beyond` is the cap's probability over the tail's.
+    flow, alpha = Kinked(cap=stats.norm.isf(0.03 * beyond), inner_sd=0.6), 0.97
+    runs = over_keys(lambda key: multilevel_var_es(flow.model(), alpha, key=key, rmse=0.004), 12)
     assert_honest(runs, flow.truth(alpha), 0.9)
 
 

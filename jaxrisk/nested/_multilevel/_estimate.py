@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logit
 from jaxtyping import Array
 
 from jaxrisk._core import Status, first_fault
@@ -22,7 +23,7 @@ from jaxrisk._summaries import (
     with_lane_errors,
 )
 from jaxrisk.nested._estimate import NestedEstimate
-from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Levels, Plan
+from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Grid, Levels, Plan
 from jaxrisk.nested._multilevel._rounds import WIDE_CELL, Bracketing, envelopes, falling
 from jaxrisk.nested._multilevel._sampling import LevelSampler
 from jaxrisk.noise import LANES
@@ -38,12 +39,16 @@ _ATOM_RATE = 2**-0.5
 # A rate of decay is held within these, so that the corrections to come have a finite sum.
 _RATES = 0.25, 0.85
 
-# Three signs that the law is not smooth at the VaR, on the scale of the finest inner noise.
+# Four signs that the law is not smooth at the VaR, on the scale of the finest inner noise.
 # Corrections shrink by 1/2 a level under a density, by 0.71 on an atom, and ever faster in a gap.
 _FAST_RATE, _SLOW_RATE = 0.33, 0.6
 # The quantile function's slopes to the four probes differ by this factor, as they do at a gap.
 # Noise alone seldom gives 3.
 _BENT_SLOPES = 4.0
+# Within this many deviations of the inner noise, the log odds fall this many times faster on one
+# side of the VaR than on the other, as they do beside a cap. Both were chosen on the calibration
+# benchmark, where they flagged none of 31 smooth laws.
+_BLUR_DEVIATIONS, _LOPSIDED_SLOPES = 3.0, 2.0
 # Inner noise spans this many e-folds of the tail, as where the tail is only an atom's blur.
 _STEEP_BLUR = 1.5
 # Noise moves the quantile of an atom by up to about 3 of its deviations, which is two such errors.
@@ -189,7 +194,8 @@ def read(
     is_steep = (noise > _STEEP_BLUR * slope * tail * (1 - tail)) & (not sampler.sobol_inner)
     is_fast = (clear_rate < _FAST_RATE) & (not sampler.sobol_inner)
     has_atom = is_steep | (clear_rate > _SLOW_RATE)
-    is_rough = has_atom | is_fast | _is_bent(probes)
+    is_lopsided = _is_lopsided(grid, chances, tail, root, noise, mass_error)
+    is_rough = has_atom | is_fast | is_lopsided | _is_bent(probes)
     resolution = jnp.where(is_rough, _BLUR_STDERRS * grid.unit * noise, 0)
     is_extrapolated = weights.max() > 1
     var_bias = jnp.where((resolution > 0) & ~is_extrapolated, 0, var_bias)
@@ -264,6 +270,20 @@ def _is_bent(probes: Array) -> Array:
     """Whether the quantile function is far from straight across the VaR's interval."""
     slopes = jnp.abs(jnp.delete(probes, 2) - probes[2]) / _PROBE_STDERRS.astype(probes.dtype)
     return slopes.max() > _BENT_SLOPES * slopes.min()
+
+
+def _is_lopsided(
+    grid: Grid, chances: Array, tail: Array, root: Array, noise: Array, mass_error: Array
+) -> Array:
+    """Whether the density clearly differs on the two sides of the VaR, within the inner noise."""
+    ends = root + _BLUR_DEVIATIONS * noise * np.array([-1, 1], root.dtype)
+    ends = jnp.clip(ends, -grid.half_width, grid.half_width)
+    # Corrections have either sign, so an estimated chance may lie outside (0, 1).
+    at_ends = jnp.clip(jnp.interp(ends, grid.thresholds, chances), tail / 20, 1 - (1 - tail) / 20)
+    distances = jnp.abs(ends - root)
+    slopes = ratio(jnp.abs(logit(at_ends) - logit(tail)), distances)
+    departure = (slopes.max() - slopes.min()) * distances.min() * tail * (1 - tail)
+    return (slopes.max() > _LOPSIDED_SLOPES * slopes.min()) & (departure > FAR * mass_error)
 
 
 def _decay(corrections: Array, stderrs: Array, last: Array) -> tuple[BiasDecay, Array]:
