@@ -45,6 +45,15 @@ def test_a_fit_that_bends_at_the_var_is_read_in_a_narrower_window(flow):
 
 @pytest.mark.slow
 @pytest.mark.many_draws
+@pytest.mark.parametrize(("alpha", "strike"), [(0.97, 2.5), (0.989, 2.36)])
+def test_a_far_kink_does_not_widen_the_window_until_it_shows_no_trend(alpha, strike):
+    flow = Kinked(kink=13, strike=strike, inner_sd=0.7)
+    runs = over_keys(lambda key: regression_var_es(flow.model(), alpha, key=key, n=2**16), 40)
+    assert_honest(runs, flow.truth(alpha), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.many_draws
 @pytest.mark.parametrize("n_fit", [2**13, 2**16])
 def test_a_check_that_meets_few_payments_or_none_allows_for_more(n_fit):
     # The tail's draws meet about 2 payments in the smaller check, and 19 in the larger.

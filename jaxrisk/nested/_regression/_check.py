@@ -9,13 +9,16 @@ To first order the fit's error moves the figures as a derivative does:
     change of ES = E[e | fitted loss > VaR],        change of VaR = E[e | fitted loss = VaR].
 
 These are added to the figures, and their noise enters the error bars. What e^2 shows beyond them
-is reported as the bias. Two things could make that noise look smaller than it is.
+is reported as the bias. Three things could make that noise look smaller than it is.
 
 - The VaR's change is read from a quadratic fitted to the residuals in a window, which is sound only
   if e is smooth there. A fit that bends to follow a kink or a jump has an error that swings across
   the window. So sums are kept for three windows, and the widest that shows no clear trend is used.
+  One that holds much of the sample is passed over, as least squares leaves no trend over it all.
 - A cash flow that is paid on a rare inner event makes the residuals skewed. A check that met few
   payments finds both too small a change and too small a variance. `_stderrs` allows for that.
+- The first order is enough only while e is small beside the tail's own scale. The twins' product
+  may be too noisy to show that it is not, so the size of the change must vouch for it too.
 
 The cost is that of the fit: as many outer draws, with as many inner draws each.
 """
@@ -59,6 +62,9 @@ _WIDTHS = np.array([1, 1 / 4, 1 / 16])
 # A trend is clear beyond this chi-square, on two degrees of freedom. A sound fit has noise of its
 # own as large as the check's, and so passes it in about one run of fifty.
 _CLEAR_TREND = 16.0
+# A window is too wide if it holds this many times the probability that it was meant to, as it does
+# where a far kink or gap makes the mean excess large. A smooth tail gives about 1.
+_MOST_CROWDING = 2.0
 # A window with fewer draws gives no error bar for a quadratic.
 _LEAST_IN_A_WINDOW = 25
 # A noisy quantity is taken at the end of its 95% interval, about this many standard errors away.
@@ -111,14 +117,14 @@ class _WindowSums(NamedTuple):
 
     Attributes:
         by_lane: The rows of `Window.rows` times the residual, summed in each lane.
-        products, cubes: The sums of each pair of those rows' products, and of each row's cubes.
+        products, cubes: The sums of each pair of those rows' products, and of the first two's cubes.
         square: The twins' product inside the window, and `square_noise` its square.
     """
 
     moments: Moments
     by_lane: Float[Array, "rows lanes"]
     products: Float[Array, "rows rows"]
-    cubes: Float[Array, " rows"]
+    cubes: Float[Array, " 2"]
     square: Array
     square_noise: Array
     draws_inside: Array
@@ -261,7 +267,7 @@ def _on_fresh_draws(
                     window.moments(offsets, weights, count.astype(tail.dtype)),
                     rows.reshape(len(rows), LANES, -1).sum(2),
                     jnp.dot(rows, rows.T, precision=HIGHEST),
-                    jnp.sum(rows**3, 1),
+                    jnp.sum(rows[:2] ** 3, 1),
                     *jnp.stack([near, near**2, is_inside.astype(near.dtype)]).sum(1),
                 )
 
@@ -275,12 +281,19 @@ def _on_fresh_draws(
         return jax.vmap(at_level)(windows, var)
 
     def read_level(windows: Window, sums: _LevelSums, var_stderr: Array) -> Twins:
-        readings = jax.vmap(lambda *x: _read(*x, sums, var_stderr))(windows, sums.by_window)
-        narrows = readings.has_trend[:-1] & (sums.by_window.draws_inside[1:] >= _LEAST_IN_A_WINDOW)
+        readings = jax.vmap(_read, (0, 0, None, None))(windows, sums.by_window, sums, var_stderr)
+        tail_draws = n * windows.tail[0]
+        meant = 2 * jnp.sinh(half_width(windows.tail[0], n)) * tail_draws * (1 - windows.tail[0])
+        is_crowded = sums.by_window.moments.powers[:, 0] > _MOST_CROWDING * meant
+        can_narrow = sums.by_window.draws_inside[1:] >= _LEAST_IN_A_WINDOW
+        narrows = (readings.has_trend | is_crowded)[:-1] & can_narrow
         chosen = jnp.sum(jnp.cumprod(narrows.astype(jnp.int32)))
-        reading, tail_draws = jax.tree.map(lambda x: x[chosen], readings), n * windows.tail[0]
+        reading = jax.tree.map(lambda x: x[chosen], readings)
         # Once a trend has been seen, what is left of it enters the VaR's error bar.
-        trend_size = jnp.where(readings.has_trend[0], reading.trend_size, 0)
+        has_seen = jnp.any(
+            readings.has_trend & (jnp.arange(len(_WIDTHS), dtype=jnp.int32) <= chosen)
+        )
+        trend_size = jnp.where(has_seen, reading.trend_size, 0)
         return Twins(
             change=reading.change,
             change_stderr=jnp.hypot(reading.change_stderr, jnp.stack([trend_size, 0 * trend_size])),
@@ -435,7 +448,11 @@ def checked_estimate(
     doubt = first_fault(
         (jnp.isnan(twins.change[1]), Status.NAN_LOSS), (misses | is_off.any(0), Status.POOR_FIT)
     )
-    return with_fault(estimate, doubt)
+    # An error of size c changes a figure by about c^2 over the mean excess at second order, and
+    # never by more than c. This comes last, so that it cannot excuse a poor fit.
+    size, zero = jnp.hypot(twins.change, noise), jnp.zeros_like(fitted.var)
+    second = size * ratio(size, jnp.maximum((fitted.es - fitted.var)[None], size))
+    return with_fault(moved(estimate, (zero, zero), (second[0], second[1])), doubt)
 
 
 def _with_lanes_of(twins: Twins, estimate: RegressionEstimate) -> RegressionEstimate:
