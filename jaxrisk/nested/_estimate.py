@@ -26,6 +26,11 @@ class NestedEstimate(TailEstimate):
         var_bias: An estimate of how far the VaR lies above the true one, on average.
         es_bias: The same for ES.
         cost: How many cash flows were drawn, those of the present liability included.
+
+    >>> option, method = cases.NestedOption().model(), methods.Nested(n_inner=16)
+    >>> estimate = var_es(option, 0.975, key=jax.random.key(0), method=method)
+    >>> print(bool(estimate.es_bias > estimate.es_stderr), Status(int(estimate.status)).name)
+    True INNER_BIAS
     """
 
     var_bias: Array | None = None
@@ -51,22 +56,17 @@ class NestedEstimate(TailEstimate):
         return super()._columns() | column("biases", biases, "{:.2g} / {:.2g}")
 
 
-def outweighs(estimate: TailEstimate, var_bias: Array, es_bias: Array) -> Array:
-    """Whether either bias is unknown, or larger than its standard error and than rounding."""
-    rounding = 4 * jnp.finfo(var_bias.dtype).eps * jnp.abs(estimate.es)
-    return ~(
-        (jnp.abs(var_bias) <= estimate.var_stderr + rounding)
-        & (jnp.abs(es_bias) <= estimate.es_stderr + rounding)
-    )
-
-
 def flag_bias(estimate: N) -> N:
+    """Doubt `estimate` if a bias is unknown, or larger than its standard error and rounding."""
     assert estimate.var_bias is not None and estimate.es_bias is not None
-    too_large = outweighs(estimate, estimate.var_bias, estimate.es_bias)
-    return with_fault(estimate, first_fault((too_large, Status.INNER_BIAS)))
+    rounding = 4 * jnp.finfo(estimate.es.dtype).eps * jnp.abs(estimate.es)
+    is_small = jnp.abs(estimate.var_bias) <= estimate.var_stderr + rounding
+    is_small &= jnp.abs(estimate.es_bias) <= estimate.es_stderr + rounding
+    return with_fault(estimate, first_fault((~is_small, Status.INNER_BIAS)))
 
 
 def less_present(estimate: E, present: Present) -> E:
+    """`estimate`, less the present liability, with its noise and its cost."""
     present = stop_gradient(present)
     estimate = moved(estimate, (-present.mean, -present.mean), (present.stderr, present.stderr))
     estimate = with_cost(estimate, present.draws)

@@ -1,4 +1,9 @@
-"""Inner draws. They come in short strands, each fixed by an outer draw's key and its own index."""
+"""Inner draws: the cash flows of one outer draw, their mean, and its derivative.
+
+They are made in short batches called strands. A strand is fixed by the outer draw's key and its
+own index, so a mean can be extended, or drawn again for a derivative, with nothing stored. Counts
+are arrays, so a new count compiles nothing, and memory does not grow with it.
+"""
 
 import functools
 from collections.abc import Callable
@@ -17,7 +22,9 @@ from jaxrisk.noise import LANES, lane_key, one_draw, parts_of, sibling, with_sco
 
 T = TypeVar("T")
 
+# The draws of a strand. Fewer would not fill a CPU's vector, and more would raise the least count.
 STRAND = 8
+# A count stays well inside an int32.
 MOST_INNER_DRAWS = 2**26
 
 
@@ -104,6 +111,7 @@ def _draw_strand(noise: PyTree, key: PRNGKeyArray, index: Array, width: int) -> 
     parts, structure = parts_of(noise)
 
     def draw(number: int, part: Any) -> PyTree:
+        # Sobol points must go on along one sequence. Any other noise takes a new key.
         if hasattr(part, "_draw_lane"):
             return part._draw_lane(sibling(key, jnp.int32(number), 1), index, jnp.int32(0), width)
         return part.sample(sibling(key, index * len(parts) + number, 1), (width,))
@@ -112,6 +120,8 @@ def _draw_strand(noise: PyTree, key: PRNGKeyArray, index: Array, width: int) -> 
 
 
 def _gradient(key: PRNGKeyArray, count: Array, moving: PyTree, fixed: PyTree) -> PyTree:
+    """That of a mean by the `moving` leaves of (inner, y), summed a strand at a time."""
+
     def part(index: Array, moving: PyTree) -> Array:
         inner, y = eqx.combine(moving, fixed)
         counts = index * inner.width + jnp.arange(inner.width, dtype=jnp.int32) < count
@@ -129,6 +139,7 @@ def _gradient(key: PRNGKeyArray, count: Array, moving: PyTree, fixed: PyTree) ->
 
 
 def _by_draw(per_draw: Array, flows: Array) -> Array:
+    """`per_draw`, with an axis of 1 for each further axis of `flows`."""
     return jnp.expand_dims(per_draw, range(1, flows.ndim))
 
 
@@ -142,7 +153,12 @@ def repeat(step: Callable[[Array, T], T], start: T, times: Array) -> T:
 
 
 class Tickets(eqx.Module):
-    """A noise that gives each outer draw the key of its inner draws, and its number in the run."""
+    """A noise that gives each outer draw the key of its inner draws, and its number in the run.
+
+    Attributes:
+        drawn_before: The numbers count on from here.
+        interleaved: The lanes take turns in the numbering, as they do where a run is cut short.
+    """
 
     drawn_before: Array | float = 0.0
     interleaved: bool = eqx.field(static=True, default=False)
@@ -162,13 +178,14 @@ class Tickets(eqx.Module):
 
 
 def keys_at(key: PRNGKeyArray, places: Array) -> PRNGKeyArray:
+    """The keys of the inner draws of the outer draws at these `places`."""
     return jax.vmap(lambda place: sibling(key, place, 0))(places)
 
 
 class Counts(eqx.Module):
     """How many inner draws the k-th outer draw gets: a number, or a function of k = 1, 2, ..."""
 
-    given: Any
+    given: Traced | Array
     least: int = eqx.field(static=True)
 
     @classmethod

@@ -31,6 +31,10 @@ class NestedModel(NestedLoss):
         realised: The loss up to the horizon, a function of y. By default 0.
         discount: The discount factor from the horizon, a number or a function of y. By default 1.
         present: The liability now: a number, or a `Model` whose mean it is. By default 0.
+
+    >>> model = NestedModel(lambda y, z: y + z, noise.Normal(), noise.Normal())
+    >>> print(f"{var_es(model, 0.975, key=jax.random.key(0)).es:.1f}")
+    2.3
     """
 
     def __check_init__(self) -> None:
@@ -95,6 +99,7 @@ class NestedModel(NestedLoss):
         )
 
     def _stand_in(self, key: PRNGKeyArray) -> Model:
+        """A plain model for a pilot: a mean of a few inner draws, the same for each outer draw."""
         inner, count = Inner.of(self._with_present_inside(key), key), jnp.int32(PILOT_INNER_DRAWS)
 
         def loss(y: PyTree) -> Array:

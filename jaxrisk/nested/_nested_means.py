@@ -1,9 +1,14 @@
-"""`methods.Nested`: each outer draw's loss is a mean over its own inner draws."""
+"""`methods.Nested`: each outer draw's loss is a mean over its own inner draws.
+
+Those means are streamed into the same summary as plain losses are. With m inner draws for each of n
+outer ones, the figures have a bias like 1 / m and a standard error like 1 / sqrt(n). So the default
+m is the root of n, and an error e costs e^-3 cash flows. `_bias.py` measures the bias in the run.
+"""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import equinox as eqx
 import jax
@@ -181,6 +186,7 @@ class Nested(NestedMethod):
         return super().largest_block(model, key, self._width)
 
     def cost_of_a_draw(self, n: Array) -> Array:
+        """The mean count, by the midpoint rule."""
         middles = (jnp.arange(32).astype(float) + 0.5) * (n.astype(float) / 32)
         return jax.vmap(self._counts)(middles).astype(float).mean()
 
@@ -190,6 +196,7 @@ class Nested(NestedMethod):
         return self._extrapolation_of_means(model, plan, key, budget, self._counts, self._width)
 
     def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+        """Stream the inner means, and then take off the present liability."""
         present_key, key = jax.random.split(key)
         request = request.with_blocks_up_to(self.largest_block(model, key))
         pilot, request, state = pilot_or_resumed(
@@ -232,10 +239,10 @@ class Nested(NestedMethod):
             n_present = jnp.maximum(replay.budget.draws, spent.astype(float) / 8)
         present, less = liability.estimated(n_present, estimate, state and state.present)
         estimate = dataclasses.replace(
-            estimate,
+            cast(NestedEstimate, estimate),
             state=dataclasses.replace(estimate.state, present=present),
             _bias_is_leading=not uses_sobol(model.inner),
         )
         pilot_cost = jnp.asarray(pilot.cost, float) * PILOT_INNER_DRAWS
-        estimate = after_pilot(flag_bias(less_present(estimate, present)), pilot, pilot_cost)  # pyright: ignore[reportArgumentType]
+        estimate = after_pilot(flag_bias(less_present(estimate, present)), pilot, pilot_cost)
         return Run(estimate, outer.source(loss, key, size), replay, pilot.plan, less)

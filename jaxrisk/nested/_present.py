@@ -1,7 +1,7 @@
 """The present liability: a plain mean, which moves VaR and ES alike."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,15 +10,16 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import as_count, stop_gradient
 from jaxrisk._engine import Budget, Engine
-from jaxrisk._methods import Plain, Request, Tolerance, moved
-from jaxrisk._methods import SourceMean as Mean
+from jaxrisk._methods import Plain, Request, SourceMean, Tolerance, moved
 from jaxrisk._model import Model, traced_model
 from jaxrisk._summaries import TailEstimate
 from jaxrisk.noise import LANES
 
-# Of a tolerance: the shares that the main run and the liability may each take.
-RUN_SHARE, _PRESENT_SHARE = 0.75, 0.4
-_MOST_DRAWS = 2.0**36
+# Of a tolerance: the shares that the main run and the liability may each take. Their squares add
+# up to less than 1, since both errors are only estimates.
+_RUN_SHARE, _PRESENT_SHARE = 0.75, 0.4
+# For a tolerance its draws grow by at most this factor, and to at most this number.
+_MOST_GROWTH, _MOST_DRAWS = 256, 2.0**36
 # The draws of a block, and of the rough first estimate.
 _BLOCK = 2**12
 
@@ -32,7 +33,7 @@ class Present(eqx.Module):
 
     @classmethod
     def of(
-        cls, present: Any, key: PRNGKeyArray, n: Array, dtype: jnp.dtype, engine: Engine
+        cls, present: Model | Array, key: PRNGKeyArray, n: Array, dtype: jnp.dtype, engine: Engine
     ) -> Self:
         """From a model's `present`. The mean is differentiable."""
         found, rows = cls.with_derivative(present, key, n, dtype, engine)
@@ -40,7 +41,7 @@ class Present(eqx.Module):
 
     @classmethod
     def with_derivative(
-        cls, present: Any, key: PRNGKeyArray, n: Array, dtype: jnp.dtype, engine: Engine
+        cls, present: Model | Array, key: PRNGKeyArray, n: Array, dtype: jnp.dtype, engine: Engine
     ) -> tuple[Self, Callable[[bool], Array]]:
         """The estimate, held constant; and its mean as `Run.less` takes it."""
         zero = jnp.zeros((), dtype)
@@ -51,9 +52,14 @@ class Present(eqx.Module):
         size = min(plain.largest_block(model, key), _BLOCK)
         # Whole lanes, so that Sobol points have an error bar.
         budget = Budget.about(jnp.ceil(n / LANES) * LANES, size, engine)
-        mean = Mean.of(plain.source(model, None, key, size), key, budget)
+        mean = SourceMean.of(plain.source(model, None, key, size), key, budget)
         found = cls(*(x.astype(dtype) for x in (mean.value, mean.stderr, budget.draws)))
         return found, lambda jackknife: mean.differentiable(jackknife).astype(dtype)
+
+    @property
+    def spread(self) -> Array:
+        """The deviation of one draw."""
+        return self.stderr * jnp.sqrt(self.draws)
 
     def pooled_with(self, earlier: Self) -> Self:
         draws = self.draws + earlier.draws
@@ -68,7 +74,7 @@ class Present(eqx.Module):
 class Liability(NamedTuple):
     """A model's `present`, beside a run that leaves it out. Its own run comes last."""
 
-    present: Any
+    present: Model | Array
     key: PRNGKeyArray
     dtype: jnp.dtype
     request: Request
@@ -81,7 +87,7 @@ class Liability(NamedTuple):
         """Whether the rest has met its `share` of the tolerance, if there is one."""
         if self.request.tolerance is None:
             return None
-        share = share or (RUN_SHARE if isinstance(self.present, Model) else 1.0)
+        share = share or (_RUN_SHARE if isinstance(self.present, Model) else 1.0)
         tolerance, rough = Tolerance(*(share * x for x in self.request.tolerance)), self._rough()
         by, zero = -rough.mean, jnp.zeros((), self.dtype)
         return lambda estimate: tolerance.ends_run(moved(estimate, (by, by), (zero, zero)))
@@ -99,7 +105,8 @@ class Liability(NamedTuple):
         if self.request.tolerance is not None:
             rough, allowed = self._rough(), self.stderr_for(rest, _PRESENT_SHARE).min()
             needed = (rough.draws * (rough.stderr / allowed) ** 2).astype(n.dtype)
-            n = jnp.where(needed > n, jnp.minimum(needed, jnp.minimum(256 * n, _MOST_DRAWS)), n)
+            most = jnp.minimum(_MOST_GROWTH * n, _MOST_DRAWS)
+            n = jnp.where(needed > n, jnp.minimum(needed, most), n)
         engine = self.request.budget.engine
         present, less = Present.with_derivative(self.present, self.key, n, self.dtype, engine)
         return present if earlier is None else present.pooled_with(earlier), less
@@ -109,5 +116,6 @@ class Liability(NamedTuple):
         return Present.of(stop_gradient(self.present), key, n, self.dtype, Engine())
 
 
-def present_count(n_present: Any) -> Array:
+def present_count(n_present: int | float) -> Array:
+    """The argument `n_present`, checked."""
     return jnp.asarray(float(as_count("n_present", n_present, least=2)))

@@ -10,27 +10,9 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import (
-    CheckpointLike,
-    LevelsLike,
-    Traced,
-    as_count,
-    as_key,
-    is_traced,
-    trace,
-)
-from jaxrisk._engine import (
-    LONG_WORK,
-    Engine,
-    History,
-    Launch,
-    launched,
-    work_of,
-)
-from jaxrisk._methods import (
-    Call,
-    with_fields,
-)
+from jaxrisk._core import CheckpointLike, LevelsLike, Traced, as_count, as_key, is_traced, trace
+from jaxrisk._engine import LONG_WORK, Engine, History, Launch, launched, work_of
+from jaxrisk._methods import Call, with_fields
 from jaxrisk._model import Model
 from jaxrisk.nested._estimate import NestedEstimate
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, Inner, Tickets
@@ -64,7 +46,13 @@ def nested_var_es(
     progress: bool = False,
     checkpoint: CheckpointLike = None,
 ) -> NestedEstimate:
-    """Short for `var_es` with `method=methods.Nested(n_inner, n_present=n_present)`."""
+    """Short for `var_es` with `method=methods.Nested(n_inner, n_present=n_present)`.
+
+    >>> option = cases.NestedOption().model()
+    >>> estimate = nested_var_es(option, 0.975, key=jax.random.key(0), n_inner=16)
+    >>> print(f"{estimate.es - estimate.es_bias:.1f}")
+    2.9
+    """
     check_nested(model)
     estimate = var_es(
         model, alpha, key=key, n=n, method=Nested(n_inner, n_present=n_present), state=state,
@@ -145,7 +133,12 @@ def regression_var_es(
     progress: bool = False,
     checkpoint: CheckpointLike = None,
 ) -> RegressionEstimate:
-    """Short for `var_es` with `method=methods.Regression(...)`, which describes the arguments."""
+    """Short for `var_es` with `method=methods.Regression(...)`, which describes the arguments.
+
+    >>> option = cases.NestedOption().model()
+    >>> print(f"{regression_var_es(option, 0.975, key=jax.random.key(0)).es:.1f}")
+    2.9
+    """
     check_nested(model)
     method = Regression(
         n_fit=n_fit, n_inner=n_inner, n_present=n_present, factors=factors, basis=basis,
@@ -179,6 +172,10 @@ def regress(
     Unlike under `methods.Regression`, nothing checks this fit, and error bars leave out its noise.
     Its derivatives are those of the true loss, from `n_inner` fresh inner draws.
     It is fitted on `n` outer draws. The other arguments are those of `methods.Regression`.
+
+    >>> fitted = nested.regress(cases.NestedOption().model(), key=jax.random.key(0))
+    >>> print(f"{var_es(fitted, 0.975, key=jax.random.key(1)).es:.1f}")
+    2.9
     """
     check_nested(model)
     key, n = as_key(key), as_count("n", n, least=LEAST_ROWS)

@@ -1,7 +1,13 @@
-"""Derivatives of a multilevel run: the sums of the one rule, on its points, in a second climb."""
+"""Derivatives of a multilevel run.
+
+The derivatives of VaR and ES are sums over the draws of a function of the loss times the loss's
+derivative (`Window.rows`). Those sums telescope over the levels as any other does. So the full
+round is drawn again, with the same draws going on, and each level adds its terms at X, A and B.
+Nothing of the first pass is stored.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +19,8 @@ from jaxrisk._derivatives import HIGHEST, ROWS, Moments, Replay, Window, half_wi
 from jaxrisk._engine import Budget, total
 from jaxrisk.nested._inner import STRAND
 from jaxrisk.nested._multilevel._estimate import Statistics
-from jaxrisk.nested._multilevel._plan import Grid, Plan
+from jaxrisk.nested._multilevel._grid import Grid
+from jaxrisk.nested._multilevel._plan import Plan
 from jaxrisk.nested._multilevel._rounds import Bracketing
 from jaxrisk.nested._multilevel._sampling import Chunk, LevelSampler, climb, round_keys
 from jaxrisk.noise import LANES
@@ -39,6 +46,7 @@ class FullRound(NamedTuple):
         key: PRNGKeyArray,
         n: Array,
     ) -> Self:
+        # How many plain outer draws the round is worth, which sets the width of the window.
         worth = statistics.tail_draws / tail * (n / found.sums.draws)
         reach = half_width(tail, worth) * tail * (1 - tail) * statistics.slope
         reach, var = jnp.maximum(reach, found.grid.unit * found.grid.cell), statistics.var
@@ -52,10 +60,12 @@ class MultilevelReplay(Replay):
 
     full_rounds: FullRound
 
-    def windows(self, source: Any) -> Window:
+    def windows(self, source: PyTree) -> Window:
         return self.full_rounds.window
 
-    def sums(self, moving: Any, fixed: Any, windows: Window, by_lane: bool) -> tuple[Moments, Any]:
+    def sums(
+        self, moving: PyTree, fixed: PyTree, windows: Window, by_lane: bool
+    ) -> tuple[Moments, PyTree]:
         def of_level(full: FullRound) -> PyTree:
             gradients = _Gradients(moving, eqx.combine(moving, fixed), full, by_lane)
             budget = Budget.about(full.n, fixed.block_size, self.budget.engine)
@@ -66,7 +76,10 @@ class MultilevelReplay(Replay):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Gradients:
-    """Its sums lead with an axis for the groups of lanes."""
+    """The terms of a block. They lead with an axis for the lanes, of length 1 unless `by_lane`.
+
+    `moving` holds those leaves of `sampler` that are differentiated by.
+    """
 
     moving: LevelSampler
     sampler: LevelSampler
@@ -82,8 +95,8 @@ class _Gradients:
         return bool(jax.tree.leaves(self.moving.outer))
 
     def terms(self, key: PRNGKeyArray, block: Array, count: Array) -> tuple[Moments, LevelSampler]:
-        (outer_key, inner_key, _), full = round_keys(key, self.full.number), self.full
-        draws = self.sampler.draw_block(outer_key, block)
+        keys, full = round_keys(key, self.full.number), self.full
+        draws = self.sampler.draw_block(keys.outer, block)
         nothing = Moments.none(self.sampler.dtype)
         start = (
             _zeros(nothing, self.groups),
@@ -91,14 +104,15 @@ class _Gradients:
             *_zeros(eqx.filter(draws, eqx.is_inexact_array if self.noise_moves else False), ROWS),
         )
         moments, by_inner, *by_draws = climb(
-            self.sampler, draws, full.plan, full.grid, inner_key, block, count, self._visit, start
+            self.sampler, draws, full.plan, full.grid, keys.inner, block, count, self._add, start
         )
         by_outer = self.moving.outer
         if self.noise_moves:
-            by_outer = self._through_noise(tuple(by_draws), outer_key, block)
+            by_outer = self._through_noise(tuple(by_draws), keys.outer, block)
         return moments, eqx.tree_at(lambda s: (s.inner, s.outer), self.moving, (by_inner, by_outer))
 
-    def _visit(self, carry: PyTree, notes: PyTree, chunk: Chunk) -> tuple[PyTree, PyTree]:
+    def _add(self, carry: PyTree, extras: Array, chunk: Chunk) -> tuple[PyTree, Array]:
+        """Add the window's moments, and the gradients by the inner model, by y and by weights."""
         moments, by_inner, by_y, by_weight = carry
         real, grid, window = chunk.gain > 0, self.full.grid, self.full.window
         points = [jnp.where(real, grid.centre + grid.unit * x, -jnp.inf) for x in chunk.points]
@@ -114,6 +128,7 @@ class _Gradients:
             new = jax.tree.map(lambda x: x[None], new)
 
         (whole, old, fresh), on_weights = zip(*map(window.rows, points, weights), strict=True)
+        # X is the mean of A and B, so half of its factor goes to each.
         on_halves = whole / 2 + old, jnp.where(chunk.level > 0, whole / 2 + fresh, whole / 2)
         of_inner, of_y = self._of_halves(chunk, on_halves)
         by_y = jax.tree.map(lambda x, g: x.at[:, chunk.layout.places].add(g), by_y, of_y)
@@ -121,7 +136,7 @@ class _Gradients:
             terms = sum(x * w[None] for x, w in zip(on_weights, gains, strict=True))
             by_weight = by_weight.at[:, chunk.places].add(terms)
         moments, by_inner = jax.tree.map(jnp.add, (moments, by_inner), (new, of_inner))
-        return (moments, by_inner, by_y, by_weight), notes
+        return (moments, by_inner, by_y, by_weight), extras
 
     def _of_halves(self, chunk: Chunk, on_halves: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         """The gradients of a chunk's two half means, times their factors: in sum, and by row."""

@@ -1,4 +1,13 @@
-"""From the sums of a multilevel run to its figures, their errors and their biases."""
+"""From the sums of a multilevel run to its figures, their errors and their biases.
+
+The VaR is where the estimated chances on the grid cross 1 - alpha. The ES follows from the mean
+excess over the grid's centre, less the area under those chances between the centre and the VaR.
+
+The bias is the sum of the corrections of all the levels that were not drawn. Those of the deepest
+levels that are well measured are extended as a geometric series. That is right under a smooth
+density. At an atom, a cap or a gap the VaR is placed only to within the inner noise that the last
+level leaves, so `_roughness` looks for those, and the VaR's error bar then includes that noise.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,13 +15,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logit
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxrisk._core import Status, first_fault
 from jaxrisk._engine import lane_gaps, lane_stderr
 from jaxrisk._summaries import (
     FAR,
     NEAR,
+    Figures,
     Level,
     estimate_from,
     few_draws,
@@ -23,8 +33,9 @@ from jaxrisk._summaries import (
     with_lane_errors,
 )
 from jaxrisk.nested._estimate import NestedEstimate
-from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Grid, Levels, Plan
-from jaxrisk.nested._multilevel._rounds import WIDE_CELL, Bracketing, envelopes, falling
+from jaxrisk.nested._multilevel._grid import WIDE_CELL, envelopes, falling
+from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Levels, Plan
+from jaxrisk.nested._multilevel._rounds import Bracketing
 from jaxrisk.nested._multilevel._sampling import LevelSampler
 from jaxrisk.noise import LANES
 
@@ -34,27 +45,27 @@ CLEAR = 5.0
 LEAST_AT_A_LEVEL = 4
 # No probe of the quantile function lies nearer the VaR than this share of where a secant puts it.
 _LEAST_REACH = 0.75
+# How far from the VaR `probe_masses` puts the other four probes, in standard errors.
+_PROBE_STDERRS = np.array([FAR, NEAR, NEAR, FAR])
 # On an atom the corrections follow the inner noise, and not its square.
 _ATOM_RATE = 2**-0.5
 # A rate of decay is held within these, so that the corrections to come have a finite sum.
 _RATES = 0.25, 0.85
 
-# Four signs that the law is not smooth at the VaR, on the scale of the finest inner noise.
-# Corrections shrink by 1/2 a level under a density, by 0.71 on an atom, and ever faster in a gap.
+# Four signs that the law is not smooth at the VaR, on the scale of the last level's inner noise.
+# 1. Corrections shrink by 1/2 a level under a density, by 0.71 on an atom, and faster in a gap.
 _FAST_RATE, _SLOW_RATE = 0.33, 0.6
-# The quantile function's slopes to the four probes differ by this factor, as they do at a gap.
+# 2. The quantile function's slopes to the four probes differ by this factor, as they do at a gap.
 # Noise alone seldom gives 3.
 _BENT_SLOPES = 4.0
-# Within this many deviations of the inner noise, the log odds fall this many times faster on one
+# 3. Within this many deviations of the inner noise, the log odds fall this many times faster on one
 # side of the VaR than on the other, as they do beside a cap. Both were chosen on the calibration
 # benchmark, where they flagged none of 31 smooth laws.
 _BLUR_DEVIATIONS, _LOPSIDED_SLOPES = 3.0, 2.0
-# Inner noise spans this many e-folds of the tail, as where the tail is only an atom's blur.
+# 4. Inner noise spans this many e-folds of the tail, as where the tail is only an atom's blur.
 _STEEP_BLUR = 1.5
 # Noise moves the quantile of an atom by up to about 3 of its deviations, which is two such errors.
 _BLUR_STDERRS = 1.5
-# How far from the VaR `probe_masses` puts the other four probes.
-_PROBE_STDERRS = np.array([FAR, NEAR, NEAR, FAR])
 
 _ADVICE = {
     Status.TOLERANCE_NOT_REACHED: (
@@ -84,6 +95,11 @@ class MultilevelEstimate(NestedEstimate):
     Attributes:
         plan: Pass it as `plan=` to run again with no pilot.
         levels: What each level drew and added.
+
+    >>> option = cases.NestedOption().model()
+    >>> estimate = multilevel_var_es(option, 0.975, key=jax.random.key(0), rmse=0.05)
+    >>> print(estimate.levels.inner_draws[:3])
+    [ 8. 16. 32.]
     """
 
     plan: Plan | None = None
@@ -96,7 +112,7 @@ class MultilevelEstimate(NestedEstimate):
 class BiasDecay(NamedTuple):
     """Corrections to VaR and ES, as `sizes` at level `start` that shrink by `rate` a level."""
 
-    sizes: Array
+    sizes: Float[Array, " 2"]
     start: Array
     rate: Array
 
@@ -109,7 +125,7 @@ class BiasDecay(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """What a run tells the next plan. A first axis of two is for VaR and ES.
+    """What a run tells the planner. A first axis of two is for VaR and ES.
 
     Attributes:
         spreads: Deviations per outer draw. A variance in the loss's own units may overflow.
@@ -124,8 +140,8 @@ class Statistics(NamedTuple):
         clear_rate: The corrections' rate of decay, as far as it clearly departs from 1/2.
     """
 
-    spreads: Array
-    halves: Array
+    spreads: Float[Array, " 2"]
+    halves: Float[Array, "2 levels"]
     decay: BiasDecay
     var: Array
     slope: Array
@@ -136,111 +152,78 @@ class Statistics(NamedTuple):
     clear_rate: Array
 
 
+class _Tail(NamedTuple):
+    """The tail as the grid shows it, in the grid's units. A pair is for its mass and its excess.
+
+    Attributes:
+        chances: The falling estimates of P(L > x) at the grid's thresholds.
+        root: Where they cross the tail's `probability`, which is the VaR.
+        excess: E[(L - root)+].
+        variances: The pair's, for one outer draw. `stderrs` are those of their means.
+        to_root: The factors that carried those variances from the grid's centre to the root.
+        probes: The quantiles at `probe_masses`, and `slope` the quantile function's slope.
+    """
+
+    probability: Array
+    chances: Array
+    root: Array
+    excess: Array
+    variances: Float[Array, " 2"]
+    stderrs: Float[Array, " 2"]
+    to_root: Float[Array, " 2"]
+    probes: Float[Array, " 5"]
+    slope: Array
+
+
+class _Roughness(NamedTuple):
+    """Whether any sign shows a rough law, whether one shows an atom, and the fourth sign."""
+
+    is_rough: Array
+    has_atom: Array
+    is_steep: Array
+
+
 def read(
     found: Bracketing, plan: Plan, level: Level, sampler: LevelSampler
 ) -> tuple[MultilevelEstimate, Statistics]:
+    """The estimate of a run at one level alpha, and what the planner needs to know of it."""
     sums, grid, n, dtype = found.sums, found.grid, found.sums.draws, sampler.dtype
-    tail, chances = level.tail(dtype), falling(sums.masses) / n
-    means, squares, cubes = sums.powers / n
-    variances = jnp.maximum(squares - means**2, 0)
-    skewness = ratio(cubes[1] - 3 * means[1] * squares[1] + 2 * means[1] ** 3, variances[1] ** 1.5)
-    assert sums.lanes is not None
-    if sampler.replicated:
-        variances = lane_stderr(sums.lanes[:2], sums.lanes[2]) ** 2 / n
+    probability, weights = level.tail(dtype), plan.weights.astype(dtype)
+    tail = _read_tail(found, probability, sampler)
 
-    root = grid.crossing(chances, tail[None])[0]
-    excess = jnp.maximum(means[1] - grid.area(sums.masses / n, root), 0)
-    # The variances were summed at the grid's centre, which is near the VaR but not on it.
-    at_root = jnp.stack(
-        [ratio(tail * (1 - tail), means[0] * (1 - means[0])), ratio(excess, means[1])]
-    )
-    at_root = jnp.where(at_root > 0, jnp.clip(at_root, 0.5, 2), 1)
-    to_root = at_root**2 if sampler.weighted else at_root
-    variances *= to_root
-    mass_error, excess_error = jnp.sqrt(variances / n)
-
-    drop = chances[0] - chances[-1]
-    wide = jnp.minimum(jnp.maximum(6 * mass_error, drop / 4), tail * (1 - tail) / 2)
-    low, high = grid.crossing(chances, jnp.stack([tail + wide, tail - wide]))
-    slope = ratio(high - low, 2 * wide)
-    # The VaR's interval takes in every threshold whose chance is near enough to the tail's. Across
-    # a gap the chances are flat but for their wiggles, and a curve through those cuts it short.
-    targets, (lower, upper) = probe_masses(tail, mass_error, mass_error), envelopes(sums.masses / n)
-    quantiles = jnp.concatenate(
-        [grid.crossing(lower, targets[:2]), root[None], grid.crossing(upper, targets[3:])]
-    )
-    # One draw of a large weight is a step in the chances, on which the probes would crowd together.
-    gaps = _LEAST_REACH * slope * jnp.abs(targets - tail)
-    sides = np.sign(np.arange(-2, 3)).astype(dtype)
-    probes = root + sides * jnp.maximum(jnp.abs(quantiles - root), gaps)
-    tail_draws, is_heavy = n * tail, looks_heavy(sums.peaks, n)
-    if sampler.weighted:
-        tail_draws = n * jnp.where(squares[0] > 0, means[0] ** 2 / squares[0], 1)
-        is_heavy &= jnp.max(sums.peaks) ** 2 > 0.2 * n * squares[1]
-
-    scale = (grid.unit * jnp.stack([slope, 1 / tail]))[:, None]
-    totals, square_totals, halves = sums.corrections / n
-    corrections = scale * totals
-    stderrs = scale * jnp.sqrt(jnp.maximum(square_totals - totals**2, 0) / n)
+    # These turn an error of the tail's mass into one of the VaR, and of its excess into the ES's.
+    scale = (grid.unit * jnp.stack([tail.slope, 1 / probability]))[:, None]
+    means, squares, halves = sums.corrections / n
+    corrections = scale * means
+    stderrs = scale * jnp.sqrt(jnp.maximum(squares - means**2, 0) / n)
     last = jnp.maximum(jnp.sum(sums.reached >= LEAST_AT_A_LEVEL) - 1, 0)
     decay, clear_rate = _decay(corrections, stderrs, last)
-    weights = plan.weights.astype(dtype)
     var_bias, es_bias = decay.bias(last.astype(dtype)[None], weights[last])[:, 0]
 
-    # The decay of the corrections gives the VaR's bias only under a smooth density. At an atom or
-    # a gap, the VaR is placed only to within the inner noise that the last level leaves.
     noise = jnp.sqrt(grid.inner_variance / jnp.asarray(INNER_DRAWS, dtype)[last])
-    # Sobol inner draws leave far less than that, and their corrections always shrink fast.
-    is_steep = (noise > _STEEP_BLUR * slope * tail * (1 - tail)) & (not sampler.sobol_inner)
-    is_fast = (clear_rate < _FAST_RATE) & (not sampler.sobol_inner)
-    has_atom = is_steep | (clear_rate > _SLOW_RATE)
-    is_lopsided = _is_lopsided(grid, chances, tail, root, noise, mass_error)
-    is_rough = has_atom | is_fast | is_lopsided | _is_bent(probes)
-    resolution = jnp.where(is_rough, _BLUR_STDERRS * grid.unit * noise, 0)
+    roughness = _roughness(found, tail, noise, clear_rate, sampler.sobol_inner)
+    resolution = jnp.where(roughness.is_rough, _BLUR_STDERRS * grid.unit * noise, 0)
     is_extrapolated = weights.max() > 1
     var_bias = jnp.where((resolution > 0) & ~is_extrapolated, 0, var_bias)
 
+    tail_draws, is_heavy = n * probability, looks_heavy(sums.peaks, n)
+    if sampler.weighted:
+        # Kish's effective size. The peaks are weighted excesses, which matter only if the largest
+        # makes a good part of the variance.
+        mass, (mass_square, excess_square) = sums.powers[0, 0] / n, sums.powers[1] / n
+        tail_draws = n * jnp.where(mass_square > 0, mass**2 / mass_square, 1)
+        is_heavy &= jnp.max(sums.peaks) ** 2 > 0.2 * n * excess_square
+    is_short = few_draws(jnp.minimum(tail_draws, n * (1 - probability)), tail_draws)
     status = first_fault(
         (sums.faults[0] > 0, Status.NAN_LOSS),
         (sums.faults[1] > 0, Status.INFINITE_LOSS),
-        (few_draws(jnp.minimum(tail_draws, n * (1 - tail)), tail_draws), Status.FEW_TAIL_DRAWS),
+        (is_short, Status.FEW_TAIL_DRAWS),
         (~found.is_settled, Status.NOT_CONVERGED),
         (is_heavy, Status.HEAVY_TAIL),
         # Extrapolation overshoots beside an atom, and the tail's probability may cross there.
-        (is_steep & is_extrapolated, Status.INNER_BIAS),
+        (roughness.is_steep & is_extrapolated, Status.INNER_BIAS),
     )
-    figures = figures_from(
-        grid.unit * probes,
-        grid.unit * excess / tail,
-        grid.unit * excess_error / tail,
-        skewness / jnp.sqrt(n),
-        mass_error / tail,
-        status,
-    )
-    # A state from an earlier release has draws that no lane has counted.
-    counted = jnp.sqrt(sums.lanes[2].sum() / n)
-    units = jnp.sqrt(to_root) * jnp.stack([jnp.ones_like(tail), grid.unit / tail]) / n
-    terms = jnp.where(counted > 0, lane_gaps(sums.lanes[:2], sums.lanes[2]), 0) * units[:, None]
-    figures = with_lane_errors(figures, terms, mass_error, grid.unit * excess_error / tail, 1 / n)
-    assert figures.lane_errors is not None
-    lane_errors = {
-        name: x._replace(stderr=counted * x.stderr) for name, x in figures.lane_errors.items()
-    }
-    # An atom is placed only to within a cell of the grid.
-    is_atom = jnp.max(chances[:-1] - chances[1:]) > jnp.maximum(WIDE_CELL * mass_error, drop / 2)
-    blur = jnp.where(is_atom, grid.unit * grid.cell / 2, 0)
-    reach = jnp.maximum(figures.var_reach, 2 * blur) + 2 * resolution
-    # Across a gap the interval is lopsided, and the standard error must answer for its long side.
-    long_side = jnp.where(is_rough, reach.max() / FAR, 0)
-    var_stderr = jnp.hypot(jnp.maximum(figures.var_stderr, blur), resolution)
-    figures = figures._replace(
-        var=grid.centre + figures.var,
-        es=grid.centre + figures.es + jnp.where(sums.faults[1] > 0, jnp.inf, 0),
-        var_stderr=jnp.maximum(var_stderr, long_side),
-        es_stderr=jnp.maximum(figures.es_stderr, blur),
-        var_reach=reach,
-        lane_errors=lane_errors,
-    )
+    figures = _widened(_figures(found, tail, status), found, tail, resolution, roughness.is_rough)
     freedom = LANES - 1 if sampler.replicated else math.inf
     estimate = estimate_from(figures, level, found.cost, degrees_of_freedom=freedom)
 
@@ -251,39 +234,127 @@ def read(
     estimate = MultilevelEstimate._extending(
         estimate, var_bias=var_bias, es_bias=es_bias, plan=plan, levels=levels
     )
-    spreads = scale[:, 0] * jnp.sqrt(variances), scale * jnp.sqrt(halves)
-    share = sums.tail_draws / n
     return estimate, Statistics(
-        *spreads,
-        decay,
-        estimate.var,
-        grid.unit * slope,
-        share,
-        tail_draws,
-        resolution,
-        has_atom,
-        clear_rate,
+        spreads=scale[:, 0] * jnp.sqrt(tail.variances),
+        halves=scale * jnp.sqrt(halves),
+        decay=decay,
+        var=estimate.var,
+        slope=grid.unit * tail.slope,
+        tail_share=sums.tail_draws / n,
+        tail_draws=tail_draws,
+        resolution=resolution,
+        has_atom=roughness.has_atom,
+        clear_rate=clear_rate,
     )
 
 
-def _is_bent(probes: Array) -> Array:
-    """Whether the quantile function is far from straight across the VaR's interval."""
-    slopes = jnp.abs(jnp.delete(probes, 2) - probes[2]) / _PROBE_STDERRS.astype(probes.dtype)
-    return slopes.max() > _BENT_SLOPES * slopes.min()
+def _read_tail(found: Bracketing, tail: Array, sampler: LevelSampler) -> _Tail:
+    sums, grid, n = found.sums, found.grid, found.sums.draws
+    chances, (means, squares, _) = falling(sums.masses) / n, sums.powers / n
+    root = grid.crossing(chances, tail[None])[0]
+    excess = jnp.maximum(means[1] - grid.area(sums.masses / n, root), 0)
+
+    variances = jnp.maximum(squares - means**2, 0)
+    if sampler.replicated:
+        variances = lane_stderr(*sums.by_lane) ** 2 / n
+    # The variances were summed at the grid's centre, which is near the VaR but not on it.
+    growth = jnp.stack(
+        [ratio(tail * (1 - tail), means[0] * (1 - means[0])), ratio(excess, means[1])]
+    )
+    growth = jnp.where(growth > 0, jnp.clip(growth, 0.5, 2), 1)
+    to_root = growth**2 if sampler.weighted else growth
+    variances *= to_root
+    stderrs = jnp.sqrt(variances / n)
+    mass_error = stderrs[0]
+
+    # The slope is a secant over enough standard errors, and enough of the grid, to be steady.
+    wide = jnp.maximum(6 * mass_error, (chances[0] - chances[-1]) / 4)
+    wide = jnp.minimum(wide, tail * (1 - tail) / 2)
+    low, high = grid.crossing(chances, jnp.stack([tail + wide, tail - wide]))
+    slope = ratio(high - low, 2 * wide)
+    # The VaR's interval takes in every threshold whose chance is near enough to the tail's. Across
+    # a gap the chances are flat but for their wiggles, and a curve through those cuts it short.
+    targets, (lower, upper) = probe_masses(tail, mass_error, mass_error), envelopes(sums.masses / n)
+    quantiles = jnp.concatenate(
+        [grid.crossing(lower, targets[:2]), root[None], grid.crossing(upper, targets[3:])]
+    )
+    # One draw of a large weight is a step in the chances, on which the probes would crowd together.
+    gaps = _LEAST_REACH * slope * jnp.abs(targets - tail)
+    sides = np.sign(np.arange(-2, 3)).astype(tail.dtype)
+    probes = root + sides * jnp.maximum(jnp.abs(quantiles - root), gaps)
+    return _Tail(tail, chances, root, excess, variances, stderrs, to_root, probes, slope)
 
 
-def _is_lopsided(
-    grid: Grid, chances: Array, tail: Array, root: Array, noise: Array, mass_error: Array
-) -> Array:
-    """Whether the density clearly differs on the two sides of the VaR, within the inner noise."""
-    ends = root + _BLUR_DEVIATIONS * noise * np.array([-1, 1], root.dtype)
+def _figures(found: Bracketing, tail: _Tail, status: Array) -> Figures:
+    """The figures and their sampling errors, measured from the grid's centre."""
+    sums, n, unit = found.sums, found.sums.draws, found.grid.unit
+    to_es, mass_error = unit / tail.probability, tail.stderrs[0]
+    mean, square, cube = sums.powers[:, 1] / n
+    variance = jnp.maximum(square - mean**2, 0)
+    skewness = ratio(cube - 3 * mean * square + 2 * mean**3, variance**1.5) / jnp.sqrt(n)
+    es_stderr = to_es * tail.stderrs[1]
+    figures = figures_from(
+        unit * tail.probes, to_es * tail.excess, es_stderr, skewness,
+        mass_error / tail.probability, status,
+    )  # fmt: skip
+
+    # A state from an earlier release has draws that no lane has counted.
+    by_lane, lane_draws = sums.by_lane
+    counted = jnp.sqrt(lane_draws.sum() / n)
+    units = jnp.sqrt(tail.to_root) * jnp.stack([jnp.ones_like(unit), to_es]) / n
+    terms = jnp.where(counted > 0, lane_gaps(by_lane, lane_draws), 0) * units[:, None]
+    figures = with_lane_errors(figures, terms, mass_error, es_stderr, 1 / n)
+    lanes = (figures.lane_errors or {}).items()
+    return figures._replace(
+        lane_errors={name: x._replace(stderr=counted * x.stderr) for name, x in lanes}
+    )
+
+
+def _widened(
+    figures: Figures, found: Bracketing, tail: _Tail, resolution: Array, is_rough: Array
+) -> Figures:
+    """`figures` in the loss's own origin, with the errors of the grid and of a rough law."""
+    grid, chances = found.grid, tail.chances
+    # An atom is placed only to within a cell of the grid.
+    least_atom = jnp.maximum(WIDE_CELL * tail.stderrs[0], (chances[0] - chances[-1]) / 2)
+    blur = jnp.where(jnp.max(chances[:-1] - chances[1:]) > least_atom, grid.unit * grid.cell / 2, 0)
+    reach = jnp.maximum(figures.var_reach, 2 * blur) + 2 * resolution
+    # Across a gap the interval is lopsided, and the standard error must answer for its long side.
+    long_side = jnp.where(is_rough, reach.max() / FAR, 0)
+    var_stderr = jnp.hypot(jnp.maximum(figures.var_stderr, blur), resolution)
+    return figures._replace(
+        var=grid.centre + figures.var,
+        es=grid.centre + figures.es + jnp.where(found.sums.faults[1] > 0, jnp.inf, 0),
+        var_stderr=jnp.maximum(var_stderr, long_side),
+        es_stderr=jnp.maximum(figures.es_stderr, blur),
+        var_reach=reach,
+    )
+
+
+def _roughness(
+    found: Bracketing, tail: _Tail, noise: Array, clear_rate: Array, sobol_inner: bool
+) -> _Roughness:
+    """The four signs at the head of this file. `noise` is that of the last level's inner means."""
+    grid, p, probes = found.grid, tail.probability, tail.probes
+    to_probes = jnp.abs(jnp.delete(probes, 2) - probes[2]) / _PROBE_STDERRS.astype(p.dtype)
+    is_bent = to_probes.max() > _BENT_SLOPES * to_probes.min()
+
+    ends = tail.root + _BLUR_DEVIATIONS * noise * np.array([-1, 1], p.dtype)
     ends = jnp.clip(ends, -grid.half_width, grid.half_width)
     # Corrections have either sign, so an estimated chance may lie outside (0, 1).
-    at_ends = jnp.clip(jnp.interp(ends, grid.thresholds, chances), tail / 20, 1 - (1 - tail) / 20)
-    distances = jnp.abs(ends - root)
-    slopes = ratio(jnp.abs(logit(at_ends) - logit(tail)), distances)
-    departure = (slopes.max() - slopes.min()) * distances.min() * tail * (1 - tail)
-    return (slopes.max() > _LOPSIDED_SLOPES * slopes.min()) & (departure > FAR * mass_error)
+    at_ends = jnp.clip(jnp.interp(ends, grid.thresholds, tail.chances), p / 20, 1 - (1 - p) / 20)
+    distances = jnp.abs(ends - tail.root)
+    slopes = ratio(jnp.abs(logit(at_ends) - logit(p)), distances)
+    # As a probability, what the two slopes differ by over the shorter side.
+    departure = (slopes.max() - slopes.min()) * distances.min() * p * (1 - p)
+    is_lopsided = slopes.max() > _LOPSIDED_SLOPES * slopes.min()
+    is_lopsided &= departure > FAR * tail.stderrs[0]
+
+    # Sobol inner draws leave far less than `noise`, and their corrections always shrink fast.
+    is_steep = (noise > _STEEP_BLUR * tail.slope * p * (1 - p)) & (not sobol_inner)
+    is_fast = (clear_rate < _FAST_RATE) & (not sobol_inner)
+    has_atom = is_steep | (clear_rate > _SLOW_RATE)
+    return _Roughness(has_atom | is_fast | is_bent | is_lopsided, has_atom, is_steep)
 
 
 def _decay(corrections: Array, stderrs: Array, last: Array) -> tuple[BiasDecay, Array]:

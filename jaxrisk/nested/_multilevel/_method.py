@@ -1,8 +1,40 @@
-"""`methods.Multilevel`: the default method for nested losses."""
+"""`methods.Multilevel`: multilevel Monte Carlo for the VaR and ES of a conditional mean.
 
-import dataclasses
+The problem. The loss L = E[cash flow | y] is known only through a mean X_m of m inner draws. Its
+noise widens the tail, and so biases VaR and ES by about 1 / m. Giving every outer draw enough inner
+draws for an error e costs e^-3 cash flows.
+
+The idea. Both figures follow from means E[f(L)], for f(L) = 1{L > x} and (L - x)+ with x near the
+VaR. Let level l have m = 8 x 2^l inner draws, with A and B the means of their two halves. Each
+half is a mean of the level before, so the sum
+
+    E[f(X at the last level)] = E[f(X at level 0)] + sum over l > 0 of E[f(X) - (f(A) + f(B)) / 2]
+
+telescopes. A correction is zero unless A and B lie on either side of x, which is ever rarer. So it
+need not be drawn for every outer draw. A draw goes on to the next level with a known chance, which
+is small if its mean is already far from the VaR, and its correction is divided by that chance.
+If the bias falls like 1 / m, the levels that are left out add up to as much as the last one, which
+therefore gets a weight of 2. That is Richardson-Romberg extrapolation.
+
+The source. The antithetic correction, and inner draws spent near the threshold, are those of Giles
+and Haji-Ali (arXiv 1802.05016); see also Crépey, Frikha, Louzi and Spence (arXiv 2408.06531). Here
+the choice of draws is random and weighted, and a grid of thresholds replaces their recursion.
+
+The cost is about e^-2 cash flows under a smooth density, and more on an atom. Memory is bounded.
+
+The files, from the inside out:
+
+    _plan        how many outer draws, and the chance of reaching each level
+    _grid        the thresholds x, and how they close on the VaR
+    _sampling    takes one block of outer draws up the levels
+    _rounds      sums over blocks: short rounds that place the grid, and then the full one
+    _estimate    turns those sums into figures, error bars and biases
+    _planner     turns what a run found into the next plan
+    _attempts    runs plans until the goal is met
+    _derivative  draws the full round again, for derivatives
+"""
+
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -11,43 +43,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Status, as_positive, check_choice, first_fault, is_traced, stop_gradient
+from jaxrisk._core import as_positive, check_choice, is_traced, stop_gradient
 from jaxrisk._derivatives import Run
-from jaxrisk._engine import Budget, Engine, History, Source, Trace, work_of
+from jaxrisk._engine import Budget, Engine, Source, work_of
 from jaxrisk._methods import (
     Call,
     Extrapolation,
     Request,
     Sampling,
     after_pilot,
-    check_fits,
     pilot_or_resumed,
-    with_fault,
     with_fields,
-    wrong_state,
 )
-from jaxrisk._summaries import Level
-from jaxrisk.nested._estimate import flag_bias, less_present
 from jaxrisk.nested._loss import PILOT_INNER_DRAWS
 from jaxrisk.nested._method import NestedMethod, as_outer
-from jaxrisk.nested._multilevel._derivative import FullRound, MultilevelReplay
-from jaxrisk.nested._multilevel._estimate import MultilevelEstimate, Statistics, read
+from jaxrisk.nested._multilevel._attempts import resumed, run_each_alpha
+from jaxrisk.nested._multilevel._derivative import MultilevelReplay
 from jaxrisk.nested._multilevel._plan import LEVELS, Plan
-from jaxrisk.nested._multilevel._planner import Attempt, Goal, Verdict, first_attempt, judge
-from jaxrisk.nested._multilevel._rounds import Bracketing, RoundSums, run_plan, select
-from jaxrisk.nested._multilevel._sampling import LevelSampler, round_keys
+from jaxrisk.nested._multilevel._planner import Goal
+from jaxrisk.nested._multilevel._sampling import LevelSampler
 from jaxrisk.nested._present import Liability, Present
-from jaxrisk.noise import LANES, fold_in
 
 _FOCI = ("var", "es")
 # Shifted outer draws are mostly in the tail, so far fewer of them will do.
 _WEIGHTED_DRAWS = 2**16
 # About the cash flows for each outer draw, where only their number is known.
 _TYPICAL_INNER_DRAWS = 32
-# Plain means of inner draws stand in for the levels: in a search, and in the test for jumps.
+# Plain means stand in for the levels: of up to this many inner draws in a search, and of this many
+# in the test for jumps. Both are judgements.
 _MOST_IN_A_MEAN, _ROUGH_MEAN = 256, 16
-_MOST_ATTEMPTS = 8
-_LEAST_PRESENT_DRAWS = 1024
 
 
 class _RoughMeans(NamedTuple):
@@ -139,27 +163,29 @@ class Multilevel(NestedMethod):
         return min(call.n, _WEIGHTED_DRAWS) if self.outer.weighted else call.n
 
     def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
-        n, real = self._draws(call), jnp.result_type(float)
+        """Put all that is asked into a `Goal` of arrays, so that new values compile nothing."""
+        n = self._draws(call)
         is_exact = n == call.n and not call.may_stop
         outer_draws = (
             call.n if is_exact else min(call.n if call.may_stop else math.inf, _WEIGHTED_DRAWS)
         )
         # A plan that is given is run whatever it costs.
         max_cost = math.inf if self._plan is not None and not call.may_stop else self.max_cost
-        rmse, n, max_cost = (
-            x.astype(real) if eqx.is_array(x) else np.asarray(x, real)  # pyright: ignore[reportAttributeAccessIssue]
-            for x in (math.inf if self.rmse is None else self.rmse, n, max_cost)
+        blank = Plan._of(*(np.zeros(shape) for shape in ((), LEVELS, LEVELS, ())))
+        goal = Goal(
+            rmse=_as_real(math.inf if self.rmse is None else self.rmse),
+            focus=jax.device_put(np.int32(_FOCI.index(self.focus))),
+            n=_as_real(n),
+            max_cost=_as_real(max_cost),
+            plan=jax.tree.map(_as_real, blank if self._plan is None else self._plan),
         )
-        blank = Plan._of(*(np.zeros(shape, real) for shape in ((), LEVELS, LEVELS, ())))
-        focus = np.asarray(_FOCI.index(self.focus), np.int32)
-        plan = blank if self._plan is None else jax.tree.map(lambda x: x.astype(real), self._plan)
-        goal = Goal(rmse, focus, n, max_cost, plan)  # pyright: ignore[reportArgumentType]
+        # As under `Nested`, a plain mean has about the root of `n` inner draws.
         count = min(1 << math.ceil(math.log2(max(call.n, 64)) / 2), _MOST_IN_A_MEAN)
         prepared = super().prepare(model, call._replace(n=int(outer_draws)), key)
         return with_fields(
             prepared,
-            rmse=None, focus=_FOCI[1], max_cost=None, _plan=None, _goal=jax.device_put(goal),
-            _outer_draws=jnp.asarray(outer_draws, real), _in_a_mean=jnp.int32(count),
+            rmse=None, focus=_FOCI[1], max_cost=None, _plan=None, _goal=goal,
+            _outer_draws=_as_real(outer_draws), _in_a_mean=jnp.int32(count),
         )  # fmt: skip
 
     def work(self, model: Any, call: Call) -> float:
@@ -172,267 +198,56 @@ class Multilevel(NestedMethod):
         return work_of(model.inner, n * _TYPICAL_INNER_DRAWS)
 
     def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
-        goal, engine, level = (
-            stop_gradient(self._goal),
-            request.budget.engine,
-            stop_gradient(request.level),
-        )
+        """The pilot of `outer`, and then the levels' own pilots and run."""
+        goal, level, state = stop_gradient((self._goal, request.level, state))
+        engine, size = request.budget.engine, request.budget.batch_size
         if goal.plan.n.shape not in ((), level.alpha.shape):
             raise _wrong_plan(goal.plan)
-        size = min(request.budget.batch_size, self.largest_block(model, key))
-        whole = request._replace(budget=Budget.about(jnp.asarray(self._outer_draws), size, engine))
+        pilot_size = min(size, self.largest_block(model, key))
+        whole = Budget.about(jnp.asarray(self._outer_draws), pilot_size, engine)
         pilot, rest, state = pilot_or_resumed(
-            self.outer.plan, model._stand_in(key), whole, key, stop_gradient(state)
+            self.outer.plan, model._stand_in(key), request._replace(budget=whole), key, state
         )
-        block_size = request.budget.batch_size if request.fixed_block else None
+        block_size = size if request.fixed_block else None
         sampler = LevelSampler.of(model, self.outer, pilot.plan, key, block_size)
         if state is not None:
-            state = _with_lanes(state, sampler)
-            level = _level_of(state, level, sampler)
+            state, level = resumed(state, level, sampler)
         pilot_cost = jnp.asarray(pilot.cost, float) * PILOT_INNER_DRAWS
         goal = goal._replace(
-            n=goal.n - (whole.budget.draws - rest.budget.draws),
+            n=goal.n - (whole.draws - rest.budget.draws),
             max_cost=goal.max_cost - pilot_cost,
             tolerance=stop_gradient(request.tolerance),
         )
 
         def draw_present(key: PRNGKeyArray, n: Array) -> Present:
-            return Present.with_derivative(
-                stop_gradient(model.present), key, n, sampler.dtype, engine
-            )[0]
+            fixed = stop_gradient(model.present)
+            return Present.with_derivative(fixed, key, n, sampler.dtype, engine)[0]
 
         shown = Liability(model.present, key, sampler.dtype, request).request_for_the_rest()
-        estimate, full_rounds = run_levels(
-            stop_gradient(sampler),
-            draw_present,
-            goal,
-            level,
-            key,
-            shown.budget.engine,
-            request.history,
-            state,
-        )
+        estimate, full_rounds = run_each_alpha(
+            stop_gradient(sampler), draw_present, goal, level, key, shown.budget.engine,
+            request.history, state,
+        )  # fmt: skip
         budget = Budget.about(full_rounds.n.max(), sampler.block_size, engine)
         replay = MultilevelReplay(level, estimate.var, jnp.bool_(False), key, budget, full_rounds)
-        assert estimate.plan is not None
-
-        n = estimate.plan.n_present.max()
+        n_present = full_rounds.plan.n_present.max()
 
         def less(jackknife: bool) -> Array:
             """Only its derivative is read, and so its value is never worked out."""
             unwatched = Engine(engine.devices)
-            return Present.with_derivative(model.present, key, n, sampler.dtype, unwatched)[1](
-                jackknife
+            _, mean = Present.with_derivative(
+                model.present, key, n_present, sampler.dtype, unwatched
             )
+            return mean(jackknife)
 
         estimate = after_pilot(estimate, pilot, pilot_cost)
         return Run(estimate, sampler, stop_gradient(replay), _RoughMeans(pilot.plan), less)
 
 
-class LevelState(NamedTuple):
-    """What the run at one level alpha keeps."""
-
-    plan: Plan
-    found: Bracketing
-    present: Present
-
-    @classmethod
-    def cold(cls, plan: Plan, sampler: LevelSampler) -> Self:
-        zero = jnp.zeros((), sampler.dtype)
-        return cls(plan, Bracketing.cold(sampler), Present(zero, zero, zero))
-
-
-class MultilevelState(eqx.Module):
-    """All that a run keeps of its draws: about 10 kB a level alpha in float32.
-
-    Attributes:
-        steps: The rounds made so far.
-        refused_cost: For each level alpha, the cost for which `max_cost` stopped it, or else 0.
-    """
-
-    alpha: Array
-    steps: Array
-    by_level: LevelState
-    refused_cost: Array
-
-
-def run_levels(
-    sampler: LevelSampler,
-    draw_present: Callable[[PRNGKeyArray, Array], Present],
-    goal: Goal,
-    level: Level,
-    key: PRNGKeyArray,
-    engine: Engine,
-    history: History | None,
-    state: MultilevelState | None,
-) -> tuple[MultilevelEstimate, FullRound]:
-    """The levels run one after another, in one compiled loop."""
-    shape, count = level.alpha.shape, level.alpha.size
-
-    def at_level(number: Array, level: Level, plan: PyTree, before: LevelState | None) -> Any:
-        own_key = fold_in(key, number)
-        n = jnp.where(goal.has_error | jnp.isfinite(goal.n), goal.n, plan.n.astype(goal.n.dtype))
-        own_goal = goal._replace(plan=plan, n=n)
-        end = run_to_goal(sampler, draw_present, own_goal, level, own_key, engine, history, before)
-        n = end.state.found.sums.draws
-        if before is not None:
-            # The derivative of a resumed run is that of its new draws.
-            is_added = (end.state.found.first_round < before.found.rounds) & (
-                n > before.plan.n.astype(n.dtype)
-            )
-            n = jnp.where(is_added, n - before.found.sums.draws, n)
-        full_round = FullRound.of(
-            end.state.plan, end.state.found, end.statistics, level.tail(sampler.dtype), own_key, n
-        )
-        return end.estimate, end.state, end.verdict.refused_cost, full_round
-
-    def by_level(x: Array, axes: int) -> Array:
-        return jnp.broadcast_to(x, (*shape, *x.shape[axes:])).reshape(count, *x.shape[axes:])
-
-    plan = jax.tree.map(lambda x: by_level(x, goal.plan.n.ndim), goal.plan)
-    rows = jnp.arange(count, dtype=jnp.int32), level.ravel(), plan, state and state.by_level
-    estimate, kept, refused_cost, full_round = _map(lambda row: at_level(*row), rows, count)
-
-    def shaped(estimate: MultilevelEstimate, axis: int) -> MultilevelEstimate:
-        def reshaped(x: Array) -> Array:
-            x = jnp.moveaxis(x, 0, axis)
-            return x.reshape(*x.shape[:axis], *shape, *x.shape[axis + 1 :])
-
-        return dataclasses.replace(jax.tree.map(reshaped, estimate), cost=estimate.cost.sum(0))
-
-    along = estimate.history
-    estimate = dataclasses.replace(
-        shaped(dataclasses.replace(estimate, history=None), 0),
-        state=MultilevelState(level.alpha, kept.found.rounds.sum(), kept, refused_cost),
-        history=along and Trace(along.draws.sum(0), shaped(along.values, 1)),
-    )
-    return estimate, full_round
-
-
-def _map(function: Callable[[PyTree], PyTree], rows: PyTree, count: int) -> PyTree:
-    """`lax.map`, with no loop to compile for a single row."""
-    if count > 1:
-        return jax.lax.map(function, rows)
-    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows)))
-
-
-class Outcome(NamedTuple):
-    """The last attempt. `rows` are its sums along the history."""
-
-    state: LevelState
-    rows: RoundSums | None
-    estimate: MultilevelEstimate
-    statistics: Statistics
-    verdict: Verdict
-
-
-def run_to_goal(
-    sampler: LevelSampler,
-    draw_present: Callable[[PRNGKeyArray, Array], Present],
-    goal: Goal,
-    level: Level,
-    key: PRNGKeyArray,
-    engine: Engine,
-    history: History | None,
-    state: LevelState | None,
-) -> Outcome:
-    """`draw_present(key, n)` estimates the present liability."""
-    tail, no = level.tail(sampler.dtype), jnp.bool_(False)
-    if state is None:
-        due = first_attempt(goal, tail, sampler.weighted)
-        state = LevelState.cold(due.plan, sampler)
-    else:
-        # The first attempt draws nothing, and is only judged against the new goal.
-        due, goal = Attempt(state.plan, no, ~no, no), goal._replace(n=goal.n + state.plan.n)
-
-    def read_with_present(state: LevelState) -> tuple[MultilevelEstimate, Statistics]:
-        estimate, statistics = read(state.found, state.plan, level, sampler)
-        estimate, table = less_present(estimate, state.present), estimate.levels
-        assert table is not None
-        less = jnp.zeros_like(table.es).at[0].set(state.present.mean)
-        table = dataclasses.replace(table, var=table.var - less, es=table.es - less)
-        return flag_bias(dataclasses.replace(estimate, levels=table)), statistics
-
-    @jax.jit
-    def attempt(count: Array, due: Attempt, state: LevelState, rows: RoundSums | None) -> Outcome:
-        due = engine.pinned((key, state.found.rounds, count), due)
-        found, rows = run_plan(
-            sampler, due.plan, tail, key, engine, state.found, due.adds, history, rows
-        )
-        kept = select(due.adds, state.present, jax.tree.map(jnp.zeros_like, state.present))
-        n_present = due.plan.n_present - kept.draws.astype(float)
-        n_present = jnp.where(due.adds, jnp.maximum(n_present, _LEAST_PRESENT_DRAWS), n_present)
-        new = draw_present(round_keys(key, found.rounds)[2], n_present)
-        has_drawn = found.rounds > state.found.rounds
-        # The estimate's cost counts the draws behind its present liability, but not earlier ones.
-        found = found._replace(cost=found.cost + state.present.draws - kept.draws)
-        state = LevelState(due.plan, found, select(has_drawn, new.pooled_with(kept), kept))
-        estimate, statistics = read_with_present(state)
-        verdict = judge(goal, due, estimate, statistics, state.present, tail, sampler)
-        return Outcome(state, rows, estimate, statistics, verdict)
-
-    def go_on(carry: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
-        count, last = carry
-        # Under `vmap`, a scenario that has finished must not make the run that it has declined.
-        nothing = Attempt(last.state.plan, no, ~no, no)
-        due = select(last.verdict.is_worth_another, last.verdict.next, nothing)
-        return count + 1, attempt(count, due, last.state, last.rows)
-
-    rows = history and jax.tree.map(
-        lambda x: jnp.broadcast_to(x, (history.points, *x.shape)), RoundSums.empty(sampler)
-    )
-    start = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, jnp.int32(0), due, state, rows))
-    start = start._replace(
-        state=state, rows=rows, verdict=Verdict(no, ~no, due, jnp.zeros((), float))
-    )
-    _, end = jax.lax.while_loop(
-        lambda carry: carry[1].verdict.is_worth_another & (carry[0] < _MOST_ATTEMPTS),
-        go_on,
-        (jnp.int32(0), start),
-    )
-    shortfall = first_fault((~end.verdict.is_met, Status.TOLERANCE_NOT_REACHED))
-    estimate = with_fault(end.estimate, shortfall)
-    if end.rows is not None:
-        trace = _history(end.rows, end.state, lambda state: read_with_present(state)[0])
-        estimate = dataclasses.replace(estimate, history=trace)
-    return end._replace(estimate=estimate, rows=None)
-
-
-def _history(
-    rows: RoundSums, end: LevelState, figures: Callable[[LevelState], MultilevelEstimate]
-) -> Trace:
-    """The estimate along the full round. Its last row is the result."""
-    found = end.found
-
-    def at(sums: RoundSums, is_last: Array) -> tuple[Array, MultilevelEstimate]:
-        sums = select(is_last | (sums.draws == 0), found.sums, sums)
-        cost = found.cost - (found.sums.cost - sums.cost)
-        so_far = end._replace(found=found._replace(sums=sums, cost=cost))
-        return sums.draws.astype(float), figures(so_far)
-
-    points = len(rows.masses)
-    return Trace(*jax.vmap(at)(rows, jnp.arange(points) == points - 1))
-
-
-def _with_lanes(state: Any, sampler: LevelSampler) -> Any:
-    """A state of an earlier release gets empty lanes, which then count only its new draws."""
-    if not isinstance(state, MultilevelState) or sampler.replicated:
-        return state
-    sums = state.by_level.found.sums
-    if sums.lanes is not None:
-        return state
-    empty = sums._replace(lanes=jnp.zeros((len(sums.masses), 3, LANES), sums.masses.dtype))
-    return eqx.tree_at(lambda x: x.by_level.found.sums, state, empty)
-
-
-def _level_of(state: Any, level: Level, sampler: LevelSampler) -> Level:
-    """The level of a run that goes on from `state`. One that is not the state's is NaN."""
-    if not isinstance(state, MultilevelState):
-        raise wrong_state(state)
-    first = jax.tree.map(lambda x: x[0], state.by_level)
-    check_fits(first, lambda: LevelState.cold(first.plan, sampler))
-    alpha = jnp.where(level.alpha == state.alpha, state.alpha, jnp.nan)
-    return eqx.tree_at(lambda level: level.alpha, level, alpha)
+def _as_real(x: Any) -> Array:
+    """In the default float. A plain number goes by way of NumPy, which compiles nothing."""
+    real = jnp.result_type(float)
+    return x.astype(real) if isinstance(x, jax.Array) else jax.device_put(np.asarray(x, real))
 
 
 def _wrong_plan(plan: Any) -> TypeError:

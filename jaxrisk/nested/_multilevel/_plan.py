@@ -1,6 +1,6 @@
-"""What a multilevel run is told, which is a plan and a grid, and the table of its levels."""
+"""The plan of a multilevel run, and the table of what its levels found."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jaxrisk._core import (
     MAX_DRAWS,
     MOST_ROWS,
+    AnyArray,
     Columns,
     Table,
     Tabular,
@@ -20,14 +21,13 @@ from jaxrisk._core import (
     position_column,
     rounded,
 )
-from jaxrisk._summaries import ratio
 from jaxrisk.nested._inner import STRAND
 
+# Arrays have room for this many levels, so that a new plan compiles nothing.
 LEVELS = 18
 # Level 0 takes one strand of inner draws, and each later level doubles them.
 INNER_DRAWS = STRAND * 2.0 ** np.arange(LEVELS)
 NEW_INNER_DRAWS = np.diff(INNER_DRAWS, prepend=0)
-CELLS = 16
 
 
 class Plan(Tabular):
@@ -42,6 +42,12 @@ class Plan(Tabular):
         weights: The weight of each level's correction; by default 1. A 2 on the last one is
             Richardson-Romberg extrapolation.
         n_present: Draws for a `present` that is a model; by default `n`.
+
+    Attributes:
+        n, survival, weights, n_present: As given, with zeros for the levels that are not used.
+
+    >>> print(nested.Plan(10_000, [1, 1, 0.5], [1, 1, 2]).survival[:4])
+    [1.  1.  0.5 0. ]
     """
 
     n: Array
@@ -70,7 +76,7 @@ class Plan(Tabular):
         )
 
     @classmethod
-    def _of(cls, n: Any, survival: Any, weights: Any, n_present: Any) -> Self:
+    def _of(cls, n: AnyArray, survival: AnyArray, weights: AnyArray, n_present: AnyArray) -> Self:
         """From whole arrays, with no checks."""
         plan = object.__new__(cls)
         vars(plan).update(n=n, survival=survival, weights=weights, n_present=n_present)
@@ -107,6 +113,12 @@ class Levels(Tabular):
         outer_draws: How many outer draws got this far.
         var: What the level adds to the VaR, before its weight. Level 0 holds the rest.
         es: The same for ES.
+        var_stderr, es_stderr: Their standard errors.
+
+    >>> option = cases.NestedOption().model()
+    >>> levels = multilevel_var_es(option, 0.975, key=jax.random.key(0), rmse=0.05).levels
+    >>> print(bool(levels.es[1] < levels.es[2] < 0))
+    True
     """
 
     inner_draws: Array
@@ -126,64 +138,3 @@ class Levels(Tabular):
             columns |= column(heading, {heading: cells[name]} | error, rounded)
             columns |= column(f"{heading} stderr", error, lambda x: rounded(x, x))
         return _by_level(used, columns)
-
-
-class Grid(NamedTuple):
-    """Losses are measured from `centre`, in `unit`s, and so are the other fields.
-
-    Attributes:
-        inner_variance: That of one inner draw in the tail.
-        reach: Draws this close to the centre are near the VaR, whatever their inner noise.
-        precision: A draw stops once the standard error of its inner mean is below this.
-    """
-
-    centre: Array
-    unit: Array
-    half_width: Array
-    inner_variance: Array
-    reach: Array
-    precision: Array
-
-    @classmethod
-    def unplaced(cls, dtype: jnp.dtype) -> Self:
-        """For the first round, which stops at level 0 and only finds the range of the losses."""
-        return cls(*(jnp.asarray(x, dtype) for x in (0, 1, 1, 0, 0, np.inf)))
-
-    @property
-    def thresholds(self) -> Array:
-        return self.half_width * np.linspace(-1, 1, CELLS + 1, dtype=self.centre.dtype)
-
-    @property
-    def cell(self) -> Array:
-        return self.half_width * (2 / CELLS)
-
-    @property
-    def finest(self) -> Array:
-        """The least half width that rounding allows."""
-        rounding = jnp.finfo(self.centre.dtype).eps * jnp.abs(self.centre)
-        return jnp.maximum(8 * rounding / self.unit, 1e-6)
-
-    def for_full_round(self, is_full: Array) -> Self:
-        """A short round must be sound on the whole grid, and a full one sharp at its centre."""
-        return self._replace(
-            reach=jnp.where(is_full, self.half_width / 2, self.reach),
-            precision=jnp.where(is_full, 0, self.precision),
-        )
-
-    def crossing(self, chances: Array, targets: Array) -> Array:
-        """Where the falling `chances` reach each target; beyond the grid, along its secant."""
-        upper, lower = chances[None, :-1], chances[None, 1:]
-        gap = upper - targets[:, None]
-        cells = jnp.sum(
-            jnp.where(lower > targets[:, None], 1, ratio(gap, upper - lower).clip(0)), 1
-        )
-        beyond = jnp.maximum(chances[-1] - targets, 0) - jnp.maximum(targets - chances[0], 0)
-        cells += beyond * ratio(jnp.full_like(beyond, CELLS), chances[:1] - chances[-1:])
-        return cells * self.cell - self.half_width
-
-    def area(self, chances: Array, end: Array) -> Array:
-        """The integral of the chances from the centre to `end`, by trapezoids."""
-        starts, stops = self.thresholds[:-1], self.thresholds[1:]
-        low, high = (jnp.clip(x, starts, stops) for x in (jnp.zeros_like(end), end))
-        middle = ((low + high) / 2 - starts) / self.cell
-        return jnp.sum((high - low) * (chances[:-1] + middle * (chances[1:] - chances[:-1])))

@@ -1,18 +1,24 @@
-"""Short rounds that close a grid on the VaR, and then the full round of a plan on that grid."""
+"""Rounds of outer draws: short ones that close the grid on the VaR, and then the plan's full one.
+
+A round takes its draws up the levels, and keeps only sums. Each round has about 8 times the draws
+of the one before, so all the short ones add about a tenth to the cost. The figures come from the
+full round alone, whose grid was fixed before its draws were made.
+"""
 
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import stored
 from jaxrisk._engine import Budget, Engine, History, Largest, total_with_history
-from jaxrisk._summaries import ratio, unit_for
-from jaxrisk.nested._multilevel._plan import CELLS, LEVELS, NEW_INNER_DRAWS, Grid, Plan
+from jaxrisk._summaries import ratio
+from jaxrisk.nested._multilevel._grid import CELLS, Grid, Refinement, falling, over_range, refined
+from jaxrisk.nested._multilevel._plan import LEVELS, NEW_INNER_DRAWS, Plan
 from jaxrisk.nested._multilevel._sampling import (
     Chunk,
     LevelSampler,
@@ -23,19 +29,21 @@ from jaxrisk.nested._multilevel._sampling import (
 )
 from jaxrisk.noise import LANES
 
+T = TypeVar("T")
+
+# The test for a heavy tail reads the largest loss in each of this many groups of draws.
 _PEAKS = 2048
 # A row of `by_level` has this many sums for each of the pair, and then the others.
 _PAIRED, _OTHERS = 6, 6
+# Only a run that cannot find the VaR comes near this.
 _MOST_ROUNDS = 40
-# A round has about this many times the draws of the one before, and at most that many.
+# A round has about this many times the draws of the one before, and the full one at most that many.
+# Its error is then no less than a fifth of the last round's, so that the cells are fine enough.
 _GROWTH, _MOST_GROWTH = 8.0, 28.0
+# The least round has these draws, and enough for these in the tail to place a grid roughly.
 _FIRST_DRAWS, _FIRST_TAIL_DRAWS = 256.0, 24.0
 # The most by which thin levels are taken to raise a variance. On an atom they come near it.
 _MOST_INFLATION = 256
-# A grid reaches this many standard errors of the round that placed it to each side.
-_STDERRS = 3.5
-# A cell that holds this many standard errors of the tail's probability is too wide to read.
-WIDE_CELL = 8.0
 
 
 class RoundSums(NamedTuple):
@@ -45,8 +53,9 @@ class RoundSums(NamedTuple):
 
     Attributes:
         masses: The estimate of 1{L > x}, for each x of the grid.
-        lanes: By lane: the pair for the whole estimate, and the draws. Earlier releases kept them
-            only for replicated draws.
+        by_level: A row for each level, which the properties below read.
+        lanes: By lane: the pair for the whole estimate, and the draws. It is None only in the file
+            of an earlier release.
         largest: The largest loss of level 0, the least one negated, and then the `peaks`.
     """
 
@@ -79,6 +88,12 @@ class RoundSums(NamedTuple):
     def corrections(self) -> Array:
         """By level, pairs for the correction, its square, and that of half the halves' gap."""
         return self._pairs[3:]
+
+    @property
+    def by_lane(self) -> tuple[Array, Array]:
+        """For each lane, the pair for the whole estimate; and its draws."""
+        assert self.lanes is not None
+        return self.lanes[:2], self.lanes[2]
 
     @property
     def reached(self) -> Array:
@@ -125,14 +140,68 @@ class RoundSums(NamedTuple):
 class _BlockSums(NamedTuple):
     """A block's sums so far. Most keep a column for each row of a chunk, which is quick to add."""
 
-    visits: Array
+    chunks: Array
     masses: Array
     by_level: Array
-    lanes: Array | None
+    lanes: Array
     largest: Array
 
 
-def run_round(
+def _add_chunk(
+    sampler: LevelSampler, grid: Grid, sums: _BlockSums, so_far: Array, chunk: Chunk
+) -> tuple[_BlockSums, Array]:
+    """Add the draws of one chunk at one level.
+
+    `so_far` is each draw's pair, summed over its earlier levels, and so is the second result. Its
+    powers are added where the draw stops, since a draw's levels are not independent.
+    """
+    dtype, size, thresholds = sampler.dtype, sampler.chunk_size, grid.thresholds[:, None]
+    is_real, is_first, whole = chunk.gain > 0, chunk.level == 0, chunk.points[0]
+    gain, stops = chunk.gain * chunk.likelihood_ratio, is_real & ~chunk.goes_on
+
+    def add_masses(points: int, masses: Array) -> Array:
+        for i in range(points):
+            weight = gain * chunk.factors[i]
+            masses += jnp.where(chunk.points[i][None] > thresholds, weight[None], 0)
+        return masses
+
+    def pairs() -> Array:
+        """For the estimate so far, the correction, and half the halves' gap."""
+        points = (jnp.where(is_real, point, 0) for point in chunk.points)
+        x, a, b = (rows_of((p > 0).astype(dtype), jnp.maximum(p, 0)) for p in points)
+        added = x * chunk.factors[0] + a * chunk.factors[1] + b * chunk.factors[2]
+        correction = jnp.where(is_first, x, x - (a + b) / 2)
+        return rows_of(
+            so_far + gain[None] * added, gain[None] * correction, gain[None] * (a - b) / 2
+        )
+
+    # The order of these rows is the one that the properties of `RoundSums` read.
+    estimate, correction, half_gap = stored(chunk.level < 0, pairs)
+    final = jnp.where(stops[None], estimate, 0)
+    paired = rows_of(final, final**2, final**3, correction, correction**2, half_gap**2)
+    in_grid = is_real & is_first & (whole > -grid.half_width)
+    faults = is_real & jnp.isnan(whole), is_real & jnp.isinf(whole)
+    flags = is_real, in_grid, *faults, stops & (whole > 0)
+    others = rows_of(jnp.where(in_grid, chunk.variance, 0), *(x.astype(dtype) for x in flags))
+    tables, ones = (paired.reshape(-1, size), others), np.ones(size, dtype)
+    row = jnp.concatenate([jnp.dot(x, ones, precision="highest") for x in tables])
+    by_draw = rows_of(*final, stops.astype(dtype))
+
+    highest, lowest = (jnp.where(is_real & is_first, x, -jnp.inf) for x in (whole, -whole))
+    peaks = final[1] if sampler.weighted else highest
+    group = jax.lax.rem(sums.chunks, jnp.int32(len(sums.largest)))
+    largest = jnp.maximum(take(sums.largest, group), rows_of(highest, lowest, peaks))
+    return _BlockSums(
+        chunks=sums.chunks + 1,
+        # Level 0 has no halves, and most of the draws.
+        masses=jax.lax.cond(is_first, partial(add_masses, 1), partial(add_masses, 3), sums.masses),
+        by_level=sums.by_level.at[chunk.level].add(row, wrap_negative_indices=False),
+        lanes=sums.lanes + jnp.dot(by_draw, sampler.in_lanes(chunk.places), precision="highest"),
+        largest=jax.lax.dynamic_update_index_in_dim(sums.largest, largest, group, 0),
+    ), estimate
+
+
+def _run_round(
     sampler: LevelSampler,
     plan: Plan,
     tail: Array,
@@ -144,67 +213,22 @@ def run_round(
 ) -> tuple[RoundSums, RoundSums | None]:
     """The sums of the round with this `number`, and those at each point of the `history`."""
     dtype, size, empty = sampler.dtype, sampler.chunk_size, RoundSums.empty(sampler)
-    thresholds, groups = grid.thresholds[:, None], len(empty.peaks) // size
-
-    def visit(sums: _BlockSums, notes: Array, chunk: Chunk) -> tuple[_BlockSums, Array]:
-        real, first, whole = chunk.gain > 0, chunk.level == 0, chunk.points[0]
-        gain, ends = chunk.gain * chunk.likelihood_ratio, real & ~chunk.goes_on
-
-        def add_masses(points: int, masses: Array) -> Array:
-            for i in range(points):
-                weight = gain * chunk.factors[i]
-                masses += jnp.where(chunk.points[i][None] > thresholds, weight[None], 0)
-            return masses
-
-        def pieces() -> Array:
-            """Pairs for the estimate so far, the correction, and half the halves' gap."""
-            points = (jnp.where(real, point, 0) for point in chunk.points)
-            x, a, b = (rows_of((p > 0).astype(dtype), jnp.maximum(p, 0)) for p in points)
-            added = x * chunk.factors[0] + a * chunk.factors[1] + b * chunk.factors[2]
-            correction = jnp.where(first, x, x - (a + b) / 2)
-            return rows_of(
-                notes + gain[None] * added, gain[None] * correction, gain[None] * (a - b) / 2
-            )
-
-        each = stored(chunk.level < 0, pieces)
-        final = jnp.where(ends[None], each[0], 0)
-        paired = rows_of(final, final**2, final**3, each[1], each[1] ** 2, each[2] ** 2)
-        in_grid = real & first & (whole > -grid.half_width)
-        flags = real, in_grid, real & jnp.isnan(whole), real & jnp.isinf(whole), ends & (whole > 0)
-        others = rows_of(jnp.where(in_grid, chunk.variance, 0), *(x.astype(dtype) for x in flags))
-        tables, ones = (paired.reshape(-1, size), others), np.ones(size, dtype)
-        row = jnp.concatenate([jnp.dot(x, ones, precision="highest") for x in tables])
-        lanes = sums.lanes
-        if lanes is not None:
-            by_draw = rows_of(*final, ends.astype(dtype))
-            lanes += jnp.dot(by_draw, sampler.in_lanes(chunk.places), precision="highest")
-
-        highest, lowest = (jnp.where(real & first, x, -jnp.inf) for x in (whole, -whole))
-        peaks = final[1] if sampler.weighted else highest
-        group = jax.lax.rem(sums.visits, jnp.int32(groups))
-        largest = jnp.maximum(take(sums.largest, group), rows_of(highest, lowest, peaks))
-        return _BlockSums(
-            visits=sums.visits + 1,
-            masses=jax.lax.cond(first, partial(add_masses, 1), partial(add_masses, 3), sums.masses),
-            by_level=sums.by_level.at[chunk.level].add(row, wrap_negative_indices=False),
-            lanes=lanes,
-            largest=jax.lax.dynamic_update_index_in_dim(sums.largest, largest, group, 0),
-        ), each[0]
 
     def terms(key: PRNGKeyArray, block: Array, count: Array) -> RoundSums:
-        outer_key, inner_key, _ = round_keys(key, number)
+        keys = round_keys(key, number)
         start = _BlockSums(
-            visits=block,
+            chunks=block,
             masses=jnp.zeros((CELLS + 1, size), dtype),
             by_level=empty.by_level,
-            lanes=empty.lanes,
-            largest=jnp.full((groups, 3, size), -jnp.inf, dtype),
+            lanes=jnp.zeros((3, LANES), dtype),
+            largest=jnp.full((len(empty.peaks) // size, 3, size), -jnp.inf, dtype),
         )
-        draws = sampler.draw_block(outer_key, block)
-        sums = climb(sampler, draws, plan, grid, inner_key, block, count, visit, start, notes=2)
+        draws, add = sampler.draw_block(keys.outer, block), partial(_add_chunk, sampler, grid)
+        sums = climb(sampler, draws, plan, grid, keys.inner, block, count, add, start, extra_rows=2)
         ends, peaks = sums.largest[:, :2].max((0, 2)), sums.largest[:, 2].ravel()
-        largest = Largest(jnp.concatenate([ends, peaks]))
-        return RoundSums(sums.masses.sum(1), sums.by_level, sums.lanes, largest)  # pyright: ignore[reportArgumentType]
+        # The engine gives a `Largest` back as its array.
+        largest = cast(Array, Largest(jnp.concatenate([ends, peaks])))
+        return RoundSums(sums.masses.sum(1), sums.by_level, sums.lanes, largest)
 
     def glance(sums: RoundSums) -> dict[str, Array]:
         excess = grid.unit * sums.powers[0, 1] / (sums.draws * tail)
@@ -215,86 +239,13 @@ def run_round(
     return sums, along and along.values
 
 
-def envelopes(chances: Array) -> tuple[Array, Array]:
-    """The falling curves just below and just above `chances`.
-
-    Corrections have either sign, so the estimates on a grid may wiggle.
-    """
-    earlier = np.tri(CELLS + 1, dtype=bool)
-    lower = jnp.min(jnp.where(earlier, chances[None], jnp.inf), 1)
-    return lower, jnp.max(jnp.where(earlier.T, chances[None], -jnp.inf), 1)
-
-
-def falling(chances: Array) -> Array:
-    """The curve midway between the `envelopes`."""
-    lower, upper = envelopes(chances)
-    return (lower + upper) / 2
-
-
-class Refinement(NamedTuple):
-    """The next `grid`, and two verdicts on the last.
-
-    Attributes:
-        may_grow: It held the VaR and could tell it from the noise, so more draws will help.
-        is_readable: It held the VaR near its centre, in cells that are fine enough.
-    """
-
-    grid: Grid
-    may_grow: Array
-    is_readable: Array
-
-
-def refined(grid: Grid, chances: Array, tail: Array, stderr: Array) -> Refinement:
-    """From the falling `chances` of passing each threshold, which have this standard error."""
-    is_below, is_above = ~(chances[0] > tail), chances[-1] > tail
-    holds, margin = ~is_below & ~is_above, _STDERRS * stderr
-    bounds = jnp.stack(
-        [jnp.minimum(tail + margin, 1 - (1 - tail) / 4), jnp.maximum(tail - margin, tail / 4)]
-    )
-    # The thresholds just outside the margin, in cells from the centre.
-    low, high = jnp.sum((chances[None] > bounds[:, None]).astype(tail.dtype), 1) - CELLS / 2
-    low -= 1
-    is_coarse = holds & (high - low <= 3)
-    pad = is_coarse.astype(tail.dtype)
-    low, high = (low - pad) * grid.cell, (high + pad) * grid.cell
-    # A miss may be mere noise. So the next grid keeps half of this one, or it could miss again.
-    leap = jnp.maximum(4 * grid.half_width, 1 / 64)
-    low = jnp.where(is_below, low - leap, jnp.where(is_above, jnp.minimum(low, 0), low))
-    high = jnp.where(is_above, high + leap, jnp.where(is_below, jnp.maximum(high, 0), high))
-    root = jnp.where(holds, grid.crossing(chances, tail[None])[0], (low + high) / 2)
-    moved = grid._replace(centre=grid.centre + grid.unit * root)
-    following = spanning(moved, 2 * jnp.maximum(high - root, root - low))
-
-    can_narrow = is_coarse & (following.half_width > following.finest)
-    crosses = (chances[:-1] > tail) & (chances[1:] <= tail)
-    is_blurred = is_coarse & jnp.any(crosses & (chances[:-1] - chances[1:] > WIDE_CELL * stderr))
-    # Inner draws go to the centre and variances are summed there, so the VaR must be near it.
-    below, above = chances[CELLS // 2 - 1], chances[CELLS // 2 + 1]
-    is_aside = (below < tail / 2) | (above > tail * (2 - tail))
-    is_aside |= jnp.abs(root) > 0.75 * grid.half_width
-    is_readable = holds & ((grid.half_width <= 2 * grid.finest) | ~(is_blurred | is_aside))
-    return Refinement(following, holds & ~can_narrow, is_readable)
-
-
-def over_range(grid: Grid, low: Array, high: Array) -> Grid:
-    """The grid that follows an unplaced one, where the losses ran from `low` to `high`."""
-    centre = (low + high) / 2
-    unit = unit_for(jnp.maximum(high - low, 1e-3 * jnp.abs(centre)))
-    return spanning(grid._replace(centre=centre, unit=unit), (high - low) / unit)
-
-
-def spanning(grid: Grid, width: Array) -> Grid:
-    """Until the full round, inner means need be no finer than the cells."""
-    half = jnp.maximum(width / 2, grid.finest)
-    return grid._replace(half_width=half, reach=half, precision=half / CELLS)
-
-
 class Bracketing(NamedTuple):
     """The rounds so far.
 
     Attributes:
         sums: Those of the last round, on `grid`, with any earlier ones that it was added to.
         first_round: The number of the first round in `sums`.
+        cost: The cash flows of all the rounds.
         next_grid: It suits a round of `next_size` draws, or with `may_grow` a larger one.
         is_settled: `sums` are those of a full round that can be read, or they hold a fault.
     """
@@ -321,6 +272,8 @@ class Bracketing(NamedTuple):
 
 
 class _Loop(NamedTuple):
+    """The carry of `run_plan`, whose arguments these are."""
+
     found: Bracketing
     adds: Array
     rows: RoundSums | None
@@ -350,6 +303,7 @@ def run_plan(
 
     def one_round(loop: _Loop) -> _Loop:
         found, adds = loop.found, loop.adds
+        # Sizes are counted back from `n`, so that the last short round is a fixed share of it.
         rounds_left = jnp.ceil(jnp.log(n / found.next_size / _MOST_GROWTH) / jnp.log(_GROWTH))
         is_full = adds | (found.may_grow & (rounds_left <= 0))
         size = jnp.ceil(n / _GROWTH ** jnp.maximum(rounds_left, 0))
@@ -360,7 +314,7 @@ def run_plan(
         grid, size = engine.pinned((key, found.rounds), (grid, size))
 
         budget = Budget.about(size, sampler.block_size, engine)
-        new, rows = run_round(sampler, plan, tail, grid, key, found.rounds, budget, history)
+        new, rows = _run_round(sampler, plan, tail, grid, key, found.rounds, budget, history)
         sums = select(adds, found.sums.merge(new), new)
         if rows is not None and loop.rows is not None:
             rows = select(adds, jax.vmap(found.sums.merge)(rows), rows)
@@ -395,15 +349,18 @@ def run_plan(
     return found._replace(is_settled=jnp.where(is_there, start.is_settled, found.is_settled)), rows
 
 
-def select(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
+def select(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where`, for pytrees."""
     return jax.tree.map(eqx.Partial(jnp.where, condition), chosen, other)
 
 
 def _following(
     grid: Grid, sums: RoundSums, tail: Array, is_first: Array, weighted: bool
 ) -> Refinement:
+    """The grid for the round after the one that gave `sums`."""
     mass, square = sums.powers[:2, 0] / sums.draws
-    # The variance over that of plain and exact losses. It is summed at the centre.
+    # The variance over that of plain and exact losses. It is summed at the centre, and is guessed
+    # to be 2 where too few draws lie beyond that.
     if weighted:
         inflation = jnp.where(
             mass > 0, jnp.clip((square / mass**2 - 1) * tail, tail, _MOST_INFLATION), 2

@@ -1,18 +1,21 @@
 """The climb of a block of outer draws through the levels, with ever fewer going on.
 
-At each level a draw's inner count doubles. For a function f of the loss, with X the mean of all its
-inner draws and A and B those of the old and the new half, the level adds the antithetic correction
+A draw's chance of reaching a level is the plan's `survival` there, times its `nearness`. That is 1
+while its inner mean is within a few standard errors of the VaR, and then falls quickly. It depends
+only on inner draws that are already made, and each correction is divided by the chance. So a poor
+guess costs variance, and never bias.
 
-    f(X) - (f(A) + f(B)) / 2
+On a level whose `survival` is 1, all the draws in the tail go on too, and the correction is
+f(X) - f(A) in place of the antithetic one. That also takes out the noise of the old half.
 
-divided by the chance that the draw got there. That chance is the plan's, and lower for a draw whose
-mean is already many standard errors from the VaR. So a poor guess costs variance, and never bias.
-On a level that all draws near the tail reach, the correction is f(X) - f(A), which also takes out
-the noise of the old half.
+XLA needs fixed shapes, and the number of draws on a level is not fixed. So the draws wait in a
+queue, and are taken a chunk at a time. Those that go on are packed at the front of the same queue,
+for the next level. Where few are left, each draw's inner draws are spread over the chunk's rows.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from functools import partial
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,20 +28,25 @@ from jaxrisk._engine import in_any_scenario, largest_block, without_weightless
 from jaxrisk._methods import Sampling, is_replicated, scored_sampler
 from jaxrisk.nested._inner import STRAND, Inner, keys_at, repeat
 from jaxrisk.nested._loss import NestedLoss
-from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Grid, Plan
+from jaxrisk.nested._multilevel._grid import Grid
+from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Plan
 from jaxrisk.noise import LANES, fold_in, one_draw, over_lanes, sibling, uses_sobol
 
 T = TypeVar("T")
 
-# Outer draws in a block, and in a chunk.
+# Outer draws in a block, and in a chunk. A block is large so that deep levels fill their chunks.
 _BLOCK, _CHUNK = 2**15, 2**10
-# A draw this many standard errors from the VaR starts to lose its chance, like 1 / distance^4.
+# The next four are judgements, which move the variance and never the mean. A draw this many
+# standard errors from the VaR starts to lose its nearness, like 1 / distance^4.
 _NEAR = 1.5
+# A draw's first inner draws may have missed a rare event. To bound its weight, its nearness falls
+# at most by this factor a level, and never below this number over the root of its inner draws.
+_MOST_FALL, _LEAST_NEARNESS = 16, 0.125
 # A draw's own inner variance is blended with the tail's, as if from this many more inner draws.
 _PRIOR_DRAWS = 3.0
-# The queue has a column for each waiting draw: its place in the block, its nearness, the two power
-# sums of its inner draws, and then any notes.
-_NOTES = 4
+# The queue has a column for each waiting draw. These rows hold its place in the block, its
+# nearness, and the sum of its inner draws and of their squares. The caller's rows follow.
+_OWN_ROWS = 4
 # Few of a chunk's draws go on, so they are moved a piece at a time.
 _PIECES = 8
 # 2^32 over the golden ratio.
@@ -101,7 +109,8 @@ class LevelSampler(eqx.Module):
 class RowLayout(NamedTuple):
     """A chunk's work. Row r takes every `stride`-th strand of draw `owner[r]`, from `first[r]`.
 
-    A full chunk has a row for each draw. The few draws of a deep level share out all the rows.
+    A full chunk has a row for each draw. The few `draws` of a deep level share out all the rows.
+    `places`, `y` and `keys` are those of each row's owner.
     """
 
     draws: Array
@@ -167,6 +176,7 @@ class RowLayout(NamedTuple):
 
 
 def take(x: Array, rows: Array) -> Array:
+    """`x[rows]`, with no checks of the bounds to compile."""
     return x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -186,6 +196,7 @@ class Chunk(NamedTuple):
         points: X, A and B.
         gain: 1 over the chance of getting here, and 0 for padding.
         variance: That of one inner draw.
+        places: Those of the draws in their block.
     """
 
     level: Int[Array, ""]
@@ -207,8 +218,6 @@ class _LevelConstants(NamedTuple):
         per_draw, unbiasing: 1 / n and 1 / (n - 1).
         own_share, prior_share: The factors that blend a draw's inner variance with the tail's,
             into the variance of its mean.
-        least_nearness: It bounds the weights, for a draw whose first inner draws missed a rare
-            event.
         on_whole, on_old_half, on_new_half: The factors on f(X), f(A) and f(B).
     """
 
@@ -224,9 +233,24 @@ class _LevelConstants(NamedTuple):
     on_new_half: Array
 
 
-def round_keys(key: PRNGKeyArray, number: Array) -> tuple[PRNGKeyArray, ...]:
-    """Those of a round's outer draws and inner draws, and of the present liability after it."""
-    return tuple(sibling(key, 4 * number + use, 1) for use in range(1, 4))
+class RoundKeys(NamedTuple):
+    """The keys of a round's outer draws and inner draws, and of the present liability after it."""
+
+    outer: PRNGKeyArray
+    inner: PRNGKeyArray
+    present: PRNGKeyArray
+
+
+def round_keys(key: PRNGKeyArray, number: Array) -> RoundKeys:
+    return RoundKeys(*(sibling(key, 4 * number + use, 1) for use in range(1, 4)))
+
+
+class _Queue(NamedTuple, Generic[T]):
+    """The first `length` of the `columns` wait for the next level. `result` is the caller's fold."""
+
+    length: Array
+    columns: Array
+    result: T
 
 
 def climb(
@@ -237,109 +261,117 @@ def climb(
     key: PRNGKeyArray,
     block: Array,
     count: Array,
-    visit: Callable[[T, Array, Chunk], tuple[T, Array]],
+    add: Callable[[T, Array, Chunk], tuple[T, Array]],
     start: T,
-    notes: int = 0,
+    extra_rows: int = 0,
 ) -> T:
-    """Take the first `count` of a block's draws up the levels, and fold `visit` over their chunks.
+    """Take the first `count` of a block's draws up the levels, and fold `add` over their chunks.
 
-    `visit(carry, notes, chunk)` may keep some rows of `notes` from one level to the next.
+    `add(result, extras, chunk)` returns the new result and the new `extras`. Those are `extra_rows`
+    numbers for each draw, which start at 0 and go with it from level to level.
     """
     size, dtype, (y, outer_weights) = sampler.chunk_size, sampler.dtype, outer_draws
     key, rows = fold_in(key, block), jnp.arange(size, dtype=jnp.int32)
     constants = _constants(plan, dtype)
 
-    def advance(
-        level: Array, row: Array, waiting: Array, chunk: Array, carry: tuple[Array, Array, T]
-    ) -> tuple[Array, Array, T]:
-        kept, queue, result = carry
-        here = stored(chunk < 0, lambda: _columns(queue, chunk * size, size))
-        places, nearness = here[0].astype(jnp.int32), here[1]
-        draws, done, due = jnp.clip(waiting - chunk * size, 0, size), (1 << level) >> 1, 1 << level
+    def one_chunk(
+        level: Array, fixed: _LevelConstants, waiting: Array, number: Array, queue: _Queue[T]
+    ) -> _Queue[T]:
+        here = stored(number < 0, lambda: _columns(queue.columns, number * size, size))
+        places, nearness, old_sums = here[0].astype(jnp.int32), here[1], here[2:_OWN_ROWS]
+
+        # Draw the new half: the strands from `done` to `due`.
+        draws, done, due = jnp.clip(waiting - number * size, 0, size), (1 << level) >> 1, 1 << level
         layout = RowLayout.of(y, key, places, draws, due - done)
-        new, counts = layout.power_sums(sampler.inner, grid, done, due), rows < draws
+        new_sums, counts = layout.power_sums(sampler.inner, grid, done, due), rows < draws
         likelihood_ratio = 1.0
         if sampler.weighted and outer_weights is not None:
             likelihood_ratio = take(outer_weights, places)
             counts &= without_weightless(nearness, likelihood_ratio) > -jnp.inf
-            new = jnp.where(counts[None], new, 0)
-
-        fixed = _LevelConstants(*row)
-        old_total, (total, square) = here[2], here[2:4] + new
+            new_sums = jnp.where(counts[None], new_sums, 0)
+        total, square = old_sums + new_sums
         whole = total * fixed.per_draw
         halves = (
-            jnp.where(level > 0, x * (2 * fixed.per_draw), whole) for x in (old_total, new[0])
-        )
-        variance = jnp.maximum(square - total * whole, 0) * fixed.unbiasing
-        of_mean = fixed.own_share * variance + fixed.prior_share * grid.inner_variance
-        distance = jnp.where(fixed.chance_next == 1, -whole, jnp.abs(whole))
-        distance = jnp.maximum(distance - grid.reach, 0)
-        wanted = (
-            jnp.where(distance**2 > _NEAR**2 * of_mean, _NEAR**2 * of_mean / distance**2, 1) ** 2
+            jnp.where(level > 0, x[0] * (2 * fixed.per_draw), whole) for x in (old_sums, new_sums)
         )
         gain = jnp.where(rows < draws, 1 / (fixed.chance_here * nearness), 0)
-        nearness = jnp.clip(wanted, jnp.maximum(nearness / 16, fixed.least_nearness), nearness)
-        goes_on = (
-            counts
-            & (_coins(key, places, dtype) < fixed.chance_next * nearness)
-            & (of_mean >= grid.precision**2)
-        )
+
+        # Choose the draws that go on.
+        variance = jnp.maximum(square - total * whole, 0) * fixed.unbiasing
+        of_mean = fixed.own_share * variance + fixed.prior_share * grid.inner_variance
+        nearness = _next_nearness(nearness, whole, of_mean, grid, fixed)
+        is_chosen = _uniforms(key, places, dtype) < fixed.chance_next * nearness
+        goes_on = counts & is_chosen & (of_mean >= grid.precision**2)
 
         points = rows_of(whole, *halves)
         factors = rows_of(fixed.on_whole, fixed.on_old_half, fixed.on_new_half)
-        seen = Chunk(
+        chunk = Chunk(
             level, points, factors, gain, likelihood_ratio, variance, goes_on, places, layout
         )
-        result, noted = visit(result, here[_NOTES:], seen)
-        here = stored(chunk < 0, lambda: rows_of(here[0], nearness, total, square, *noted))
-        order, survivors = _first_those(goes_on)
-        piece = max(size // _PIECES, 1)
+        result, extras = add(queue.result, here[_OWN_ROWS:], chunk)
+        here = stored(number < 0, lambda: rows_of(here[0], nearness, total, square, *extras))
+        return _appended(queue._replace(result=result), here, goes_on)
 
-        def move(number: Array, queue: Array) -> Array:
-            chosen = jax.lax.dynamic_slice_in_dim(order, number * piece, piece)
-            moved = here.at[:, chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            # Survivors are written behind the place that is being read.
-            corner = jnp.int32(0), kept + number * piece
-            return jax.lax.dynamic_update_slice(queue, moved, corner, allow_negative_indices=False)
-
-        pieces = jax.lax.div(survivors + piece - 1, jnp.int32(piece))
-        return kept + survivors, repeat(move, queue, pieces), result
-
-    def one_level(carry: tuple[Array, Array, Array, T]) -> tuple[Array, Array, Array, T]:
-        level, waiting, queue, result = carry
-        row = take(constants, level)
-        return level + 1, *repeat(
-            lambda chunk, carry: advance(level, row, waiting, chunk, carry),
-            (jnp.zeros_like(waiting), queue, result),
-            jax.lax.div(waiting + size - 1, jnp.int32(size)),
-        )
+    def one_level(carry: tuple[Array, _Queue[T]]) -> tuple[Array, _Queue[T]]:
+        level, queue = carry
+        step = partial(one_chunk, level, _LevelConstants(*take(constants, level)), queue.length)
+        chunks = jax.lax.div(queue.length + size - 1, jnp.int32(size))
+        return level + 1, repeat(step, queue._replace(length=jnp.zeros_like(queue.length)), chunks)
 
     # The lanes take turns, so that a short block has the first draws of each.
     turn = jnp.arange(sampler.block_size + size, dtype=jnp.int32)
     places = (turn % LANES) * (sampler.block_size // LANES) + (turn % sampler.block_size) // LANES
     zero = jnp.zeros(turn.shape, dtype)
-    queue = rows_of(places.astype(dtype), zero + 1, *[zero] * (_NOTES - 2 + notes))
-    return jax.lax.while_loop(
-        lambda carry: in_any_scenario(carry[1] > 0), one_level, (jnp.int32(0), count, queue, start)
-    )[3]
+    columns = rows_of(places.astype(dtype), zero + 1, *[zero] * (_OWN_ROWS - 2 + extra_rows))
+    first = jnp.int32(0), _Queue(count, columns, start)
+    return jax.lax.while_loop(lambda x: in_any_scenario(x[1].length > 0), one_level, first)[
+        1
+    ].result
+
+
+def _next_nearness(
+    nearness: Array, mean: Array, variance: Array, grid: Grid, fixed: _LevelConstants
+) -> Array:
+    """For draws whose inner `mean`, measured from the grid's centre, has this `variance`."""
+    # Before a level that all reach, the whole tail counts as near.
+    distance = jnp.where(fixed.chance_next == 1, -mean, jnp.abs(mean))
+    square, near = jnp.maximum(distance - grid.reach, 0) ** 2, _NEAR**2 * variance
+    wanted = jnp.where(square > near, near / square, 1) ** 2
+    return jnp.clip(wanted, jnp.maximum(nearness / _MOST_FALL, fixed.least_nearness), nearness)
+
+
+def _appended(queue: _Queue[T], columns: Array, chosen: Array) -> _Queue[T]:
+    """`queue`, with the `chosen` of these columns. They land behind the chunk being read."""
+    (order, count), piece = _compacted(chosen), max(len(chosen) // _PIECES, 1)
+
+    def move(number: Array, target: Array) -> Array:
+        some = jax.lax.dynamic_slice_in_dim(order, number * piece, piece)
+        moved = columns.at[:, some].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        corner = jnp.int32(0), queue.length + number * piece
+        return jax.lax.dynamic_update_slice(target, moved, corner, allow_negative_indices=False)
+
+    pieces = jax.lax.div(count + piece - 1, jnp.int32(piece))
+    return _Queue(queue.length + count, repeat(move, queue.columns, pieces), queue.result)
 
 
 def _constants(plan: Plan, dtype: jnp.dtype) -> Array:
     """A row for each level, with the fields of `_LevelConstants`."""
     n, survival, weights = INNER_DRAWS, plan.survival.astype(dtype), plan.weights.astype(dtype)
-    floor, blended = 0.125 / np.sqrt(n), n + _PRIOR_DRAWS
+    floor, blended = _LEAST_NEARNESS / np.sqrt(n), n + _PRIOR_DRAWS
     fixed = np.array([1 / n, 1 / (n - 1), 1 / blended, _PRIOR_DRAWS / (n * blended), floor], dtype)
-    swap, half = (
-        (survival == 1).astype(dtype),
-        np.where(np.arange(LEVELS) > 0, 0.5, 0).astype(dtype),
-    )
+    half = np.where(np.arange(LEVELS) > 0, 0.5, 0).astype(dtype)
+    # Where all go on, (f(B) - f(A)) / 2 is added. Its mean is 0, and it cancels the noise of A.
+    swap = (survival == 1).astype(dtype)
     chances = rows_of(survival, jnp.append(survival[1:], 0))
     factors = rows_of(weights, half * (-weights - swap), half * (swap - weights))
     return jnp.concatenate([chances, fixed, factors]).T
 
 
-def _coins(key: PRNGKeyArray, places: Array, dtype: jnp.dtype) -> Array:
-    """A randomly shifted lattice. Each point is uniform, which is all that the weights need."""
+def _uniforms(key: PRNGKeyArray, places: Array, dtype: jnp.dtype) -> Array:
+    """A randomly shifted lattice. Each point is uniform, which is all that the weights need.
+
+    A draw has the same one on every level, and goes on while it is below the draw's chance.
+    """
     words = places.astype(jnp.uint32) * _GOLDEN_STEP + jax.random.key_data(key)[0]
     return ((words >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
 
@@ -349,7 +381,7 @@ def _columns(queue: Array, start: Array, size: int) -> Array:
     return jax.lax.dynamic_slice(queue, corner, shape, allow_negative_indices=False)
 
 
-def _first_those(chosen: Array) -> tuple[Array, Array]:
+def _compacted(chosen: Array) -> tuple[Array, Array]:
     """The rows that are `chosen`, in order and then padded; and their number."""
     size = len(chosen)
     # A running count in a square, by a matrix product. `cumsum` takes four times the kernels.

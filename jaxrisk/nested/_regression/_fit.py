@@ -1,4 +1,9 @@
-"""Algorithm 3 of Barrera et al. (2018): a regression of cash flows on the outer draw."""
+"""Algorithm 3 of Barrera et al. (2018): a regression of cash flows on the outer draw.
+
+A row is an outer draw's regressors, and the mean of a few of its inner draws. A pilot's rows fix
+the scales. The rest are drawn a block at a time and never stored: least squares keeps only the
+normal equations, and a network takes one step on each block.
+"""
 
 import dataclasses
 import functools
@@ -29,12 +34,17 @@ from jaxrisk.nested._method import OuterDraws
 from jaxrisk.noise import one_draw
 from jaxrisk.sa import RobbinsMonro, traced_optimizer
 
+# Several times the most regressors of the default basis, so that the pilot can whiten them.
 PILOT_ROWS = 2048
 # The rows that a block of the fit, or of its check, draws at most.
 BLOCK = 2**12
 _NETWORK_BATCH = 128
-MOST_FACTORS = 256
-_MOST_MONOMIALS = 330
+# A row costs the square of its regressors. These keep them to some hundreds, and let ten factors
+# have all their products of degree 3.
+_MOST_FACTORS, _MOST_MONOMIALS = 256, 330
+# After whitening, a direction with less than this of a regressor's variance only repeats others.
+_LEAST_EIGENVALUE = 1e-4
+# In deviations of a factor. About 1% of a normal factor's draws lie beyond each outer knot.
 _KNOTS = np.linspace(-2.25, 2.25, 7)
 
 
@@ -62,6 +72,7 @@ class Fitting(eqx.Module):
 
 
 def traced_network(network: Any, optimizer: Any, factors: jax.ShapeDtypeStruct) -> Network:
+    """A user's `network` and `optimizer`, traced for a vector of `factors`."""
     floats, rest = eqx.partition(network, eqx.is_inexact_array)
     weights, structure = jax.tree.flatten(floats)
 
@@ -162,7 +173,7 @@ def _least_squares(
     scale = 1 / jnp.sqrt(jnp.maximum(jnp.diag(gram), 1))
     values, vectors = jnp.linalg.eigh(gram * jnp.outer(scale, scale))
     along = jnp.dot(scale * moments, vectors, precision="highest")
-    along = jnp.where(values > 1e-4, along / values, 0 * along)
+    along = jnp.where(values > _LEAST_EIGENVALUE, along / values, 0 * along)
     weights = scale * jnp.dot(vectors, along, precision="highest")
     slopes = jnp.dot(whiten, weights[1:], precision="highest")
     return lambda u: weights[0] + times(u, slopes)
@@ -170,7 +181,7 @@ def _least_squares(
 
 @dataclasses.dataclass(frozen=True)
 class _Training:
-    """Both kernel and source."""
+    """For `drive`, both the source of the rows and the kernel that takes a step on them."""
 
     chain: RobbinsMonro
     loss: Callable[..., Array]
@@ -194,11 +205,9 @@ def _train(
         u, targets = batch.draws
         return batch.mean((jax.vmap(lambda u: apply(weights, u))(u) - targets) ** 2)
 
-    def rate(step: Array) -> Array:
-        return 0.01 * (1 + jnp.cos(jnp.pi * step.astype(float) / budget.steps.astype(float)))
-
     def descend(step: Any) -> Array:
-        return -rate(step)
+        """A rate that falls from 0.02 to 0 along a cosine."""
+        return -0.01 * (1 + jnp.cos(jnp.pi * step.astype(float) / budget.steps.astype(float)))
 
     default = optax.chain(optax.scale_by_adam(), optax.scale_by_schedule(descend))
     kernel = _Training(RobbinsMonro(None, optimizer=optimizer or default), loss, rows)
@@ -210,6 +219,7 @@ def _train(
 
 
 def as_vector(name: str, tree: PyTree, dtype: jnp.dtype) -> Array:
+    """The leaves of what the user's function `name` returned, end to end."""
     leaves = jax.tree.leaves(tree)
     if not leaves or not all(eqx.is_array_like(x) and not is_key(x) for x in leaves):
         raise TypeError(
@@ -245,10 +255,10 @@ def default_basis(factors: Array, targets: Array) -> Callable[[Array], list[Arra
     spline in each. One more follows the direction of the linear fit, as a basket's kink does.
     """
     count = factors.shape[1]
-    if count > MOST_FACTORS:
+    if count > _MOST_FACTORS:
         raise ValueError(
-            f"The default basis takes up to {MOST_FACTORS} factors, and an outer draw has {count}. "
-            "Pass `factors=` a function that keeps those that matter, or a `network`."
+            f"The default basis takes up to {_MOST_FACTORS} factors, and an outer draw has "
+            f"{count}. Pass `factors=` a function that keeps those that matter, or a `network`."
         )
     degree = max(d for d in (1, 2, 3) if math.comb(count + d, d) <= _MOST_MONOMIALS)
     knots = _KNOTS if count <= 8 else _KNOTS[1::2] if count <= 32 else _KNOTS[:0]

@@ -1,4 +1,14 @@
-"""`methods.Regression`: the conditional mean is fitted once, and then drawn from cheaply."""
+"""`methods.Regression`: the conditional mean is fitted once, and then drawn from cheaply.
+
+Nearby outer draws have nearly the same conditional mean, so they can share their inner draws. A run
+has three stages, each on its own draws.
+
+1. `_fit.py` regresses means of a few inner draws on the outer draw (Barrera et al., 2018).
+2. The fitted loss is streamed into the summary as a plain loss is, with no inner draws.
+3. `_check.py` measures the fit's error, and corrects the figures for it.
+
+If the basis fits, an error e costs e^-2 cash flows. Least squares on k regressors costs k^2 a row.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -45,8 +55,20 @@ from jaxrisk.noise import LANES, one_draw, sample
 
 LEAST_ROWS = 256
 # Of a tolerance: the share that the fitted loss's draws may take, and that of the check's.
+# With the present liability's 0.4, their squares add up to less than 1.
 _RUN_SHARE, _CHECK_SHARE = 0.5, 0.7
 _ROWS_FOR_A_TOLERANCE = 2**18
+# `prepare` turns these into arrays and clears them, so that new values compile nothing.
+_ARGUMENTS = (
+    "n_fit",
+    "n_inner",
+    "n_present",
+    "factors",
+    "basis",
+    "network",
+    "optimizer",
+    "truncation",
+)
 
 
 class _FittedPlan(NamedTuple):
@@ -194,6 +216,7 @@ class Regression(NestedMethod):
             jnp.asarray([0, 0.5, -0.5, 0], step.dtype) / step,
             jnp.asarray([0, -0.5, -0.5, 1], step.dtype) / step**2,
             Status.POOR_FIT,
+            # Four settings, each with three means of inner draws.
             12 * count.astype(float),
         )
 
@@ -217,18 +240,7 @@ class Regression(NestedMethod):
         counts = jnp.asarray(float(rows)), jnp.int32(self.n_inner)
         return with_fields(
             prepared,
-            **dict.fromkeys(
-                (
-                    "n_fit",
-                    "n_inner",
-                    "n_present",
-                    "factors",
-                    "basis",
-                    "network",
-                    "optimizer",
-                    "truncation",
-                )
-            ),
+            **dict.fromkeys(_ARGUMENTS),
             _fitting=Fitting(*counts, traced, network, self.truncation, self.basis is not None),
             _present_draws=jnp.asarray(float(self.n_present or rows * self.n_inner)),
         )
@@ -240,23 +252,17 @@ class Regression(NestedMethod):
         return 2 * self._fitting.n_inner.astype(float)
 
     def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+        """Fit, draw the fitted loss, and check the fit."""
         fit_key, check_key, present_key, key = jax.random.split(key, 4)
-        inner, how, y = (
-            Inner.of(model, key),
-            stop_gradient(self._fitting),
-            one_draw(model.outer, key),
-        )
-        request = request.with_blocks_up_to(largest_block(y))
+        inner, how = Inner.of(model, key), stop_gradient(self._fitting)
+        request = request.with_blocks_up_to(largest_block(one_draw(model.outer, key)))
         pilot, request, state = pilot_or_resumed(
             self.outer.plan, model._stand_in(key), request, key, stop_gradient(state)
         )
         if not isinstance(state, RegressionState | None):
             raise wrong_state(state)
-        outer, n_check, engine = (
-            OuterDraws(self.outer, model.outer, pilot.plan),
-            how.n,
-            request.budget.engine,
-        )
+        outer = OuterDraws(self.outer, model.outer, pilot.plan)
+        n_check, engine = how.n, request.budget.engine
         if state is not None:
             how = dataclasses.replace(how, n=state.n_fit)
             fit_key = jax.random.wrap_key_data(state.fit_key, impl=jax.random.key_impl(key))
@@ -278,17 +284,9 @@ class Regression(NestedMethod):
         tail = stop_gradient(request.level).tail(inner.dtype)
         allowed = request.tolerance and liability.stderr_for(fitted, _CHECK_SHARE)
         twins, n_checked = check_fit(
-            stop_gradient(inner),
-            stop_gradient(outer),
-            predict,
-            fitted,
-            tail,
-            how.n_inner,
-            check_key,
-            n_check,
-            engine,
-            allowed,
-        )
+            stop_gradient(inner), stop_gradient(outer), predict, fitted, tail, how.n_inner,
+            check_key, n_check, engine, allowed,
+        )  # fmt: skip
         cost = ((how.n + n_checked + PILOT_ROWS) * how.n_inner.astype(float)).astype(inner.dtype)
         if state is not None:
             n_checked, cost = n_checked + state.n_checked, cost + state.cost
