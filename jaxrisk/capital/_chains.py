@@ -1,4 +1,12 @@
-"""One run for each scenario and date, cut down to the few numbers that are kept."""
+"""One run for each scenario and date, cut down to the few numbers that are kept.
+
+The problem. Economic capital is an ES given the state, so its mean over states is a nested
+expectation with an ES inside. Barrera et al. (2018) call each inner run a chain.
+
+A mean over many chains averages out their noise but not their bias, which a single run could
+ignore. So `chain_of` takes off what is known of each chain's bias, and keeps the size of the rest.
+The cost is that of scenarios x dates runs. Memory holds a few numbers for each.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -15,6 +23,7 @@ from jaxrisk._summaries import LEAST_TAIL_DRAWS, Level, TailEstimate, glance_at
 from jaxrisk.capital._route import Place, Route
 from jaxrisk.nested import less_inner_bias
 
+# Chains are numbered in an int32, padding included.
 _MOST_CHAINS = 2**28
 # What `var_es` leaves of the bias where a two-point loss jumps at the VaR, which is the worst case:
 # 1 / sqrt(2 pi) - 1 / (4 x 1.96), times the gap and the relative error of the tail's mass.
@@ -57,11 +66,13 @@ class Scenarios(eqx.Module):
         key: PRNGKeyArray,
         chunk_size: Any,
     ) -> tuple[Self, Place]:
+        """Trace the functions. The second result describes the arguments of `model_at`."""
         t, drawn = jax.ShapeDtypeStruct((), dates.dtype), None
         if state_at is None:
             state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), stored)
             state = in_order_of(stored, state)
         else:
+            # Tracing sorts the keys of a dict, so the state is also kept as the user wrote it.
             made = []
 
             def noted(key: PRNGKeyArray, t: Array) -> PyTree:
@@ -75,9 +86,9 @@ class Scenarios(eqx.Module):
 
         def example() -> tuple[Array, PyTree]:
             date = dates.ravel()[0]
-            return date, jax.tree.map(lambda x: x[0, 0], stored) if drawn is None else drawn(
-                key, date
-            )
+            if drawn is None:
+                return date, jax.tree.map(lambda x: x[0, 0], stored)
+            return date, drawn(key, date)
 
         return cls(drawn, factor, chunk_size), Place((t, state), example)
 

@@ -26,6 +26,7 @@ from jaxrisk._core import (
 from jaxrisk._summaries import is_unusable, ratio, skewed_interval, unit_for
 from jaxrisk.capital._chains import Chains
 
+# This and the shares below are judgements. With fewer scenarios, a skewed mean is far from normal.
 _LEAST_SCENARIOS = 16
 # Among thousands of chains some raise a false alarm. Doubt passes on from this share of capital.
 _MOST_DOUBTFUL_SHARE = 0.25
@@ -37,7 +38,14 @@ _MOST_CHAIN_SHARE = 0.1
 
 
 class ScenarioMean(Result):
-    """What the results that average over scenarios share."""
+    """What the results that average over scenarios share.
+
+    Attributes:
+        alpha: The levels.
+        stderr: The standard error of the mean.
+        bias: The likely size of its bias, which `stderr` leaves out.
+        cost: The sum of the chains' costs.
+    """
 
     alpha: Array
     stderr: Array

@@ -40,8 +40,11 @@ class CapitalProfile(ScenarioMean):
     """Economic capital through time. Arrays end with the axes of `alpha`.
 
     Attributes:
-        es: The capital, by scenario and date. `es_stderr` is its inner noise, and `var` the VaR.
-        mean: Its mean over the scenarios, by date. `stderr`, `interval` and `status` are for this.
+        times: The time of each date.
+        es: The capital, by scenario and date.
+        es_stderr: Its inner noise.
+        var: The VaR, by scenario and date.
+        mean: The mean capital by date. `stderr`, `interval` and `status` are for this.
         bias: The likely size of the bias that is left in `mean`, which `stderr` leaves out.
         cost: The sum of the chains' costs.
     """
@@ -116,6 +119,16 @@ def economic_capital(
         executor: For models in NumPy, as in `var_es`.
         options: `rtol`, `atol` or `block_size` for each chain. With no `method`, others go to the
             default one or to the `estimator`.
+
+    >>> def state_at(key, t):
+    ...     return jnp.exp(0.2 * jnp.sqrt(t) * jax.random.normal(key) - 0.02 * t)
+    >>> def model_at(t, book):
+    ...     return Model(lambda x: book * x, noise.Normal())
+    >>> profile = capital.economic_capital(
+    ...     model_at, state_at, 0.975, times=[0, 1], key=jax.random.key(0), n=2048
+    ... )
+    >>> print(profile.es.shape, f"{profile.mean[0]:.1f}")
+    (1024, 2) 2.3
     """
     check_model_at(model_at)
     dates, stored = as_dates("times", times), None
@@ -148,6 +161,8 @@ def _capital(
 
 
 def profile_of(chains: Chains, dates: Array, alpha: Array) -> CapitalProfile:
+    """The mean over the scenarios at each date."""
+
     def at_date(chains: Chains) -> dict[str, Any]:
         chains = jax.tree.map(lambda x: x[:, None], chains)
         return mean_over_scenarios(chains, jnp.ones_like(chains.discount), alpha)

@@ -1,4 +1,10 @@
-"""`risk_margin`: the cost of holding economic capital until the book has run off."""
+"""`risk_margin`: the cost of holding economic capital until the book has run off.
+
+The margin is an integral over time of the mean capital, against the density h exp(-h t). So it is
+also the mean capital at a random time with that density, and one chain for each scenario is enough
+(Barrera et al., 2018, equation 5.3). By default those times are cut off at the horizon and
+stratified, two to a stratum, so that each pair's difference gives the error bar.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -97,6 +103,16 @@ def risk_margin(
         times: "stratified" gives each scenario one time before the horizon, two to a stratum.
             "exponential" is the paper's random time, which counts 0 beyond the horizon. Dates that
             start at 0 give its left Riemann sum, with a chain for each scenario and date.
+
+    >>> def state_at(key, t):
+    ...     return jnp.exp(0.2 * jnp.sqrt(t) * jax.random.normal(key) - 0.02 * t)
+    >>> def model_at(t, book):
+    ...     return Model(lambda x: book * x, noise.Normal())
+    >>> margin = capital.risk_margin(
+    ...     model_at, state_at, 0.975, hurdle=0.1, horizon=5.0, key=jax.random.key(0), n=2048
+    ... )
+    >>> print(f"{margin.value:.1f}")
+    0.9
     """
     check_model_at(model_at)
     if not callable(state_at):
@@ -163,29 +179,31 @@ def _stratified(uniforms: Array, hurdle: Array, horizon: Array) -> tuple[Array, 
     mass = -jnp.expm1(-rate * horizon.astype(rate.dtype))
     # Rounding must not put a time on the horizon, where a model may divide by zero.
     times = -jnp.log1p(-mass * jnp.minimum(shares, 1 - 16 * jnp.finfo(rate.dtype).eps)) / rate
-    weights = mass * _tilt(times, hurdle)
+    weights = mass * _score_weight(times, hurdle)
     return times[:, None], _if_valid(weights, hurdle, horizon)[:, None]
 
 
 @compiled
 def _exponential(uniforms: Array, hurdle: Array, horizon: Array) -> tuple[Array, Array]:
+    """Times from the whole exponential law, and weights that are 0 beyond the horizon."""
     horizon = without_derivative(horizon, "For a derivative by `horizon`, use times='stratified'.")
     times = -jnp.log1p(-uniforms) / stop_gradient(hurdle)
     counts = times < horizon.astype(times.dtype)
     # The model need not make sense beyond the horizon, so those chains run at 0.
-    weights = jnp.where(counts, _tilt(times, hurdle), 0)
+    weights = jnp.where(counts, _score_weight(times, hurdle), 0)
     return jnp.where(counts, times, 0)[:, None], _if_valid(weights, hurdle, horizon)[:, None]
 
 
 @compiled
 def _left_sum(dates: Array, hurdle: Array, horizon: Array) -> tuple[Array, Array]:
+    """The dates, and their weights in a left Riemann sum."""
     hurdle, horizon = hurdle.astype(dates.dtype), horizon.astype(dates.dtype)
     widths = jnp.diff(dates, append=horizon[None])
     weights = hurdle * jnp.exp(-hurdle * dates) * widths
     return dates, _if_valid(jnp.where(dates[0] == 0, weights, jnp.nan), hurdle, widths.min())
 
 
-def _tilt(times: Array, hurdle: Array) -> Array:
+def _score_weight(times: Array, hurdle: Array) -> Array:
     """1, with the derivative of the exponential density. So the hurdle rate moves no time."""
     rate = stop_gradient(hurdle)
     return hurdle / rate * jnp.exp((rate - hurdle) * times)

@@ -10,9 +10,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Traced, TreeLabels, as_count, trace_afresh
+from jaxrisk._core import LevelsLike, Traced, TreeLabels, as_count, trace_afresh
 from jaxrisk._engine import work_of
-from jaxrisk._methods import Importance, Plain, Task, task_for
+from jaxrisk._methods import Importance, Method, Plain, Task, task_for
 from jaxrisk._model import Family, check_any_model, traced_family
 from jaxrisk._summaries import Level, TailEstimate
 from jaxrisk.nested import (
@@ -25,8 +25,10 @@ from jaxrisk.nested import (
 )
 from jaxrisk.tail import importance_var_es, var_es
 
+# About 200 draws in a tail at 97.5%. Noise averages out over the chains, so they can be short.
 _DEFAULT_DRAWS = 2**13
 _CALL = "model_at(t, state)"
+# An `estimator` that is short for a method is run as that method.
 _SPELLINGS = (
     (var_es, None),
     (importance_var_es, Importance),
@@ -63,11 +65,11 @@ class Route(eqx.Module):
 def route_for(
     model_at: Callable[[Array, Any], Any],
     place: Place,
-    alpha: Any,
+    alpha: LevelsLike,
     key: PRNGKeyArray,
-    n: Any,
-    method: Any,
-    estimator: Any,
+    n: int | float | None,
+    method: Method | None,
+    estimator: Callable[..., TailEstimate] | None,
     options: dict[str, Any],
 ) -> tuple[Route, float]:
     """The route, and about how many numbers a chain draws."""
@@ -103,6 +105,7 @@ def route_for(
 
 
 def _known_to(kind: type, options: dict[str, Any]) -> dict[str, Any]:
+    """`options`, if all are arguments of the method `kind`."""
     for name in options.keys() - inspect.signature(kind).parameters.keys():
         raise TypeError(
             f"`{name}` is not an argument of this function, nor of `methods.{kind.__name__}`, "

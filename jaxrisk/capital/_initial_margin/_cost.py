@@ -152,6 +152,15 @@ def margin_cost(
         measure: Whether the margin is the "var" or the "es".
         n_scenarios: How many states get a nested run.
         n: Draws for each nested run.
+
+    >>> prices = jnp.exp(0.2 * jax.random.normal(jax.random.key(1), (2048, 3)).cumsum(1))
+    >>> states, key = prices[:, :-1], jax.random.key(0)
+    >>> margin = capital.initial_margin(states, jnp.diff(prices), 0.95, key=key)
+    >>> def model_at(date, price):
+    ...     return Model(lambda z: price * jnp.expm1(0.2 * z), noise.Normal())
+    >>> mva = capital.margin_cost(margin, states, model_at, spread=0.01, key=key, n=2**12)
+    >>> print(f"{mva.value:.3f}")
+    0.008
     """
     if not isinstance(margin, InitialMargin):
         raise TypeError(

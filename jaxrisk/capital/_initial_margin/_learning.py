@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxrisk import learn
@@ -28,7 +29,7 @@ def initial_margin(
     epochs: int | None = None,
     batch_size: int | None = None,
     ensemble: int = 1,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,
 ) -> InitialMargin:
@@ -54,6 +55,12 @@ def initial_margin(
         checkpoint: A path or a `jaxrisk.Checkpoint`: one file for all the dates. The same call goes
             on from there. It reads the rows of the dates that are done, to check them, and trains
             only on the rest.
+
+    >>> prices = jnp.exp(0.2 * jax.random.normal(jax.random.key(1), (2048, 3)).cumsum(1))
+    >>> states, losses = prices[:, :-1], jnp.diff(prices)
+    >>> margin = capital.initial_margin(states, losses, 0.95, key=jax.random.key(0))
+    >>> print(margin.var(states).shape, f"{margin.profile(states).mean[0]:.1f}")
+    (2048, 2) 0.4
     """
     key, levels = as_key(key), _level_range(alpha)
     options = Options(None, start, network, optimizer, epochs, batch_size, ensemble)

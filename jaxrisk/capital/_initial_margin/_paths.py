@@ -29,6 +29,7 @@ class Paths(NamedTuple):
 
 
 def as_paths(states: Any, losses: Any, times: Any) -> Paths:
+    """From the arguments of `initial_margin`, in either of their forms."""
     if callable(states):
         if losses is not None or times is None:
             raise TypeError(

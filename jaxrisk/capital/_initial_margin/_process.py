@@ -22,7 +22,7 @@ from jaxrisk._core import (
 from jaxrisk.capital._initial_margin._paths import as_path_states, checked_rows, states_at
 from jaxrisk.learn import Fit
 
-# Of the step to the nearest other date.
+# A time names a date if it is within this share of the step to the next nearest.
 _TIME_SLACK = 1e-3
 
 
@@ -34,7 +34,12 @@ def _picked(table: Any, *places: Array) -> Array:
 
 
 class MarginProfile(NamedTuple):
-    """By date, and then by level: the mean margin over the paths, and two of its quantiles."""
+    """The margin through time. Arrays are by date, and then by level.
+
+    Attributes:
+        mean: Its mean over the paths.
+        low, high: Its quantiles over the paths, at the ends of the band.
+    """
 
     mean: Array
     low: Array

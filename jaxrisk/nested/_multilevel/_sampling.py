@@ -246,7 +246,7 @@ def round_keys(key: PRNGKeyArray, number: Array) -> RoundKeys:
 
 
 class _Queue(NamedTuple, Generic[T]):
-    """The first `length` of the `columns` wait for the next level. `result` is the caller's fold."""
+    """The first `length` of the `columns` wait for the next level. `result` is the caller's."""
 
     length: Array
     columns: Array

@@ -117,7 +117,7 @@ class _WindowSums(NamedTuple):
 
     Attributes:
         by_lane: The rows of `Window.rows` times the residual, summed in each lane.
-        products, cubes: The sums of each pair of those rows' products, and of the first two's cubes.
+        products, cubes: The sums of those rows' products in pairs, and of the first two's cubes.
         square: The twins' product inside the window, and `square_noise` its square.
     """
 
