@@ -287,7 +287,7 @@ def _on_fresh_draws(
         is_crowded = sums.by_window.moments.powers[:, 0] > _MOST_CROWDING * meant
         can_narrow = sums.by_window.draws_inside[1:] >= _LEAST_IN_A_WINDOW
         narrows = (readings.has_trend | is_crowded)[:-1] & can_narrow
-        chosen = jnp.sum(jnp.cumprod(narrows.astype(jnp.int32)))
+        chosen = jnp.sum(jnp.cumprod(narrows.astype(jnp.int32)), dtype=jnp.int32)
         reading = jax.tree.map(lambda x: x[chosen], readings)
         # Once a trend has been seen, what is left of it enters the VaR's error bar.
         has_seen = jnp.any(
@@ -458,10 +458,12 @@ def checked_estimate(
 def _with_lanes_of(twins: Twins, estimate: RegressionEstimate) -> RegressionEstimate:
     """The check's draws are independent of the fitted loss's, so the terms of each lane add."""
     assert twins.lane_terms is not None and twins.lane_stderr is not None
-    lanes = dict(estimate._lane_errors or {})
-    for row, name in enumerate(("var", "es")):
-        terms, stderr = lanes[name]
-        lanes[name] = LaneErrors(
-            terms + twins.lane_terms[row], jnp.hypot(stderr, twins.lane_stderr[row])
+    # A summary that an earlier release began may have no lanes, and then neither has the result.
+    rows, fitted = {"var": 0, "es": 1}, estimate._lane_errors or {}
+    lanes = {
+        name: LaneErrors(
+            terms + twins.lane_terms[rows[name]], jnp.hypot(stderr, twins.lane_stderr[rows[name]])
         )
+        for name, (terms, stderr) in fitted.items()
+    }
     return dataclasses.replace(estimate, _lane_errors=lanes)
