@@ -13,8 +13,8 @@ from jaxrisk._measures._answer import Answer
 from jaxrisk._measures._histogram import FIRST_DRAWS, Grid, Histogram, float_type, rounded_to
 from jaxrisk._measures._law import Aim, Asking, Law, Question, at_marks
 from jaxrisk._measures._simulated import piloted
-from jaxrisk._methods import HostSource, Pilot, Task, fold, reduced, reduced_by_entry
-from jaxrisk._model import ONE_LOSS, Entries, HostModel
+from jaxrisk._methods import HostSource, Pilot, Task, reduced, total_over
+from jaxrisk._model import Entries, HostModel
 from jaxrisk.noise import LANES
 
 # The draws that lay out the bins are made apart from the run, and add one in this many to its cost.
@@ -72,23 +72,14 @@ class HostPass(NamedTuple):
         few = min(max(blocks.n // _RUN_OVER_FIRST_DRAWS, 2 * LANES), FIRST_DRAWS)
         first = source.batches(resumed_key(key, np.int32(0)), Blocks.even(few, few))(0)
         types = [float_type(x, float) for x in farm.call(first.dtypes)] if len(marks) else None
-        work, lay_out = (
-            reduced_by_entry if by_entry else reduced,
-            functools.partial(_grids, marks, types),
-        )
-        found: Any = farm.call(functools.partial(work, lay_out, [first], False))[0]
-        entries, grids = found if by_entry else (ONE_LOSS, found)
-
-        def add(sums: list[Histogram] | None, result: Any, block: int) -> list[Histogram]:
-            given, new = result if by_entry else (ONE_LOSS, result)
-            entries.check_same(model._function.name, given)
-            with np.errstate(all="ignore"):
-                return new if sums is None else jax.tree.map(np.add, sums, new)
-
+        lay_out = functools.partial(_grids, marks, types)
+        laid_out = farm.call(functools.partial(reduced, lay_out, [first], by_entry=by_entry))[0]
+        entries, grids = laid_out.entries, laid_out.value
         terms = functools.partial(_histograms, grids)
-        histograms = fold([source], terms, key, blocks, add, None, ("histogram", marks)).state
+        sums = total_over([source], terms, key, blocks, ("histogram", marks))
+        entries.check_same(model._function.name, sums.entries)
         types = types or [np.dtype(float)] * len(grids)
-        return cls(pilot, source, blocks, entries, types, grids, histograms)
+        return cls(pilot, source, blocks, entries, types, grids, sums.value)
 
 
 @launched

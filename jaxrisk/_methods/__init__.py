@@ -6,9 +6,7 @@ from jaxrisk._methods._given_states import as_state
 from jaxrisk._methods._host._source import (
     HostSource,
     by_lane,
-    fold,
     reduced,
-    reduced_by_entry,
     total_over,
 )
 from jaxrisk._methods._host._state import HostState, Summariser

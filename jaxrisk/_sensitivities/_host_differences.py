@@ -132,7 +132,7 @@ def _measure_differences(
         return _source_of(task, family(params), run.pilot.plan, key, run.source.block_size)
 
     def attempt(pair: list[HostSource], span: float, name: Any) -> _Attempt:
-        sides, moved = total_over(pair, functools.partial(_binned, grid), key, blocks, name)
+        sides, moved = total_over(pair, functools.partial(_binned, grid), key, blocks, name).value
         with enable_x64():
             up, down = (np.asarray(_measures(question, grid, x, is_weighted)) for x in sides)
         with np.errstate(all="ignore"):
@@ -252,7 +252,7 @@ def _differences(
         ]
         shifts = np.where(on_atom, np.array([np.ravel(x.exact.var) for x in runs]) - var, 0)
     terms = functools.partial(_terms, windows, shifts)
-    sums, moved = total_over(pair, terms, run.key, run.blocks, (name, windows, shifts))
+    sums, moved = total_over(pair, terms, run.key, run.blocks, (name, windows, shifts)).value
     sums = [(moments, rows[..., None] / span) for moments, rows in sums]
     slopes, drift = slopes_from(windows, sums), (shifts[0] - shifts[1])[:, None, None] / span
     slopes = slopes._replace(var=slopes.var + drift, es=slopes.es + drift)
@@ -344,7 +344,7 @@ def _trial_losses(sources: list[HostSource], key: PRNGKeyArray) -> tuple[np.ndar
     farm, blocks = current_farm(), Blocks.even(_TRIAL_DRAWS, _TRIAL_DRAWS)
     assert farm is not None
     batches = [source.batches(key, blocks)(0) for source in sources]
-    return farm.call(functools.partial(reduced, _losses_alone, batches, False))[0]
+    return farm.call(functools.partial(reduced, _losses_alone, batches))[0].value
 
 
 def _losses_alone(*pairs: AnyArray) -> tuple[np.ndarray, ...]:

@@ -11,9 +11,10 @@ from jaxrisk._engine import Farm
 from jaxrisk._model import HostBatch
 
 # Of each block, the first losses that are compared with those of the next.
-HEAD = 1024
+COMPARED_LOSSES = 1024
 # The blocks in a row that must agree. Two scrambles of the same Sobol points do so half the time.
 _BLOCKS_IN_A_ROW = 16
+# Two blocks are alike if their correlation is this many standard errors above zero.
 _STDERRS = 3.0
 # Neighbouring signs of differences have a correlation of -1/3, which adds 2/9 to the variance.
 _VARIANCE_OF_SIGNS = 1 + 2 / 9
@@ -25,15 +26,16 @@ class SeedCheck:
     """Refuses the simulator `name` if all its first blocks are alike, as if it kept a seed."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.heads, self.has_passed = name, [], False
+        self.name, self.seen, self.has_passed = name, [], False
 
-    def see(self, head: np.ndarray) -> None:
+    def see(self, first_losses: np.ndarray) -> None:
         """Take the first losses of the next block."""
-        self.has_passed = self.has_passed or not all(_are_alike(x, head) for x in self.heads[-1:])
+        if self.seen and not self.has_passed:
+            self.has_passed = not _are_alike(self.seen[-1], first_losses)
         if self.has_passed:
             return
-        self.heads.append(head)
-        if len(self.heads) == _BLOCKS_IN_A_ROW:
+        self.seen.append(first_losses)
+        if len(self.seen) == _BLOCKS_IN_A_ROW:
             raise ValueError(
                 f"`{self.name}` gives much the same losses in every block, so more draws add "
                 "little. It seems to hold a fixed seed, such as `random_state=42`. Draw everything "

@@ -1,4 +1,9 @@
-"""Any way to draw a noise, for a model in NumPy. JAX draws the noise, and the host prices it."""
+"""Any way to draw a noise, for a model in NumPy. JAX draws the noise, and the host prices it.
+
+The parts are those of a run in JAX, in NumPy and float64. `_source.py` hands blocks to the workers,
+each of which reduces its losses to a digest (`_state.py`), and `_stream.py` merges the digests in
+order. A bracket would not do here: it must see the blocks one after another, and workers do not.
+"""
 
 import dataclasses
 import functools
@@ -34,6 +39,7 @@ from jaxrisk.noise import LANES, one_draw
 
 # The draws of one block, in float64.
 _MOST_BYTES = 2**23
+# Enough for the workers of a usual pool to share a round.
 _JOBS_A_PILOT_ROUND = 16
 
 
@@ -107,7 +113,7 @@ class OnHost(Method):
         return self.method.has_pilot
 
     def run_by_entry(
-        self, model: Any, request: Request, key: PRNGKeyArray, state: Any
+        self, model: Any, request: Request, key: PRNGKeyArray, state: PyTree
     ) -> tuple[TailEstimate, Entries]:
         """The estimate for each entry of a loss, along a first axis; and the layout of the loss."""
         source = self.source(model, None, key, request.budget.batch_size)._replace(by_entry=True)
@@ -116,7 +122,7 @@ class OnHost(Method):
         estimates = [run.estimate for run in runs]
         return estimates[0] if entries.is_one_loss else stacked(estimates), entries
 
-    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Any:
+    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: PyTree) -> Any:
         pilot = Pilot()
         if self.method.has_pilot:
             pilot, request, state = pilot_or_resumed(self.plan, model, request, key, state)
@@ -151,8 +157,13 @@ def _plan(
 
 @compiled
 def _after_pilot(
-    method: Sampling, estimate: Any, pilot: Pilot, gains: Any, noise: PyTree, key: PRNGKeyArray
-) -> Any:
+    method: Sampling,
+    estimate: TailEstimate,
+    pilot: Pilot,
+    gains: PyTree,
+    noise: PyTree,
+    key: PRNGKeyArray,
+) -> TailEstimate:
     estimate = after_pilot(estimate, pilot, pilot.cost)
     return method._described(estimate, noise, key, lambda: gains)
 
@@ -168,9 +179,9 @@ def _total_losses(model: HostModel, rows: np.ndarray) -> np.ndarray:
         own = slice(blocks.start(block), blocks.start(block + 1))
         draws = (x[own].reshape(-1, *like.shape) for x, like in zip(columns, shapes, strict=True))
         batch = model._priced(structure.unflatten(draws), None, own.stop - own.start)
-        return functools.partial(reduced, _totals, [batch], farm.file is not None)
+        return functools.partial(reduced, _totals, [batch], with_checksum=farm.file is not None)
 
-    parts = farm.fold(job, blocks, lambda done, new, _: [*done, new], [], context=rows).state
+    parts = farm.fold(job, blocks, lambda done, new, _: [*done, new.value], [], context=rows).state
     return np.concatenate(parts)
 
 

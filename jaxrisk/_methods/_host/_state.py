@@ -1,13 +1,14 @@
 """What a run on the host keeps of its losses, and what is read from that."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxrisk._core import AnyArray
 from jaxrisk._engine import lane_gaps
 from jaxrisk._methods._host._lanes import BlockTop, RunningLanes
 from jaxrisk._summaries import (
@@ -74,7 +75,7 @@ class Summariser(NamedTuple):
         ]
         return digests, None if lanes else BlockTop.of(totals, weights, digests[0].floor)
 
-    def first_lanes(self, state: HostState | None) -> RunningLanes | None:
+    def resumed_lanes(self, state: HostState | None) -> RunningLanes | None:
         """Those to go on from, or None if the run is to keep none."""
         if self.replicated or (state is not None and state.lane_terms is None):
             return None
@@ -120,7 +121,7 @@ class Summariser(NamedTuple):
         """The effective draws beyond the VaR, and the factor by which each variance fell."""
         sample, n = self.sample(digests), digests[0].totals[0, 0]
 
-        def one(var: Any, es_stderr: Any, tail: Any) -> tuple[Any, ...]:
+        def one(var: AnyArray, es_stderr: AnyArray, tail: AnyArray) -> tuple[AnyArray, ...]:
             above, unit = sample.above(var)
             variance = above.square_mass - above.mass**2 / n
             if self.replicated:
@@ -137,14 +138,14 @@ class Summariser(NamedTuple):
 def _lane_sums(lanes: list[Digest]) -> LaneSums:
     draws = np.array([lane.totals[0, 0] for lane in lanes])
 
-    def gaps(var: Any) -> np.ndarray:
+    def gaps(var: AnyArray) -> np.ndarray:
         sums = np.array([_beyond(lane.filled, var) for lane in lanes]).T
         return lane_gaps(sums, draws)
 
     return gaps
 
 
-def _beyond(cells: Cells, loss: Any) -> tuple[Any, Any]:
+def _beyond(cells: Cells, loss: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The mass and the excess above `loss`, where each cell is read as uniform."""
     half = math.sqrt(3) * cells.spread
     top = cells.mean + half - loss

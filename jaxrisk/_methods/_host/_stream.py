@@ -2,20 +2,20 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import Status, to_device
 from jaxrisk._engine import Blocks, History, Trace, resumed_key, stacked
 from jaxrisk._methods._host._lanes import BlockTop, RunningLanes
-from jaxrisk._methods._host._source import HostSource, fold
+from jaxrisk._methods._host._source import HostSource, Reduced, fold
 from jaxrisk._methods._host._state import HostState, Summariser
 from jaxrisk._methods._request import Request, Tolerance
 from jaxrisk._methods._stream import wrong_state
-from jaxrisk._model import ONE_LOSS, Entries
+from jaxrisk._model import Entries
 from jaxrisk._summaries import (
     NEAR,
     Digest,
@@ -26,6 +26,9 @@ from jaxrisk._summaries import (
     rounded_once,
 )
 
+# The first blocks are small, and a dear pricer should stop as soon as it can.
+_ASKED_AT_EACH = 64
+
 
 class HostRun(NamedTuple):
     """A `Run` on the host, with all that it takes to make its draws again.
@@ -34,16 +37,16 @@ class HostRun(NamedTuple):
         exact: The figures before they were rounded to JAX's precision.
     """
 
-    estimate: Any
+    estimate: TailEstimate
     exact: TailEstimate
     source: HostSource
     key: PRNGKeyArray
     blocks: Blocks
     summariser: Summariser
     digests: list[Digest]
-    plan: Any = None
+    plan: PyTree = None
 
-    def differentiable(self, alpha: Array) -> Any:
+    def differentiable(self, alpha: Array) -> TailEstimate:
         """A call on the host is never traced, so no derivative is asked of it."""
         return self.estimate
 
@@ -53,9 +56,9 @@ def stream_on_host(
     request: Request,
     blocks: Blocks,
     key: PRNGKeyArray,
-    state: Any,
+    state: PyTree,
     only_top: bool,
-    context: Any = "losses",
+    context: PyTree = "losses",
 ) -> HostRun:
     """With `only_top`, the losses far below each VaR are only counted, which is faster."""
     return streams_on_host(source, request, blocks, key, state, only_top, context)[0][0]
@@ -81,9 +84,9 @@ def streams_on_host(
     request: Request,
     blocks: Blocks,
     key: PRNGKeyArray,
-    state: Any,
+    state: PyTree,
     only_top: bool,
-    context: Any = "losses",
+    context: PyTree = "losses",
 ) -> tuple[list[HostRun], Entries]:
     """A run for each entry of the source's loss, on the same draws; and the layout of that loss."""
     level, history = _fixed(request.level), request.history
@@ -102,13 +105,11 @@ def streams_on_host(
             states = [jax.tree.map(lambda x, i=i: x[i], states[0]) for i in range(entries.size)]
         return HostStreams(
             entries,
-            [HostStream(summariser.resumed(x), summariser.first_lanes(x), {}) for x in states],
+            [HostStream(summariser.resumed(x), summariser.resumed_lanes(x), {}) for x in states],
         )
 
-    def add(so_far: HostStreams | None, result: Any, block: int) -> HostStreams:
-        entries, summaries = result if source.by_entry else (ONE_LOSS, [result])
-        so_far = so_far or started(entries)
-        so_far.entries.check_same(source.model._function.name, entries)
+    def add(so_far: HostStreams | None, result: Reduced, block: int) -> HostStreams:
+        so_far = so_far or started(result.entries)
 
         def added(stream: HostStream, summary: tuple[list[Digest], BlockTop]) -> HostStream:
             digests, lanes, rows = summariser.merged(stream.digests, summary[0]), *stream[1:]
@@ -119,12 +120,15 @@ def streams_on_host(
                 rows = rows | {block + 1: summariser.estimate(digests, lanes)}
             return HostStream(digests, lanes, rows)
 
-        return so_far._replace(streams=list(map(added, so_far.streams, summaries)))
+        return so_far._replace(streams=list(map(added, so_far.streams, result.value)))
 
     def is_done(so_far: HostStreams, done: int) -> bool:
         tolerance = request.tolerance
-        # At each block at first, and later eight times between two powers of two.
-        if tolerance is None or (done > 64 and done // (done & -done) >= 16):
+        # At each block at first, and later where the count has at most four binary digits that
+        # matter: eight times between two powers of two, as in JAX.
+        if tolerance is None or (
+            done > _ASKED_AT_EACH and (done // (done & -done)).bit_length() > 4
+        ):
             return False
         return all(_ends_run(tolerance, summariser.estimate(x.digests)) for x in so_far.streams)
 
@@ -132,9 +136,9 @@ def streams_on_host(
         estimate = summariser.estimate(so_far.streams[0].digests)
         return {"VaR": np.ravel(estimate.var)[0], "ES": np.ravel(estimate.es)[0]}
 
-    summarise = functools.partial(_by_column, summariser) if source.by_entry else summariser
+    summarise = functools.partial(_by_entry, summariser, source.by_entry)
     (entries, streams), done = fold(
-        [source], summarise, key, blocks, add, None, context, until=is_done, glance=glance
+        [source], summarise, key, blocks, add, context, until=is_done, glance=glance
     )
 
     def finished(stream: HostStream) -> HostRun:
@@ -153,8 +157,11 @@ def streams_on_host(
     return list(map(finished, streams)), entries
 
 
-def _by_column(summariser: Summariser, losses: np.ndarray, weights: np.ndarray | None) -> list[Any]:
-    return [summariser(column, weights) for column in np.ascontiguousarray(losses.T)]
+def _by_entry(
+    summariser: Summariser, has_columns: bool, losses: np.ndarray, weights: np.ndarray | None
+) -> list[tuple[list[Digest], BlockTop | None]]:
+    entries = np.ascontiguousarray(losses.T) if has_columns else [losses]
+    return [summariser(one, weights) for one in entries]
 
 
 def _fixed(level: Level) -> FixedLevel:
