@@ -9,14 +9,23 @@ The cost is that of scenarios x dates runs. Memory holds a few numbers for each.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Status, Traced, as_count, in_order_of, on_cpu, stop_gradient, trace_afresh
+from jaxrisk._core import (
+    ScalarLike,
+    Status,
+    Traced,
+    as_count,
+    in_order_of,
+    on_cpu,
+    stop_gradient,
+    trace_afresh,
+)
 from jaxrisk._engine import Engine, Rows, map_scenarios
 from jaxrisk._model import traced_scalar
 from jaxrisk._summaries import LEAST_TAIL_DRAWS, Level, TailEstimate, glance_at
@@ -61,10 +70,10 @@ class Scenarios(eqx.Module):
         cls,
         state_at: Callable[[PRNGKeyArray, Array], PyTree] | None,
         stored: PyTree,
-        discount: Callable[[Array, Any], Any] | None,
+        discount: Callable[[Array, PyTree], ScalarLike] | None,
         dates: Array,
         key: PRNGKeyArray,
-        chunk_size: Any,
+        chunk_size: int | None,
     ) -> tuple[Self, Place]:
         """Trace the functions. The second result describes the arguments of `model_at`."""
         t, drawn = jax.ShapeDtypeStruct((), dates.dtype), None

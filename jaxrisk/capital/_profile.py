@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import (
     CheckpointLike,
@@ -27,7 +27,7 @@ from jaxrisk._core import (
 )
 from jaxrisk._engine import Engine, Launch, Rows, launched
 from jaxrisk._methods import Method
-from jaxrisk._model import check_model_at
+from jaxrisk._model import LossModel, check_model_at
 from jaxrisk._summaries import TailEstimate
 from jaxrisk.capital._chains import Chains, Scenarios, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios
@@ -80,7 +80,7 @@ class CapitalProfile(ScenarioMean):
 
 
 def economic_capital(
-    model_at: Callable[[Array, Any], Any],
+    model_at: Callable[[Array, PyTree], LossModel],
     state_at: Any,
     alpha: LevelsLike,
     *,
@@ -179,7 +179,7 @@ def profile_of(chains: Chains, dates: Array, alpha: Array) -> CapitalProfile:
     )
 
 
-def scenario_count(n_scenarios: Any) -> int:
+def scenario_count(n_scenarios: int | float | None) -> int:
     return as_count("n_scenarios", n_scenarios, least=2)
 
 
@@ -194,7 +194,7 @@ def as_dates(name: str, value: Any) -> Array:
     return dates
 
 
-def _stored_count(states: Any, dates: int, n_scenarios: Any) -> int:
+def _stored_count(states: Any, dates: int, n_scenarios: int | float | None) -> int:
     shapes = sorted({x.shape[:2] for x in jax.tree.leaves(states)})
     if len(shapes) != 1 or shapes[0][1:] != (dates,):
         raise ValueError(

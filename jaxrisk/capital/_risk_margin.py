@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import (
     CheckpointLike,
@@ -31,7 +31,7 @@ from jaxrisk._core import (
 )
 from jaxrisk._engine import Engine, Launch, Rows, launched
 from jaxrisk._methods import Method
-from jaxrisk._model import check_model_at
+from jaxrisk._model import LossModel, check_model_at
 from jaxrisk._summaries import TailEstimate
 from jaxrisk.capital._chains import Scenarios, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios, pair_of
@@ -67,8 +67,8 @@ class RiskMargin(ScenarioMean):
 
 
 def risk_margin(
-    model_at: Callable[[Array, Any], Any],
-    state_at: Callable[[PRNGKeyArray, Array], Any],
+    model_at: Callable[[Array, PyTree], LossModel],
+    state_at: Callable[[PRNGKeyArray, Array], PyTree],
     alpha: LevelsLike,
     *,
     hurdle: ScalarLike,
@@ -76,7 +76,7 @@ def risk_margin(
     key: PRNGKeyArray,
     n_scenarios: int | float = DEFAULT_SCENARIOS,
     n: int | float | None = None,
-    discount: Callable[[Array, Any], Any] | None = None,
+    discount: Callable[[Array, PyTree], ScalarLike] | None = None,
     times: Any = "stratified",
     method: Method | None = None,
     estimator: Callable[..., TailEstimate] | None = None,

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._core import LevelsLike, Traced, TreeLabels, as_count, trace_afresh
 from jaxrisk._engine import work_of
 from jaxrisk._methods import Importance, Method, Plain, Task, task_for
-from jaxrisk._model import Family, check_any_model, traced_family
+from jaxrisk._model import Family, LossModel, check_any_model, traced_family
 from jaxrisk._summaries import Level, TailEstimate
 from jaxrisk.nested import (
     Multilevel,
@@ -63,7 +63,7 @@ class Route(eqx.Module):
 
 
 def route_for(
-    model_at: Callable[[Array, Any], Any],
+    model_at: Callable[[Array, PyTree], LossModel],
     place: Place,
     alpha: LevelsLike,
     key: PRNGKeyArray,
@@ -115,7 +115,7 @@ def _known_to(kind: type, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _traced_estimator(
-    model_at: Callable[[Array, Any], Any],
+    model_at: Callable[[Array, PyTree], LossModel],
     place: tuple[PyTree, PyTree],
     level: Level,
     key: PRNGKeyArray,

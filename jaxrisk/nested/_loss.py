@@ -19,7 +19,7 @@ PILOT_INNER_DRAWS = 32
 class NestedLoss(LossModel):
     """The base of `NestedModel`, which describes the fields and chooses among the methods."""
 
-    cashflow: Callable[[Any, Any], Any]
+    cashflow: Callable[[PyTree, PyTree], PyTree]
     outer: PyTree
     inner: PyTree
     realised: Any = eqx.field(default=0.0, kw_only=True)
@@ -58,7 +58,7 @@ class NestedLoss(LossModel):
         return cast(Traced, self.cashflow).dtype
 
 
-def check_nested(model: Any, since: str = "") -> None:
+def check_nested(model: object, since: str = "") -> None:
     if not isinstance(model, NestedLoss):
         hint = "Its loss can be drawn, so use `var_es`, with no `method` or with `Importance()`."
         if not isinstance(model, Model):

@@ -1,7 +1,7 @@
 """What the three nested methods share: how their outer noise is drawn, and plain inner means."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,9 @@ class OuterDraws(NamedTuple):
 
         return draw
 
-    def source(self, loss: Callable[[PyTree], Any], key: PRNGKeyArray, block_size: int) -> Source:
+    def source(
+        self, loss: Callable[[PyTree], PyTree], key: PRNGKeyArray, block_size: int
+    ) -> Source:
         return Source.of(
             self.sampler(key, block_size // LANES),
             loss,
@@ -80,7 +82,7 @@ class NestedMethod(Method):
     _has_many_kernels: ClassVar[bool] = True
 
     def plan(
-        self, model: Any, tails: Float[Array, " levels"], key: PRNGKeyArray, budget: Budget
+        self, model: NestedLoss, tails: Float[Array, " levels"], key: PRNGKeyArray, budget: Budget
     ) -> Pilot:
         """That of `outer`, for a loss on a few fixed inner draws."""
         return self.outer.plan(model._stand_in(key), tails, key, budget)
@@ -127,12 +129,12 @@ class NestedMethod(Method):
 
         return Extrapolation.richardson(source_at, self.cost_of_a_draw(budget.draws))
 
-    def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
+    def prepare(self, model: NestedLoss, call: Call, key: PRNGKeyArray) -> Self:
         """Refuse a model that is not nested, and prepare `outer`."""
         check_nested(model, f"`method` is {type(self).__name__}, so ")
         return with_fields(self, outer=prepared(self.outer, _on_outer_noise(model, key), call, key))
 
-    def largest_block(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
+    def largest_block(self, model: NestedLoss, key: PRNGKeyArray, width: int = STRAND) -> int:
         strand = max(LANES, largest_block(one_draw(model.inner, key)) // width)
         return min(strand, largest_block(one_draw(model.outer, key)))
 
@@ -143,7 +145,7 @@ def _on_outer_noise(model: NestedLoss, key: PRNGKeyArray) -> Model:
     return Model(zero, model.outer)
 
 
-def as_outer(outer: Any) -> Sampling:
+def as_outer(outer: object) -> Sampling:
     if outer is None:
         return Plain()
     check_method("outer", outer)

@@ -111,13 +111,13 @@ class NestedModel(NestedLoss):
         return Nested() if for_means else Multilevel()
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: PyTree) -> bool:
     """One number, or one for each position."""
     leaves = jax.tree.leaves(value)
     return bool(leaves) and not isinstance(value, Model) and all(map(eqx.is_array_like, leaves))
 
 
-def _is_zero(value: Any) -> bool:
+def _is_zero(value: object) -> bool:
     return isinstance(value, int | float) and value == 0
 
 
@@ -125,7 +125,7 @@ def _constant(name: str, value: Any) -> Any:
     return as_floats(name, value) if isinstance(value, list) else value
 
 
-def _function(name: str, term: Any) -> Callable[[PyTree], Any]:
+def _function(name: str, term: Any) -> Callable[[PyTree], PyTree]:
     return term if callable(term) else lambda y: _constant(name, term)
 
 

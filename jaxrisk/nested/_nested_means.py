@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import RunningSum, as_count, stop_gradient
+from jaxrisk._core import RunningSum, ScalarLike, as_count, stop_gradient
 from jaxrisk._derivatives import Run
 from jaxrisk._engine import (
     Batch,
@@ -48,7 +48,7 @@ from jaxrisk.nested._bias import (
 )
 from jaxrisk.nested._estimate import NestedEstimate, flag_bias, less_present
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, STRAND, Counts, Inner
-from jaxrisk.nested._loss import PILOT_INNER_DRAWS
+from jaxrisk.nested._loss import PILOT_INNER_DRAWS, NestedLoss
 from jaxrisk.nested._method import NestedMethod, OuterDraws, as_outer
 from jaxrisk.nested._present import Liability, Present, present_count
 from jaxrisk.noise import fold_in, uses_sobol
@@ -83,7 +83,7 @@ class _Kernel(TailKernel):
         tail = super().step(state, Batch(losses, batch.count, batch.index))
         n = tail.draws.value.sum()
 
-        def add(parts: Any, share: Array) -> RunningSum:
+        def add(parts: PyTree, share: Array) -> RunningSum:
             bracket, sums = parts
             var = bracket.quantiles((n * share)[None])[0]
             return add_bias_terms(sums, draws, batch.valid, var, weights)
@@ -136,7 +136,7 @@ class Nested(NestedMethod):
     2.9 False
     """
 
-    n_inner: int | Callable[[Array], Any] | None = eqx.field(static=True)
+    n_inner: int | Callable[[Array], ScalarLike] | None = eqx.field(static=True)
     n_present: int | None = eqx.field(static=True)
     _counts: Any = eqx.field(repr=False)
     _present_draws: Array | None = eqx.field(repr=False)
@@ -145,7 +145,7 @@ class Nested(NestedMethod):
 
     def __init__(
         self,
-        n_inner: int | Callable[[Array], Any] | None = None,
+        n_inner: int | Callable[[Array], ScalarLike] | None = None,
         *,
         n_present: int | float | None = None,
         outer: Sampling | None = None,
@@ -156,18 +156,18 @@ class Nested(NestedMethod):
         self.outer = as_outer(outer)
         self._counts, self._present_draws, self._width = None, None, STRAND
 
-    def source(self, model: Any, plan: PyTree, key: PRNGKeyArray, block_size: int) -> Source:
+    def source(self, model: NestedLoss, plan: PyTree, key: PRNGKeyArray, block_size: int) -> Source:
         """Means of inner draws, on the outer draws of `outer`."""
         return self._source_of_means(model, plan, key, block_size, self._counts, self._width)
 
-    def _inner_draws(self, call: Call) -> int | Callable[[Array], Any]:
+    def _inner_draws(self, call: Call) -> int | Callable[[Array], ScalarLike]:
         if self.n_inner is not None:
             return self.n_inner
         if call.may_stop:
             return lambda k: 4 * jnp.sqrt(k)
         return 1 << math.ceil(math.log2(max(call.n, 4)) / 2)
 
-    def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
+    def prepare(self, model: NestedLoss, call: Call, key: PRNGKeyArray) -> Self:
         n_inner = self._inner_draws(call)
         return with_fields(
             super().prepare(model, call, key),
@@ -178,11 +178,11 @@ class Nested(NestedMethod):
             _width=4 * STRAND if callable(n_inner) or n_inner >= _WIDE_FROM else STRAND,
         )
 
-    def work(self, model: Any, call: Call) -> float:
+    def work(self, model: NestedLoss, call: Call) -> float:
         n_inner = self._inner_draws(call)
         return work_of(model.inner, call.n * (call.n**0.5 if callable(n_inner) else n_inner))
 
-    def largest_block(self, model: Any, key: PRNGKeyArray, width: int = STRAND) -> int:
+    def largest_block(self, model: NestedLoss, key: PRNGKeyArray, width: int = STRAND) -> int:
         return super().largest_block(model, key, self._width)
 
     def cost_of_a_draw(self, n: Array) -> Array:
@@ -191,11 +191,11 @@ class Nested(NestedMethod):
         return jax.vmap(self._counts)(middles).astype(float).mean()
 
     def extrapolation(
-        self, model: Any, plan: PyTree, key: PRNGKeyArray, budget: Budget
+        self, model: NestedLoss, plan: PyTree, key: PRNGKeyArray, budget: Budget
     ) -> Extrapolation:
         return self._extrapolation_of_means(model, plan, key, budget, self._counts, self._width)
 
-    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: NestedLoss, request: Request, key: PRNGKeyArray, state: Any) -> Run:
         """Stream the inner means, and then take off the present liability."""
         present_key, key = jax.random.split(key)
         request = request.with_blocks_up_to(self.largest_block(model, key))

@@ -1,7 +1,7 @@
 """Short spellings of `var_es` for each nested method, and `regress`."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,16 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import CheckpointLike, LevelsLike, Traced, as_count, as_key, is_traced, trace
+from jaxrisk._core import (
+    CheckpointLike,
+    LevelsLike,
+    ScalarLike,
+    Traced,
+    as_count,
+    as_key,
+    is_traced,
+    trace,
+)
 from jaxrisk._engine import LONG_WORK, Engine, History, Launch, launched, work_of
 from jaxrisk._methods import Call, with_fields
 from jaxrisk._model import Model
@@ -37,7 +46,7 @@ def nested_var_es(
     *,
     key: PRNGKeyArray,
     n: int | float | None = None,
-    n_inner: int | Callable[[Array], Any] | None = None,
+    n_inner: int | Callable[[Array], ScalarLike] | None = None,
     n_present: int | float | None = None,
     state: NestedState | None = None,
     history: History | None = None,
@@ -122,9 +131,9 @@ def regression_var_es(
     n_fit: int | float | None = None,
     n_inner: int = 16,
     n_present: int | float | None = None,
-    factors: Callable[[Any], Any] | None = None,
-    basis: Callable[[Any], Any] | None = None,
-    network: Any = None,
+    factors: Callable[[PyTree], PyTree] | None = None,
+    basis: Callable[[PyTree], PyTree] | None = None,
+    network: PyTree = None,
     optimizer: optax.GradientTransformation | None = None,
     truncation: float | Array | None = None,
     debias: bool = True,
@@ -158,9 +167,9 @@ def regress(
     n: int | float = 2**18,
     n_inner: int = 16,
     n_present: int | float | None = None,
-    factors: Callable[[Any], Any] | None = None,
-    basis: Callable[[Any], Any] | None = None,
-    network: Any = None,
+    factors: Callable[[PyTree], PyTree] | None = None,
+    basis: Callable[[PyTree], PyTree] | None = None,
+    network: PyTree = None,
     optimizer: optax.GradientTransformation | None = None,
     truncation: float | Array | None = None,
     mesh: Mesh | None = None,

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxrisk import learn
 from jaxrisk._core import CheckpointLike, as_key, is_traced
@@ -24,7 +24,7 @@ def initial_margin(
     times: Any = None,
     learner: str = "default",
     start: learn.Fit | None = None,
-    network: Any = None,
+    network: PyTree = None,
     optimizer: Any = None,
     epochs: int | None = None,
     batch_size: int | None = None,

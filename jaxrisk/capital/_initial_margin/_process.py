@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxrisk._core import (
     Columns,
     Labelled,
+    LevelsLike,
     Result,
     as_floats,
     is_traced,
@@ -73,22 +74,24 @@ class InitialMargin(Result):
             )
         return self.fits[date]
 
-    def var(self, states: Any, alpha: Any = None) -> Array:
+    def var(self, states: Any, alpha: LevelsLike | None = None) -> Array:
         """The margin, by path and date."""
         return self.var_es(states, alpha)[0]
 
-    def es(self, states: Any, alpha: Any = None) -> Array:
+    def es(self, states: Any, alpha: LevelsLike | None = None) -> Array:
         """The ES over the margin period, for a margin that is set by it."""
         return self.var_es(states, alpha)[1]
 
-    def var_es(self, states: Any, alpha: Any = None) -> tuple[Array, Array]:
+    def var_es(self, states: Any, alpha: LevelsLike | None = None) -> tuple[Array, Array]:
         """Both, for the work of one. They go through `jit`, `vmap` and `grad`."""
         if is_traced((self, states, alpha)):
             return self._in_one_loop(states, alpha)
         var, es = zip(*self._by_date(states, alpha), strict=True)
         return jnp.stack(var, axis=1), jnp.stack(es, axis=1)
 
-    def profile(self, states: Any, alpha: Any = None, band: float = 0.9) -> MarginProfile:
+    def profile(
+        self, states: Any, alpha: LevelsLike | None = None, band: float = 0.9
+    ) -> MarginProfile:
         """The margin through time. The share `band` of the paths lie from `low` to `high`."""
         if is_traced((self, states, alpha, band)):
             raise TypeError("`profile` runs on the host. Inside `jit`, take the mean of `var`.")
@@ -101,7 +104,7 @@ class InitialMargin(Result):
             rows.append(np.array([var.mean(0, dtype=float), *ends], var.dtype))
         return MarginProfile(*map(jax.device_put, np.stack(rows, axis=1)))
 
-    def _by_date(self, states: Any, alpha: Any) -> Iterator[tuple[Array, Array]]:
+    def _by_date(self, states: Any, alpha: LevelsLike | None) -> Iterator[tuple[Array, Array]]:
         if callable(states):
             rows_at = checked_rows(states)
             tables = (rows_at(date)[0] for date in range(len(self.fits)))
@@ -123,7 +126,7 @@ class InitialMargin(Result):
             picked.append(_picked(table, path))
         return jnp.stack(picked)[date, jnp.arange(len(date))]
 
-    def _in_one_loop(self, states: Any, alpha: Any) -> tuple[Array, Array]:
+    def _in_one_loop(self, states: Any, alpha: LevelsLike | None) -> tuple[Array, Array]:
         """A loop over stacked fits, where one in Python would compile a network for each date."""
         if callable(states):
             raise TypeError("Inside `jit`, `vmap` and `grad`, `states` must be an array.")

@@ -55,7 +55,7 @@ from jaxrisk._methods import (
     pilot_or_resumed,
     with_fields,
 )
-from jaxrisk.nested._loss import PILOT_INNER_DRAWS
+from jaxrisk.nested._loss import PILOT_INNER_DRAWS, NestedLoss
 from jaxrisk.nested._method import NestedMethod, as_outer
 from jaxrisk.nested._multilevel._attempts import resumed, run_each_alpha
 from jaxrisk.nested._multilevel._derivative import MultilevelReplay
@@ -137,7 +137,7 @@ class Multilevel(NestedMethod):
         self.outer = as_outer(outer)
         self._goal = self._outer_draws = self._in_a_mean = None
 
-    def source(self, model: Any, plan: PyTree, key: PRNGKeyArray, block_size: int) -> Source:
+    def source(self, model: NestedLoss, plan: PyTree, key: PRNGKeyArray, block_size: int) -> Source:
         """Plain means of inner draws, since levels are made for a VaR that stands still."""
         count = self._in_a_mean
         if isinstance(plan, _RoughMeans):
@@ -148,7 +148,7 @@ class Multilevel(NestedMethod):
         return jnp.asarray(self._in_a_mean, float)
 
     def extrapolation(
-        self, model: Any, plan: PyTree, key: PRNGKeyArray, budget: Budget
+        self, model: NestedLoss, plan: PyTree, key: PRNGKeyArray, budget: Budget
     ) -> Extrapolation:
         count = jnp.asarray(self._in_a_mean)
         how = self._extrapolation_of_means(model, plan, key, budget, lambda _: count)
@@ -162,7 +162,7 @@ class Multilevel(NestedMethod):
             return math.inf
         return min(call.n, _WEIGHTED_DRAWS) if self.outer.weighted else call.n
 
-    def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
+    def prepare(self, model: NestedLoss, call: Call, key: PRNGKeyArray) -> Self:
         """Put all that is asked into a `Goal` of arrays, so that new values compile nothing."""
         n = self._draws(call)
         is_exact = n == call.n and not call.may_stop
@@ -188,7 +188,7 @@ class Multilevel(NestedMethod):
             _outer_draws=_as_real(outer_draws), _in_a_mean=jnp.int32(count),
         )  # fmt: skip
 
-    def work(self, model: Any, call: Call) -> float:
+    def work(self, model: NestedLoss, call: Call) -> float:
         if is_traced((self.max_cost, self._plan)):
             return 0.0
         if self.rmse is not None or call.may_stop:
@@ -197,7 +197,7 @@ class Multilevel(NestedMethod):
         n = np.sum(np.asarray(self._plan.n)) if self._plan and math.isinf(n) else n
         return work_of(model.inner, n * _TYPICAL_INNER_DRAWS)
 
-    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: NestedLoss, request: Request, key: PRNGKeyArray, state: Any) -> Run:
         """The pilot of `outer`, and then the levels' own pilots and run."""
         goal, level, state = stop_gradient((self._goal, request.level, state))
         engine, size = request.budget.engine, request.budget.batch_size
@@ -250,7 +250,7 @@ def _as_real(x: Any) -> Array:
     return x.astype(real) if isinstance(x, jax.Array) else jax.device_put(np.asarray(x, real))
 
 
-def _wrong_plan(plan: Any) -> TypeError:
+def _wrong_plan(plan: object) -> TypeError:
     given = f"one for levels of shape {plan.n.shape}" if isinstance(plan, Plan) else repr(plan)
     return TypeError(
         f"`plan` must be the `.plan` of an earlier result, for one level or for these, got {given}."

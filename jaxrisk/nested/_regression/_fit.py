@@ -71,7 +71,7 @@ class Fitting(eqx.Module):
     is_basis: bool = eqx.field(static=True)
 
 
-def traced_network(network: Any, optimizer: Any, factors: jax.ShapeDtypeStruct) -> Network:
+def traced_network(network: PyTree, optimizer: Any, factors: jax.ShapeDtypeStruct) -> Network:
     """A user's `network` and `optimizer`, traced for a vector of `factors`."""
     floats, rest = eqx.partition(network, eqx.is_inexact_array)
     weights, structure = jax.tree.flatten(floats)

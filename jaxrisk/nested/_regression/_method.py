@@ -46,7 +46,7 @@ from jaxrisk._methods import (
 )
 from jaxrisk.nested._bias import nested_draw
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, Inner
-from jaxrisk.nested._loss import PILOT_INNER_DRAWS
+from jaxrisk.nested._loss import PILOT_INNER_DRAWS, NestedLoss
 from jaxrisk.nested._method import NestedMethod, OuterDraws, as_outer
 from jaxrisk.nested._present import Liability, Present
 from jaxrisk.nested._regression._check import RegressionState, check_fit, checked_estimate
@@ -112,9 +112,9 @@ class Regression(NestedMethod):
     n_fit: int | None = eqx.field(static=True)
     n_inner: int = eqx.field(static=True)
     n_present: int | None = eqx.field(static=True)
-    factors: Callable[[Any], Any] | None
-    basis: Callable[[Any], Any] | None
-    network: Any
+    factors: Callable[[PyTree], PyTree] | None
+    basis: Callable[[PyTree], PyTree] | None
+    network: PyTree
     optimizer: optax.GradientTransformation | None
     truncation: Array | None
     debias: bool = eqx.field(static=True)
@@ -130,9 +130,9 @@ class Regression(NestedMethod):
         n_fit: int | float | None = None,
         n_inner: int = 16,
         n_present: int | float | None = None,
-        factors: Callable[[Any], Any] | None = None,
-        basis: Callable[[Any], Any] | None = None,
-        network: Any = None,
+        factors: Callable[[PyTree], PyTree] | None = None,
+        basis: Callable[[PyTree], PyTree] | None = None,
+        network: PyTree = None,
         optimizer: optax.GradientTransformation | None = None,
         truncation: ScalarLike | None = None,
         debias: bool = True,
@@ -154,7 +154,7 @@ class Regression(NestedMethod):
         self._fitting = self._present_draws = None
 
     def plan(
-        self, model: Any, tails: Float[Array, " levels"], key: PRNGKeyArray, budget: Budget
+        self, model: NestedLoss, tails: Float[Array, " levels"], key: PRNGKeyArray, budget: Budget
     ) -> Pilot:
         """That of `outer`, and the fit."""
         pilot_key, key = jax.random.split(key)
@@ -163,7 +163,7 @@ class Regression(NestedMethod):
         predict = fit(inner, outer, self._fitting, key, budget.engine)
         return pilot._replace(plan=_FittedPlan(pilot.plan, predict, inner))
 
-    def source(self, model: Any, plan: PyTree, key: PRNGKeyArray, block_size: int) -> Source:
+    def source(self, model: NestedLoss, plan: PyTree, key: PRNGKeyArray, block_size: int) -> Source:
         """The fitted loss, plus the change in an inner mean since the fit, on common draws."""
         inner, count = Inner.of(model, key), self._fitting.n_inner
         rough = Present.of(model.present, key, jnp.asarray(2.0**16), inner.dtype, Engine()).mean
@@ -177,7 +177,7 @@ class Regression(NestedMethod):
         return OuterDraws(self.outer, model.outer, plan.outer).source(loss, key, block_size)
 
     def extrapolation(
-        self, model: Any, plan: PyTree, key: PRNGKeyArray, budget: Budget
+        self, model: NestedLoss, plan: PyTree, key: PRNGKeyArray, budget: Budget
     ) -> Extrapolation:
         """The fitted loss, moved a little toward a mean of inner draws and a little away from it.
 
@@ -225,7 +225,7 @@ class Regression(NestedMethod):
             _ROWS_FOR_A_TOLERANCE if call.may_stop else max(call.n // 4, 4 * LEAST_ROWS)
         )
 
-    def prepare(self, model: Any, call: Call, key: PRNGKeyArray) -> Self:
+    def prepare(self, model: NestedLoss, call: Call, key: PRNGKeyArray) -> Self:
         prepared = super().prepare(model, call, key)
         name, rows = "factors" if self.basis is None else "basis", self._rows(call)
 
@@ -245,13 +245,13 @@ class Regression(NestedMethod):
             _present_draws=jnp.asarray(float(self.n_present or rows * self.n_inner)),
         )
 
-    def work(self, model: Any, call: Call) -> float:
+    def work(self, model: NestedLoss, call: Call) -> float:
         return work_of(model.inner, 2 * self._rows(call) * self.n_inner) + work_of(None, call.n)
 
     def cost_of_a_draw(self, n: Array) -> Array:
         return 2 * self._fitting.n_inner.astype(float)
 
-    def run(self, model: Any, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: NestedLoss, request: Request, key: PRNGKeyArray, state: Any) -> Run:
         """Fit, draw the fitted loss, and check the fit."""
         fit_key, check_key, present_key, key = jax.random.split(key, 4)
         inner, how = Inner.of(model, key), stop_gradient(self._fitting)
