@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -10,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Status, as_count, as_key, first_fault
+from jaxrisk._core import Status, as_count, as_key, first_fault, on_cpu, stop_gradient
 from jaxrisk._engine import Launch, no_mesh, set_free
 from jaxrisk._model import Model
 from jaxrisk.learn._data._checks import rows_in_tail
@@ -32,6 +33,7 @@ from jaxrisk.learn._networks import (
     traced_network,
     weights_of,
     with_users_network,
+    with_weights,
 )
 from jaxrisk.learn._training._held_out import is_miscalibrated
 from jaxrisk.learn._training._journal import Journal, open_journal
@@ -40,9 +42,13 @@ from jaxrisk.learn._validation._backtest import FEWEST_EXCEEDANCES
 from jaxrisk.sa import check_optimizer, traced_optimizer
 
 _PAPER_OPTIMIZER = optax.adam(0.01)
+# A training is cut into about this many rounds, each of which gives a row of its history.
 _ROUNDS = 50
+# The activations of so many rows of the paper's network fit a CPU's second-level cache.
+_ROWS_A_PIECE = 512
 # Directions of the last layer that vary less than this share of the widest are rounding.
 _LEAST_SPREAD = 1e-5
+# A score this many times its own size above the untrained one has diverged. It is a judgement.
 _RUNAWAY = 3.0
 
 
@@ -58,7 +64,28 @@ class RowScore(eqx.Module):
     def score(self, model: Any, *row: Array) -> Array: ...
 
     def mean_score(self, model: Any, rows: tuple, usual: Array | None) -> tuple[Array, Array]:
-        score = jnp.mean(jax.vmap(lambda *row: self.score(model, *row))(*rows))
+        """The paper's batches are far too large for a CPU's cache, so they are scored in pieces.
+
+        Reverse mode through that loop would store each piece's activations, and gain nothing. So
+        the loop sums the pieces' gradients, and a linear term of value 0 hands that sum to JAX.
+        """
+        count, weights = len(rows[0]), weights_of(model)
+        size = _ROWS_A_PIECE if on_cpu() and count % _ROWS_A_PIECE == 0 else count
+        model, at = stop_gradient((model, weights))
+
+        def share(weights: PyTree, piece: tuple) -> Array:
+            score = functools.partial(self.score, with_weights(model, weights))
+            return jax.vmap(score)(*piece).sum() / count
+
+        def add(total: PyTree, piece: tuple) -> tuple[PyTree, Array]:
+            value, gradient = jax.value_and_grad(share)(at, piece)
+            return jax.tree.map(jnp.add, total, gradient), value
+
+        pieces = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), rows)
+        gradient, shares = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, at), pieces)
+        score = shares.sum()
+        for name, slope in gradient.items():
+            score += jnp.sum(slope * (weights[name] - at[name])).astype(score.dtype)
         return score, jnp.ones_like(score)
 
     def penalty(self, model: Any) -> float:
