@@ -4,7 +4,7 @@ import lightgbm
 import numpy as np
 import pytest
 
-from examples import sp500
+from examples import learning_full_size, sp500
 from examples.benchmarks import learning
 from jaxrisk import cases
 from tests.notebooks import run_notebook
@@ -43,3 +43,9 @@ def test_the_comparison_with_lightgbm(monkeypatch):
     monkeypatch.setattr(lightgbm, "train", on_one_thread)
     case = cases.InsuranceClaims(columns=5)
     assert learning.against_lightgbm(case, 4096, 0.95, 0, learning.TREES[:1], ensemble=1) < 1
+
+
+@pytest.mark.slow
+def test_the_fit_at_the_papers_size_runs_at_a_small_one():
+    errors = learning_full_size.main(rows=2**12, epochs=4)
+    assert errors.shape == (2,) and (errors < 10).all()

@@ -12,6 +12,9 @@ from scipy import optimize, stats
 import jaxrisk
 from jaxrisk import Status, learn
 from jaxrisk._core import enable_x64
+from jaxrisk.learn._networks import Dense, Perceptron, on_device
+from jaxrisk.learn._published._recipe import Regressor
+from jaxrisk.learn._published._two_step import _Squares
 from tests.learn.laws import COEFFICIENTS, LEVELS, NEW, RECIPE, X, Y, assert_learnt
 from tests.truth import normal_var_es
 
@@ -141,3 +144,20 @@ def test_a_fit_that_misses_its_level_on_its_own_rows_is_doubted():
     fit = learn.two_step_var_es(X, Y + 50, 0.9, var_bound=50.0, **RECIPE)
     assert np.mean(fit.var(X) < Y + 50) > 0.2
     assert fit.status == Status.MISCALIBRATED
+
+
+def test_a_batch_that_is_scored_in_pieces_has_the_gradient_of_the_whole():
+    rng = np.random.default_rng(0)
+    z, y = rng.standard_normal((1536, 3)).astype("f"), rng.standard_normal(1536).astype("f")
+    model = Regressor(Perceptron.drawn(rng, 3, 4), Dense.drawn(rng, (4, 1)))
+    model = on_device(model, np.dtype("f"))
+
+    def whole(model):
+        return jnp.mean((jax.vmap(model)(z)[:, 0] - y) ** 2)
+
+    def in_pieces(model):
+        return _Squares().mean_score(model, (z, y), None)[0]
+
+    found, due = (jax.jit(jax.value_and_grad(score))(model) for score in (in_pieces, whole))
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(due), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-6)

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import CheckpointLike
@@ -55,7 +56,7 @@ def joint_var_es(
     batch_size: int = 2**15,
     network: Any = None,
     optimizer: Any = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,
 ) -> Fit:
@@ -63,6 +64,11 @@ def joint_var_es(
 
     `transform` and `convex` are those of the score, and act on standardised losses. The other
     arguments are those of `two_step_var_es`.
+
+    >>> x, y, _ = cases.InsuranceClaims().sample(jax.random.key(0), 4000)
+    >>> fit = learn.joint_var_es(x, y, 0.95, key=jax.random.key(1), epochs=5, batch_size=256)
+    >>> bool((fit.es(x) > fit.var(x)).all())
+    True
     """
     level, launch = as_level(alpha), Launch("joint_var_es", mesh, progress, checkpoint)
     recipe = Recipe(
@@ -75,6 +81,7 @@ def joint_var_es(
 
 def _fit(recipe: Recipe, score: _JointScore) -> Fit:
     output, losses, var = recipe.targets(recipe.data.y, score.level)
+    # ES - VaR starts at softplus(-0.5), about half a standard deviation, as in a normal tail.
     model = Joint(recipe.regressor(recipe.network, recipe.z.shape[1], [var, -0.5]))
     model = recipe.train(model, score, losses)
     return Fit(**recipe.shared_fields(), _output=output, _members=(model,))

@@ -16,6 +16,7 @@ from jaxrisk.learn._training._ensemble import Options
 from jaxrisk.learn._training._journal import Journal
 
 PUBLISHED = ("single", *METHODS)
+# The settings of the paper's section 7.1.
 _EPOCHS, _BATCH_SIZE, _OPTIMIZER = 16, 2**17, optax.adam(0.001)
 
 

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk._core import CheckpointLike, as_count, as_positive, check_choice
@@ -19,6 +20,7 @@ from jaxrisk.learn._scores import excess
 # A level enters a network with unit variance, as the columns do.
 _HALF_WIDTH = 3**0.5
 METHODS = ("penalty", "plain", "increments")
+# The default weight of the penalty on crossing, and the default number of levels in a grid.
 PENALTY, KNOTS = 1.0, 21
 
 
@@ -117,7 +119,7 @@ def multi_alpha_var_es(
     batch_size: int = 2**15,
     network: Any = None,
     optimizer: Any = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,
 ) -> Fit:
@@ -132,6 +134,11 @@ def multi_alpha_var_es(
             "increments" is (III): the outputs are the VaR's rises between `knots` levels.
         penalty: The paper's lambda.
         knots: Also the number of levels, even in log(1 - alpha), at which ES is regressed.
+
+    >>> x, y, _ = cases.InsuranceClaims().sample(jax.random.key(0), 4000)
+    >>> fit = learn.multi_alpha_var_es(x, y, (0.8, 0.95), key=jax.random.key(1), epochs=5)
+    >>> fit.var(x[:3], [0.8, 0.9]).shape
+    (3, 2)
     """
     low, high = as_range(alpha)
     check_choice("method", method, METHODS)
@@ -146,6 +153,7 @@ def multi_alpha_var_es(
 
 
 def fit_multi_alpha(recipe: Recipe, method: str, penalty: float, knots: int) -> Fit:
+    """Algorithm 6 or 7 on the rows of `recipe`, and then a last layer for the ES at each knot."""
     data, (low, high), increments = recipe.data, recipe.levels, method == "increments"
     levels = np.linspace(low, high, knots) if increments else [(low + high) / 2]
     output, losses, quantiles = recipe.targets(data.y, levels)

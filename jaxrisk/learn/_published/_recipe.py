@@ -53,6 +53,8 @@ _RUNAWAY = 3.0
 
 
 class Regressor(NetworkWithHead):
+    """A network and a linear last layer, as a function of one standardised state."""
+
     def __call__(self, z: Array) -> Array:
         return self.head(features(self.network, z))
 
@@ -124,11 +126,11 @@ class TrainingRecord(NamedTuple):
 class Settings(NamedTuple):
     """How a published method trains. `start` is an earlier fit by the same method."""
 
-    epochs: Any
-    batch_size: Any
+    epochs: int
+    batch_size: int
     network: Any
     optimizer: Any
-    start: Any = None
+    start: Fit | None = None
 
 
 class Recipe:
@@ -264,6 +266,7 @@ class Recipe:
         return self.journal.stage(work, 0)
 
     def shared_fields(self) -> dict[str, Any]:
+        """The fields of a `Fit` that do not depend on the method."""
         few = rows_in_tail(self.data.rows, self.levels) < FEWEST_EXCEEDANCES
         return {
             "status": first_fault((self.diverged, Status.DIVERGED), (few, Status.FEW_EXCEEDANCES)),
@@ -280,6 +283,7 @@ def _score(*row_and_shared: Any) -> Array:
 
 
 def _triangle(counted: Array, block: tuple, row: Callable[..., tuple], *shared: Any) -> Array:
+    """The R of the QR factorisation of a block's features, with its targets as a last column."""
     hidden, targets = jax.vmap(lambda *cells: row(*cells, *shared))(*block)
     design = jnp.column_stack([hidden, jnp.ones_like(targets), targets])
     return jnp.linalg.qr(jnp.where(counted[:, None], design, 0), mode="r")

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrisk._core import trace_afresh
 from jaxrisk._engine import Engine, Rows, launched
@@ -69,8 +69,9 @@ def check_scale(layout: Layout, transforms: Transforms, x: Array) -> None:
 def transformed(
     layout: Layout, forward: Transform, transforms: Transforms, x: Array, y: Array
 ) -> Array:
-    """h1 of each row, checked."""
-    moved, back = layout.sharding.run(_there_and_back, (x, y), forward, transforms.inverse)  # pyright: ignore[reportGeneralTypeIssues]
+    """h1 of each row. It raises unless that is finite, and the inverse undoes it."""
+    found: PyTree = layout.sharding.run(_there_and_back, (x, y), forward, transforms.inverse)
+    moved, back = found
     if not jnp.isfinite(moved).all():
         raise ValueError("`var_transform` gave NaN or infinity. It must be finite on every row.")
     losses = layout.sample(y)

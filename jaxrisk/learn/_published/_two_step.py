@@ -1,4 +1,9 @@
-"""VaR and then ES, as published (Barrera et al., 2022, sections 2.2, 4.2 and 4.3)."""
+"""VaR and then ES, as published (Barrera et al., 2022, sections 2.2, 4.2 and 4.3).
+
+The VaR in each state minimises the mean pinball loss, so a network f is trained on that. Given the
+VaR, ES - VaR is the conditional mean of (loss - VaR)+ / (1 - alpha), which g learns by least
+squares. By default g is only a new last layer on f, so the cost is that of one training.
+"""
 
 import dataclasses
 import math
@@ -8,7 +13,8 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import CheckpointLike, as_positive, check_choice, compiled
 from jaxrisk._engine import Engine, Launch, Rows, launched
@@ -30,9 +36,10 @@ from jaxrisk.learn._scores import var_score
 
 
 class TwoStepFit(Fit):
-    """Its members give f and g. `_output` scales f, and `_gap_spread` scales g.
+    """A fit of two networks: f for the VaR, in the units of `_output`, and g for the ES.
 
-    With an `_es_output`, g is the whole ES in those units. Without, it is tau (ES - VaR).
+    With an `_es_output`, g is the whole ES in those units. Without, it is tau (ES - VaR) in units
+    of `_gap_spread`.
     """
 
     _transforms: Transforms
@@ -89,7 +96,7 @@ def two_step_var_es(
     batch_size: int = 2**15,
     network: Any = None,
     optimizer: Any = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,
 ) -> Fit:
@@ -111,6 +118,11 @@ def two_step_var_es(
         es_bound: B3. g and its targets are cut to [0, B3].
         start: An earlier fit by this method, whose weights f starts from. States and losses are
             standardised afresh.
+
+    >>> x, y, _ = cases.InsuranceClaims().sample(jax.random.key(0), 4000)
+    >>> fit = learn.two_step_var_es(x, y, 0.95, key=jax.random.key(1), epochs=5, batch_size=256)
+    >>> fit.es(x[:3]).shape
+    (3,)
     """
     level = as_level(alpha)
     check_choice("es_method", es_method, ("regression", "network", "whole"))
@@ -137,6 +149,7 @@ def two_step_var_es(
 def fit_two_steps(
     recipe: Recipe, es_method: str, forward: Transform | None, transforms: Transforms
 ) -> Fit:
+    """Algorithm 1 on the rows of `recipe`. `forward` is h1, if there is one."""
     data, layout, level = recipe.data, recipe.layout, recipe.levels[0]
     states = layout.placed(data.x[:, 0] if data.inputs.flat else data.x, data.dtype)
     losses, columns = layout.placed(data.y, data.dtype), data.inputs.columns
@@ -150,9 +163,8 @@ def fit_two_steps(
         f = recipe.train(f, _Pinball(level), targets, share=share)
 
     rows = states, recipe.z, losses
-    gaps, wholes = jax.block_until_ready(  # pyright: ignore[reportGeneralTypeIssues]
-        layout.sharding.run(_es_targets, rows, f, output, transforms, 1 - level)
-    )
+    found: PyTree = layout.sharding.run(_es_targets, rows, f, output, transforms, 1 - level)
+    gaps, wholes = jax.block_until_ready(found)
     spread = float(layout.mean(_itself, (gaps,)))
     gaps, es_output = gaps / (spread or 1), None
     if es_method == "regression":
