@@ -220,7 +220,8 @@ def test_results_may_come_in_lists_and_values_in_a_dict(key):
 
 @pytest.mark.slow
 def test_an_error_that_has_no_lanes_is_counted_at_its_worst(key):
-    estimate = tail.recursive_var_es(Model(lambda x: x, noise.Normal()), ALPHA, key=key, n=N)
+    # So short a recursion has not been round its lanes.
+    estimate = tail.recursive_var_es(Model(lambda x: x, noise.Normal()), ALPHA, key=key, n=2**12)
     gap = combine(lambda x: x.es - 2 * x.var, estimate)
     np.testing.assert_allclose(gap.stderr, estimate.es_stderr + 2 * estimate.var_stderr, rtol=1e-5)
 

@@ -5,6 +5,7 @@ from jaxrisk._engine import Batch, History, Kernel, Trace
 from jaxrisk.sa._blocks import as_block, check_draws, step_numbers, valid_draws
 from jaxrisk.sa._chains import Chains, chains
 from jaxrisk.sa._feeds import Markov, Stream
+from jaxrisk.sa._lanes import LaneSums, lane_errors
 from jaxrisk.sa._optimizers import (
     TracedOptimizer,
     check_optimizer,

@@ -1,7 +1,5 @@
 """For kernels that take a block of steps at once: a `Batch` with a first axis for the steps."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -29,7 +27,7 @@ def valid_draws(batches: Batch) -> Array:
 def check_draws(batches: Batch, wanted: PyTree, advice: str) -> None:
     """Refuse draws that lack the shapes of `wanted`, or that are keys where it has none."""
 
-    def outline(axes: int, tree: PyTree) -> Any:
+    def outline(axes: int, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: "key" if is_key(x) else str(x.shape[axes:]), tree)
 
     found, due = outline(2, batches.draws), outline(0, wanted)

@@ -4,11 +4,19 @@ The spread says nothing of a bias, which all the chains share. So the result is 
 still drifts over the second half of the run, or if the kernel can tell that it is biased: from its
 own state, or from a second pass over the draws (`_residuals.py`). Those tests are far sharper,
 since they compare each chain with the efficient estimate on the same draws.
+
+With steps that are far too short, the chains stay near their start and so near each other. Their
+error bar is then tiny, and a bias many times its size is too small for any of those tests. What
+gives such chains away is that they hardly respond to their draws, which a regression across the
+chains shows. Where it only hints at that, the error bar is widened instead.
+
+The cost is that of the runs, and twice that for a kernel with a second pass.
 """
 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +29,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxrisk._core import (
     CheckpointLike,
     Columns,
+    LaneErrors,
     Result,
     Status,
     as_count,
@@ -33,6 +42,7 @@ from jaxrisk._core import (
 )
 from jaxrisk._engine import (
     Budget,
+    Driven,
     Engine,
     History,
     Kernel,
@@ -43,10 +53,12 @@ from jaxrisk._engine import (
     small_batch_budget,
     small_batch_work,
 )
+from jaxrisk.noise import LANES
 from jaxrisk.sa._feeds import feed_of
 from jaxrisk.sa._residuals import Residuals
 from jaxrisk.sa._traced_kernel import TracedKernel, traced_kernel
 
+# Bounds on memory: all the chains' states are returned, and so many step side by side.
 _MOST_CHAINS, _CHAINS_AT_ONCE = 2**20, 4096
 # Sound chains fail each test of their drift, their bias or their independence about this often.
 _FALSE_ALARMS = 0.005
@@ -54,6 +66,11 @@ _FALSE_ALARMS = 0.005
 _HARMLESS_BIAS = 0.5
 # Chains that give their draws less than two thirds of the weight still remember their start.
 _MOST_MEMORY = 1 / 3
+# Below this weight of the start, a bias too small for the tests is too small to matter much.
+_SLIGHT_MEMORY = 0.1
+# A mean of all the draws gives their first half a weight of 1/2. With the steps c / k, that weight
+# passes 2^-0.5 just where the start comes to outweigh the noise, however long the run.
+_MOST_WEIGHT_OF_A_HALF = 2**-0.5
 # A chain's own error bar may be void for these reasons, and yet the chains' spread still holds.
 _NOT_SHARED = (Status.OK, Status.FEW_TAIL_DRAWS, Status.NOT_CONVERGED)
 _HALVES = History(2, "linear")
@@ -64,14 +81,14 @@ class Chains(Result):
 
     Attributes:
         mean: The mean over the chains.
-        stderr: Its standard error, from their spread.
+        stderr: Its standard error, from their spread. It is wider if the start may still count.
         states: Each chain's last state, along a first axis.
         cost: The draws of all the chains.
     """
 
     mean: PyTree
     stderr: PyTree
-    states: Any
+    states: PyTree
     cost: Array
     _degrees_of_freedom: int = eqx.field(static=True)
 
@@ -113,7 +130,7 @@ class Chains(Result):
 
 def chains(
     kernel: Kernel,
-    state: Any,
+    state: PyTree,
     noise: PyTree,
     *,
     key: PRNGKeyArray,
@@ -150,6 +167,7 @@ def chains(
     readers = {
         "record": lambda state: eqx.filter(figures(state), eqx.is_inexact_array),
         "bias": getattr(kernel, "bias", None),
+        "lag": getattr(kernel, "_lag", None),
         "status": functools.partial(_own_status, kernel),
     }
     traced, first = traced_kernel(kernel, state, fed, budget, _HALVES, readers)
@@ -170,7 +188,7 @@ def chains(
     return _chains(launch, traced, residuals, first, key, budget, Rows(None, count))
 
 
-def _own_status(kernel: Kernel, state: Any) -> Array:
+def _own_status(kernel: Kernel, state: PyTree) -> Array:
     found = getattr(kernel, "record", lambda _: None)(state)
     return found.status.max() if isinstance(found, Result) else jnp.int32(Status.OK)
 
@@ -180,49 +198,58 @@ def _chains(
     engine: Engine,
     kernel: TracedKernel,
     residuals: TracedKernel | None,
-    state: Any,
+    state: PyTree,
     key: PRNGKeyArray,
     budget: Budget,
     rows: Rows,
 ) -> Chains:
     count, numbers = rows.count, rows.numbers(engine.devices)
 
-    def run(kernel: TracedKernel, state: Any, number: Array, history: History | None) -> Any:
+    def run(kernel: TracedKernel, state: PyTree, number: Array, history: History | None) -> Driven:
         own = dataclasses.replace(kernel, feed=kernel.feed.for_chain(number, budget.n or 0))
         return own.run(state, jax.random.fold_in(key, number), budget, history)
 
-    def over_chains(function: Any, engine: Engine) -> Any:
+    def over_chains(function: Callable[[Array], PyTree], engine: Engine) -> PyTree:
         own = map_scenarios(function, numbers, count, _CHAINS_AT_ONCE, engine, lambda _: {})
         return jax.tree.map(lambda x: x[:count], engine.devices.gather(own))
 
-    def chain(number: Array) -> tuple[Any, PyTree]:
+    def chain(number: Array) -> tuple[PyTree, PyTree]:
         end = run(kernel, state, number, _HALVES)
         return end.state.kernel, end.history.values
 
     states, halves = over_chains(chain, engine)
     estimates = jax.tree.map(lambda x: x[:, 1], halves)
     mean = jax.tree.map(lambda x: x.mean(0), estimates)
-    stderr = jax.tree.map(_stderr, stop_gradient(estimates))
+    stderr = spread = jax.tree.map(_stderr, stop_gradient(estimates))
 
     # The noise in a drift is as large as the error bar, so only a clear one can be seen.
-    is_biased = _is_beyond(
-        jax.tree.map(lambda x: x[:, 1] - x[:, 0], stop_gradient(halves)), estimates
-    )
+    midway, ends = (jax.tree.map(lambda x, i=i: stop_gradient(x[:, i]), halves) for i in range(2))
+    is_biased = _is_beyond(jax.tree.map(jnp.subtract, ends, midway), ends)
     if "bias" in kernel.readers:
         is_biased |= _is_beyond(stop_gradient(jax.vmap(kernel.readers["bias"])(states)), estimates)
+    # The efficient estimate answers to all the `noise` in a chain's draws. Some is `left` by the
+    # chain's own, and that share is about the weight of the start.
+    left = noise = None
     if residuals is not None:
 
         def fields(number: Array) -> PyTree:
             """On a chain's own draws: at its own estimate, and at the mean of all."""
-            points = jax.tree.map(
-                lambda x, y: jnp.stack([x[number], y]), *stop_gradient((estimates, mean))
-            )
+            points = jax.tree.map(lambda x: jnp.stack([x[number], x.mean(0)]), ends)
             end = run(stop_gradient(residuals), Residuals.init(state.steps, points), number, None)
             return stop_gradient(residuals).readers["record"](end.state.kernel)
 
         found = over_chains(fields, Engine(engine.devices))
-        at_own, at_mean = (jax.tree.map(lambda x, i=i: x[:, i], found) for i in range(2))
-        is_biased |= _is_beyond(at_own, at_mean) | _lags_its_draws(at_own, at_mean)
+        left, noise = (jax.tree.map(lambda x, i=i: x[:, i], found) for i in range(2))
+        is_biased |= _is_beyond(left, noise)
+    elif "lag" in kernel.readers:
+        lags = jax.tree.leaves(stop_gradient(jax.vmap(kernel.readers["lag"])(states)))
+        left = jax.tree.structure(ends).unflatten([-lag for lag in lags])
+        noise = jax.tree.map(jnp.add, ends, left)
+    if left is None:
+        is_biased |= _slope_exceeds(ends, midway, 1 / 2, _MOST_WEIGHT_OF_A_HALF)
+    else:
+        is_biased |= _slope_exceeds(left, noise, 0, _MOST_MEMORY)
+        stderr = jax.tree.map(_widened, spread, left, noise)
     if kernel.feed.is_stored:
         is_biased |= _neighbours_are_alike(stop_gradient(estimates))
 
@@ -237,7 +264,16 @@ def _chains(
         is_biased |= is_shared(Status.NOT_CONVERGED)
     is_finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(mean)]).all()
     status = first_fault((~is_finite, Status.NAN_LOSS), *shared, (is_biased, Status.NOT_CONVERGED))
-    return Chains(status, mean, stderr, states, count * budget.draws, count - 1)
+    # Fewer chains than lanes would have fewer degrees of freedom than `combine` allows for.
+    lanes = {"mean": LaneErrors(jax.tree.map(_by_lane, ends), spread)} if count >= LANES else {}
+    return Chains(status, mean, stderr, states, count * budget.draws, count - 1, _lane_errors=lanes)
+
+
+def _by_lane(values: Array) -> Array:
+    """Each lane's part in the error of the mean of `values`. Chain i is in lane i mod 32."""
+    lanes = np.arange(len(values), dtype=np.int32) % LANES
+    sums = jax.ops.segment_sum(values - values.mean(0, keepdims=True), lanes, LANES)
+    return jnp.moveaxis(sums, 0, -1) * (math.sqrt(LANES / (LANES - 1)) / len(values))
 
 
 def _stderr(values: Array) -> Array:
@@ -259,25 +295,35 @@ def _is_beyond(gaps: PyTree, values: PyTree) -> Array:
     return jnp.stack(found).any()
 
 
-def _lags_its_draws(at_own: PyTree, at_mean: PyTree) -> Array:
-    """Whether the chains' estimates absorb too little of the noise in their mean fields.
+def _widened(stderr: Array, left: Array, noise: Array) -> Array:
+    """`stderr`; or if the start may still count, enough to reach the efficient estimate's interval.
 
-    What is left, the slope of one field on the other, is about the weight of the start. Where that
-    is large the chains are too alike, and too few of them cannot tell their bias from noise.
+    Few chains cannot prove that it counts. `left` and `noise` may be in the units of a field.
     """
-    at_own, at_mean = jax.tree.leaves(at_own), jax.tree.leaves(at_mean)
-    count, entries = len(at_own[0]), sum(x[0].size for x in at_own)
+    factor = jnp.hypot(_stderr(noise), left.mean(0)) / _stderr(noise - left)
+    may_remember = (_slope(left, noise) > _SLIGHT_MEMORY) & jnp.isfinite(factor)
+    return stderr * jnp.where(may_remember, jnp.maximum(factor, 1), 1)
+
+
+def _slope(y: Array, x: Array) -> Array:
+    """Of the least-squares line across the chains."""
+    return jnp.mean((y - y.mean(0, keepdims=True)) * (x - x.mean(0, keepdims=True)), 0) / x.var(0)
+
+
+def _slope_exceeds(responses: PyTree, causes: PyTree, usual: float, most: float) -> Array:
+    """Whether a response's slope on its cause is above `most`, and clearly above the `usual`."""
+    responses, causes = jax.tree.leaves(responses), jax.tree.leaves(causes)
+    count, entries = len(causes[0]), sum(x[0].size for x in causes)
     if count < 3:
         return jnp.array(False)
     z = critical_value(1 - 2 * _FALSE_ALARMS / entries, count - 2)
 
-    def lags(left: Array, noise: Array) -> Array:
-        left, noise = (x - x.mean(0, keepdims=True) for x in (left, noise))
-        slope = jnp.mean(left * noise, 0) / noise.var(0)
-        error = jnp.sqrt(jnp.maximum(left.var(0) / noise.var(0) - slope**2, 0) / (count - 2))
-        return jnp.any(slope > jnp.maximum(_MOST_MEMORY, z * error))
+    def exceeds(y: Array, x: Array) -> Array:
+        slope = _slope(y, x)
+        error = jnp.sqrt(jnp.maximum(y.var(0) / x.var(0) - slope**2, 0) / (count - 2))
+        return jnp.any(slope > jnp.maximum(most, usual + z * error))
 
-    return jnp.stack(list(map(lags, at_own, at_mean))).any()
+    return jnp.stack(list(map(exceeds, responses, causes))).any()
 
 
 def _neighbours_are_alike(estimates: PyTree) -> Array:

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrisk._core import Traced, as_floats, trace_afresh
 
+# How Python and Optax say that an optimiser needs more than gradients.
 _MISSING = ("required keyword-only argument", "obj_fn must be provided")
 
 
@@ -29,7 +30,7 @@ class TracedOptimizer(eqx.Module):
         return self.step(updates, state, params, jnp.nan if value is None else value)
 
 
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: object) -> None:
     parts = (getattr(optimizer, name, None) for name in ("init", "update"))
     if optimizer is not None and (isinstance(optimizer, type) or not all(map(callable, parts))):
         raise TypeError(

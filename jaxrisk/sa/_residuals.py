@@ -40,6 +40,7 @@ class Residuals(NamedTuple):
 
     @staticmethod
     def init(steps: Array, points: PyTree) -> ResidualState:
+        """For chains that had taken `steps` before this run."""
         return ResidualState(steps, points, jax.tree.map(jnp.zeros_like, points), jnp.float32(0))
 
     def step(self, state: ResidualState, batch: Batch) -> ResidualState:
@@ -53,5 +54,6 @@ class Residuals(NamedTuple):
         return ResidualState(state.steps + 1, state.points, sums, state.draws + draws)
 
     def record(self, state: ResidualState) -> PyTree:
+        """The mean field at each of the points."""
         means = jax.tree.map(lambda x: x / state.draws.astype(x.dtype), state.sums)
         return jax.vmap(self.unbalanced)(state.points, means)

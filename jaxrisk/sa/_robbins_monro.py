@@ -1,17 +1,23 @@
-"""The Robbins-Monro recursion, with projection and Polyak-Ruppert averaging."""
+"""The Robbins-Monro recursion, with projection and Polyak-Ruppert averaging.
+
+It finds the root of a mean that can only be sampled, by a short step against each sample. With
+steps that fall like k^-p, for p between 1/2 and 1, the average of the iterates has the least
+asymptotic variance that any estimator can have (Polyak and Juditsky, 1992). A step costs one
+evaluation of the field for each draw, and no draw is kept.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import DTypeLike
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxrisk._core import RunningSum, as_count, as_floats, map_sums
-from jaxrisk._engine import Batch
+from jaxrisk._engine import Batch, has_step_block
 from jaxrisk.sa._blocks import step_numbers
 from jaxrisk.sa._optimizers import check_optimizer, initial_state, traced_schedule, update_with
 from jaxrisk.sa._residuals import Residuals
@@ -23,6 +29,8 @@ _ROUNDINGS = 4
 class PowerDecay(eqx.Module):
     """The step size `scale` / (`offset` + k)^`power` at step k = 1, 2, ..., as an Optax schedule.
 
+    Like any schedule, it takes the number of earlier steps, which is k - 1.
+
     >>> float(sa.PowerDecay(2.0, 0.5)(3))
     1.0
     """
@@ -31,12 +39,20 @@ class PowerDecay(eqx.Module):
     power: float | Array = 0.75
     offset: float | Array = 0.0
 
-    def __call__(self, count: Any) -> Array:
+    def __call__(self, count: ArrayLike) -> Array:
         return self.scale / (jnp.asarray(count).astype(float) + 1 + self.offset) ** self.power
 
 
 class RobbinsMonroState(eqx.Module):
-    """The last iterate `params`, the `average` of the iterates, and the number of `steps`."""
+    """The last iterate `params`, the `average` of the iterates, and what lies behind them.
+
+    Attributes:
+        steps: How many steps have been taken.
+        iterate: The last iterate, as running sums. `params` reads it.
+        total: The sum of the iterates after the burn-in, as running sums.
+        averaged_steps: How many iterates that sum holds.
+        optimizer: The state of the Optax optimiser, if there is one.
+    """
 
     steps: Array
     iterate: PyTree
@@ -85,6 +101,11 @@ class RobbinsMonro(eqx.Module):
             One that also needs a value, as `optax.polyak_sgd` does, works only through `move`.
         projection: Applied after each step; for example one of `optax.projections`.
         burn_in: The number of first steps left out of the average (Polyak and Ruppert).
+
+    >>> kernel = sa.RobbinsMonro(lambda mean, x: mean - x, sa.PowerDecay(1.0, 1.0))
+    >>> state = kernel.step(kernel.init(0.0), sa.Batch(jnp.array([1.0, 2.0])))
+    >>> float(kernel.step(state, sa.Batch(jnp.array([3.0, 4.0]))).params)
+    2.5
     """
 
     field: Callable[[PyTree, PyTree], PyTree] | None
@@ -116,6 +137,7 @@ class RobbinsMonro(eqx.Module):
         self.burn_in = jnp.asarray(burn_in, jnp.int32)
 
     def init(self, params: PyTree) -> RobbinsMonroState:
+        """The state at the first iterate `params`."""
         params = jax.tree.map(lambda x: as_floats("params", x), params)
         return RobbinsMonroState(
             steps=jnp.int32(0),
@@ -126,6 +148,7 @@ class RobbinsMonro(eqx.Module):
         )
 
     def step(self, state: RobbinsMonroState, batch: Batch) -> RobbinsMonroState:
+        """The state after one step along the mean field of `batch`."""
         return self.move(state, batch.mean(self._fields(state.params, batch.draws)))
 
     def move(
@@ -152,6 +175,7 @@ class RobbinsMonro(eqx.Module):
         return RobbinsMonroState(state.steps + 1, iterate, total, averaged_steps, optimizer)
 
     def record(self, state: RobbinsMonroState) -> dict[str, PyTree]:
+        """What a history keeps: the last iterate and the average."""
         return {"params": state.params, "average": state.average}
 
     def figures(self, state: RobbinsMonroState) -> PyTree:
@@ -159,8 +183,9 @@ class RobbinsMonro(eqx.Module):
         return state.average
 
     def _residuals(self) -> Residuals | None:
-        """For `chains`. A subclass may have other figures, or step along another field."""
-        if type(self) is not RobbinsMonro:
+        """For `chains`. It holds only while the figures are the root of `field`."""
+        ours = RobbinsMonro.step, RobbinsMonro.move, RobbinsMonro.figures
+        if (type(self).step, type(self).move, type(self).figures) != ours or has_step_block(self):
             return None
         return Residuals(self._fields, self.burn_in, self._unbalanced)
 
@@ -247,7 +272,7 @@ class RobbinsMonro(eqx.Module):
         return jax.vmap(field)(draws)
 
     def _scaled(self, mean_field: PyTree, steps: Array) -> PyTree:
-        def scale(step_size: Any, part: PyTree) -> PyTree:
+        def scale(step_size: optax.ScalarOrSchedule, part: PyTree) -> PyTree:
             size = jnp.asarray(step_size(steps) if callable(step_size) else step_size)
             return jax.tree.map(lambda x: -size.astype(x.dtype) * x, part)
 

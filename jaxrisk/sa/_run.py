@@ -1,7 +1,6 @@
 """`run`: the driver, for a kernel of the user's own."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 from jax.sharding import Mesh
@@ -34,7 +33,7 @@ class Run(eqx.Module):
         position: The last draw of a `Markov` chain.
     """
 
-    state: Any
+    state: PyTree
     draws: Array
     history: Trace | None
     position: PyTree = None
@@ -42,14 +41,14 @@ class Run(eqx.Module):
 
 def run(
     kernel: Kernel,
-    state: Any,
+    state: PyTree,
     noise: PyTree,
     *,
     key: PRNGKeyArray,
     n: int | float,
     batch_size: int = 1,
     history: History | None = None,
-    until: Callable[[Any], Array] | None = None,
+    until: Callable[[PyTree], Array] | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,
@@ -97,7 +96,7 @@ def run(
 def _run(
     engine: Engine,
     kernel: TracedKernel,
-    state: Any,
+    state: PyTree,
     key: PRNGKeyArray,
     budget: Budget,
     history: History | None,

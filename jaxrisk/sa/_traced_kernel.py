@@ -27,13 +27,13 @@ from jaxrisk._engine import (
 from jaxrisk.sa._feeds import Fed, Feed
 
 # From a state, any pytree of arrays.
-Reader = Callable[[Any], PyTree]
+Reader = Callable[[PyTree], PyTree]
 
 
 class _State(NamedTuple):
     """The kernel's state, and the last draw of a Markov chain."""
 
-    kernel: Any
+    kernel: PyTree
     position: PyTree
 
 
@@ -54,7 +54,9 @@ class TracedKernel(eqx.Module):
     ahead: int = eqx.field(static=True)
     has_blocks: bool = eqx.field(static=True)
 
-    def run(self, state: Any, key: PRNGKeyArray, budget: Budget, history: History | None) -> Driven:
+    def run(
+        self, state: PyTree, key: PRNGKeyArray, budget: Budget, history: History | None
+    ) -> Driven:
         """Inside a compiled call. The last state has the `kernel`'s and the feed's `position`."""
         if (steps := self.earlier_steps) is not None:
             key = jax.lax.select(steps > 0, resumed_key(key, steps), key)
@@ -124,7 +126,7 @@ def _traced(name: str, function: Callable[..., PyTree], *args: PyTree) -> Traced
     return trace_afresh(name, lambda *args: jax.tree.map(jnp.asarray, function(*args)), *args)
 
 
-def _as_arrays(state: Any) -> PyTree:
+def _as_arrays(state: PyTree) -> PyTree:
     try:
         return in_order_of(state, jax.tree.map(jnp.asarray, state))
     except TypeError as error:

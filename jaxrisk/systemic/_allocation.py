@@ -1,4 +1,16 @@
-"""`shortfall_allocation`: the default method, with nothing to tune."""
+"""`shortfall_allocation`: the least cash that makes a system acceptable, by Newton's method.
+
+The problem is to minimise sum_i m_i such that E[l(X - m)] <= 0 (Kaakai, Matoussi and Tamtalini,
+2024). At the optimum the constraint binds, and every member has the same mean gradient of l. With
+the expectation replaced by a mean over n draws, those are d + 1 equations that sequential quadratic
+programming solves (`_newton/_quadratic.py`). Each step needs only sums over the draws, so none are
+stored: a pass makes them again from their key (`_newton/_pass.py`).
+
+Most steps are taken on the first few draws, and each later stage has eight times as many
+(`_newton/_search.py`), so a run costs little more than one pass. The last step's matrix carries the
+covariance of the sums to that of the figures, as for any M-estimator, and also gives their
+derivatives by the implicit function theorem (`_newton/_derivative.py`).
+"""
 
 import math
 from collections.abc import Callable
@@ -30,7 +42,7 @@ from jaxrisk._engine import (
     launched,
 )
 from jaxrisk._methods import Call, Method, Pilot, method_for, pilot_key, prepared
-from jaxrisk._model import HostModel, LossModel, check_any_model, needs_tracing
+from jaxrisk._model import LossModel, check_traceable_model
 from jaxrisk.noise import LANES
 from jaxrisk.systemic._constructions import check_loss_function
 from jaxrisk.systemic._estimate import AllocationEstimate
@@ -44,6 +56,7 @@ from jaxrisk.systemic._system import System
 
 # Larger blocks are no faster on a CPU, and would make the first stage's many passes dear.
 _BLOCK = 2**12
+# A run has eight draws in each lane at least. So many also give the pilot a typical loss.
 _LEAST_DRAWS = 256
 # The mean loss function draws on the body and on far tails alike, so a pilot covers all of these.
 _PILOT_TAILS = (0.9, 0.3, 0.03, 1e-3, 1e-5)
@@ -87,9 +100,7 @@ def shortfall_allocation(
     >>> print(f"{estimate.allocation[0]:.2f} {estimate.risk:.2f}")
     0.50 1.00
     """
-    check_any_model(model)
-    if isinstance(model, HostModel):
-        raise needs_tracing("model")
+    check_traceable_model(model, "model")
     check_loss_function(loss_function)
     key, method = as_key(key), method_for(model, method, for_means=True)
     if method.only_for_tails:
@@ -151,6 +162,7 @@ def _run(
         status,
         with_derivatives((loss, blocks), solution),
         best.covariance,
+        best.lanes,
         cost=cost,
         allocation_bias=None if bias is None else bias[:-2],
         _degrees_of_freedom=LANES - 1 if blocks.source.replicated else math.inf,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._core import Traced, trace_afresh
+from jaxrisk._core import Traced, rematerialised, trace_afresh
 from jaxrisk.systemic._losses import LossFunction, as_share, matmul, over_members
 
 # A Hessian by differences costs two gradients a member. Past this many, draws are thinned.
@@ -71,6 +71,9 @@ class LossOfSum(_Construction):
     """l(x) = h(sum_i x_i), with h the `function`: construction (C1) of Kaakai et al. (2024).
 
     It fixes the total but not the allocation, so with several members the status is `NOT_UNIQUE`.
+
+    >>> float(systemic.LossOfSum(lambda x: x + jax.nn.relu(x) ** 2)([3.0, -1.0]))
+    6.0
     """
 
     def _shares(self) -> tuple[float, None]:
@@ -78,7 +81,11 @@ class LossOfSum(_Construction):
 
 
 class SumOfLosses(_Construction):
-    """l(x) = sum_i h(x_i), with h the `function`: construction (C2). It ignores dependence."""
+    """l(x) = sum_i h(x_i), with h the `function`: construction (C2). It ignores dependence.
+
+    >>> float(systemic.SumOfLosses(lambda x: x + jax.nn.relu(x) ** 2)([3.0, -1.0]))
+    11.0
+    """
 
     def _shares(self) -> tuple[None, float]:
         return None, 1.0
@@ -124,7 +131,7 @@ class _AnyLoss(LossFunction):
 
 def _along_each_member(function: Callable[[Array], Array], x: Array, width: Array) -> Array:
     # In reverse mode the checkpoint keeps one batch, and not one for each member.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @rematerialised
     def difference(move: Array) -> Array:
         return function(x + move[:, None]) - function(x - move[:, None])
 
@@ -140,6 +147,7 @@ def check_loss_function(loss_function: Any) -> None:
 
 
 def prepared(loss_function: Any, members: int, dtype: jnp.dtype) -> LossFunction:
+    """`loss_function` as it is just now, for so many members, with a way to find its curvature."""
     # A user's subclass may be called in another way than the class that it extends.
     is_ours = type(loss_function).__module__.startswith("jaxrisk.")
     if is_ours and isinstance(loss_function, LossFunction):

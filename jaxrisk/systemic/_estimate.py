@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxrisk._core import (
     Columns,
+    LaneErrors,
     Result,
     Status,
     critical_value,
@@ -19,7 +20,13 @@ from jaxrisk._core import (
 
 
 class AllocationInterval(NamedTuple):
-    """Confidence intervals, each a pair (low, high)."""
+    """Confidence intervals, each a pair (low, high).
+
+    Attributes:
+        allocation: For each member's cash.
+        risk: For their total.
+        multiplier: For the Lagrange multiplier.
+    """
 
     allocation: tuple[Array, Array]
     risk: tuple[Array, Array]
@@ -33,6 +40,9 @@ class AllocationEstimate(Result):
         allocation: The cash that each member holds.
         risk: The systemic shortfall risk: the sum of the allocation.
         multiplier: The Lagrange multiplier: the cash saved for each unit of E[l] tolerated.
+        allocation_stderr: The standard error of each member's cash.
+        risk_stderr: That of the risk.
+        multiplier_stderr: That of the multiplier.
         covariance: Of the errors of the allocation and then the multiplier, so d + 1 square.
         cost: How many times the model's loss, or its cash flow, was evaluated.
         allocation_bias: For a nested loss, how far inner noise has raised each member's cash. The
@@ -51,12 +61,15 @@ class AllocationEstimate(Result):
     _degrees_of_freedom: float = eqx.field(static=True, default=math.inf, kw_only=True)
 
     @classmethod
-    def _of(cls, status: Array, figures: Array, covariance: Array, **rest: Any) -> Self:
-        """`figures` and `covariance` list the allocation, the multiplier, and then the risk."""
+    def _of(
+        cls, status: Array, figures: Array, covariance: Array, lanes: LaneErrors | None, **rest: Any
+    ) -> Self:
+        """`figures`, `covariance` and `lanes` list the allocation, the multiplier and the risk."""
         unusable = status == int(Status.NAN_LOSS)
         figures = figures * jnp.where(unusable, jnp.nan, 1).astype(figures.dtype)
         covariance = jnp.where(unusable, jnp.nan, covariance)
         errors = jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0))
+        places = {"allocation": slice(-2), "multiplier": -2, "risk": -1}
         return cls(
             status=status,
             allocation=figures[:-2],
@@ -66,6 +79,10 @@ class AllocationEstimate(Result):
             multiplier_stderr=errors[-2],
             risk_stderr=errors[-1],
             covariance=covariance[:-1, :-1],
+            _lane_errors=lanes
+            and {
+                name: LaneErrors(lanes.terms[at], lanes.stderr[at]) for name, at in places.items()
+            },
             **rest,
         )
 

@@ -12,7 +12,10 @@ from jaxtyping import Array
 
 from jaxrisk._core import as_floats, as_positive, is_traced
 
+# Up to so many members, a sum over them is written as additions. The figure is a judgement.
 _FEW_MEMBERS = 12
+# The exponential of this, about 1e26, is still finite in float32.
+_SAFE_EXPONENT = 60
 
 
 class LossFunction(eqx.Module):
@@ -89,7 +92,7 @@ class ExponentialLoss(LossFunction):
     def _terms(self, of: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
         weight, exponent = self.systemic_weight, self.risk_aversion * over_members(x)
         # With no weight the joint term must not overflow, since 0 x inf is NaN.
-        exponent = jnp.where(weight > 0, exponent, jnp.minimum(exponent, 60))
+        exponent = jnp.where(weight > 0, exponent, jnp.minimum(exponent, _SAFE_EXPONENT))
         return of(self.risk_aversion * x) / (1 + weight), of(exponent) * (weight / (1 + weight))
 
 
@@ -155,6 +158,7 @@ def over_members(x: Array) -> Array:
 
 
 def matmul(left: Array, right: Array) -> Array:
+    """In full precision, which an accelerator's products do not have by default."""
     return jnp.matmul(left, right, precision="highest")
 
 
@@ -174,6 +178,7 @@ def as_parameter(name: str, value: Any, *, or_zero: bool = False) -> Array:
 
 
 def as_share(name: str, value: Any) -> Array:
+    """One number from 0 to 1. A traced one that is not becomes NaN."""
     number = as_parameter(name, value, or_zero=True)
     if is_traced(value):
         return jnp.where(number <= 1, number, jnp.nan)

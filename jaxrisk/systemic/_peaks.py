@@ -13,8 +13,16 @@ from jaxrisk._engine import Batch
 from jaxrisk._summaries import peaks_of, tail_shapes
 from jaxrisk.systemic._losses import LossFunction
 
-_GROUPS = 4096
+# The test of the loss function's moments reads the largest values of this many groups of draws.
+GROUPS = 4096
+# A member whose loss passes its cash fewer times than this has too few draws for an error bar.
 _LEAST_SHORTFALLS = 50
+# These four thresholds are judgements, not theory. A member has a power tail if its shape is so
+# many standard errors above 0. The loss function's own tail must keep this shape further out.
+_SIGNIFICANCE, _LEAST_FAR_SHAPE = 4.5, 0.3
+# A largest value that comes up so often is a bound: for a member, and for the loss function.
+_BOUND_REPEATS, _VALUE_BOUND_REPEATS = 3, 8
+# The net losses at which the growth of the loss function is read, so that its units do not matter.
 _PROBES = 2.0 ** np.arange(-24, 40)
 
 
@@ -25,7 +33,7 @@ class Peaks(eqx.Module):
 
     @classmethod
     def none(cls, members: int, batch_size: int, dtype: jnp.dtype) -> Self:
-        return cls(jnp.full((-(-_GROUPS // batch_size), members + 1, batch_size), -jnp.inf, dtype))
+        return cls(jnp.full((-(-GROUPS // batch_size), members + 1, batch_size), -jnp.inf, dtype))
 
     def after(self, batch: Batch, losses: Array, values: Array) -> Self:
         new = jnp.where(batch.valid[None], jnp.concatenate([losses, values[None]]), -jnp.inf)
@@ -56,11 +64,12 @@ class Peaks(eqx.Module):
         noise = 1 / jnp.sqrt(information[:, 0])
         # A largest value that comes up again and again is a bound, as in resampled data.
         repeats = jnp.sum(rows == largest, axis=1)
-        power_tails = (shape[:-1, 0] > 4.5 * noise[:-1]) & (shape[:-1, 1] > 0) & (repeats[:-1] < 3)
+        power_tails = (shape[:-1, 0] > _SIGNIFICANCE * noise[:-1]) & (shape[:-1, 1] > 0)
+        power_tails &= repeats[:-1] < _BOUND_REPEATS
         # A variance is infinite from a shape of 1/2. But a lognormal tail, which is harmless, looks
         # that heavy on few draws, so the bar comes down to 1/2 only as they grow.
         bar = jnp.maximum(0.5, 0.2 + 5 / jnp.log(n)) + jnp.maximum(3 * (noise[-1] - 0.04), 0)
-        heavy = (shape[-1, 0] > bar) & (shape[-1, 1] > 0.3)
+        heavy = (shape[-1, 0] > bar) & (shape[-1, 1] > _LEAST_FAR_SHAPE)
         explodes, power = _growth(loss, len(allocation), rows.dtype)
         # A power of the excess over a high margin looks heavier than it is, until far out. The
         # losses themselves do not, so their shape times that power must pass 1/2 as well. The
@@ -69,7 +78,7 @@ class Peaks(eqx.Module):
         heaviest = jnp.fmax(overall, jnp.nanmax(shape[:-1, 0] - 3 * noise[:-1]))
         no_variance = jnp.where(
             explodes,
-            power_tails.any() | ((heavy | is_thin) & (repeats[-1] < 8)),
+            power_tails.any() | ((heavy | is_thin) & (repeats[-1] < _VALUE_BOUND_REPEATS)),
             power_tails.any() & heavy & ~(heaviest * power < 0.5),
         )
 

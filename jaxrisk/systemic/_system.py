@@ -1,5 +1,6 @@
 """A model of the members' losses and a loss function, traced."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxrisk._model import LossModel
 from jaxrisk.systemic._constructions import prepared
 from jaxrisk.systemic._losses import LossFunction
 
+# A Newton step inverts a matrix with a row for each member, and a pass sums several such matrices.
 MOST_MEMBERS = 2048
 
 
@@ -23,7 +25,7 @@ class System(eqx.Module):
     dtype: jnp.dtype = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: LossModel, loss_function: Any, key: PRNGKeyArray) -> Self:
+    def of(cls, model: LossModel, loss_function: Callable[[Array], Any], key: PRNGKeyArray) -> Self:
         model = model._traced(key, _as_vector)
         vector = model._loss_shapes
         return cls(

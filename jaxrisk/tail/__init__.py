@@ -22,7 +22,7 @@ from jaxrisk.tail._published._importance_recursion import (
     ImportanceRecursion,
     ImportanceRecursionState,
 )
-from jaxrisk.tail._published._recursion import Recursion, RecursionState, VarEs
+from jaxrisk.tail._published._recursion import Recursion, RecursionState, VarEs, of_var_and_es
 from jaxrisk.tail._published._recursive import check_burn_in, recursive_var_es
 from jaxrisk.tail._published._recursive_importance import recursive_importance_var_es
 from jaxrisk.tail._published._stretches import Stretches

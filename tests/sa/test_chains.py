@@ -63,6 +63,54 @@ def test_chains_that_remember_their_start_are_doubted(key):
     assert "remember their start" in str(found)
 
 
+class OwnMean:
+    """A kernel of which `chains` knows nothing but its estimate."""
+
+    def __init__(self, scale):
+        self.scale = scale
+
+    def step(self, state, batch):
+        steps, mean = state
+        return steps + 1, mean + self.scale / (steps + 1) * (batch.draws[0] - mean)
+
+    def record(self, state):
+        return state[1]
+
+
+@pytest.mark.slow
+@pytest.mark.many_draws
+@pytest.mark.parametrize("name", ["root", "recursion", "own"])
+def test_few_chains_with_short_steps_cover_or_are_doubted(key, name):
+    """A start may be off by far more than their spread, yet by less than their draws can tell."""
+    truth = {"root": EXPECTILE, "recursion": normal_var_es(0.9), "own": 0.0}[name]
+
+    def arguments(scale, offset):
+        start = jnp.asarray(truth) + offset
+        if name == "root":
+            return expectile(start, 4 * scale)
+        if name == "own":
+            return OwnMean(scale), (0.0, start), noise.Normal()
+        es_steps = sa.PowerDecay(2 * scale, 1.0, 1.0)
+        kernel = tail.Recursion(0.9, sa.PowerDecay(scale, 0.9, 100.0), es_step_size=es_steps)
+        return kernel, kernel.init(start), noise.Normal()
+
+    @jax.jit
+    def run(*settings):
+        keys = jax.random.split(key, 100)
+        return jax.vmap(lambda key: sa.chains(*arguments(*settings), key=key, n=2048, count=8))(
+            keys
+        )
+
+    for scale in (0.001, 0.01, 0.03, 0.1, 1.0):
+        for offset in (0.005, 0.02, 0.05):
+            found = run(scale, offset)
+            ends = [np.reshape(np.transpose(end), (100, -1)) for end in found.interval()]
+            wrong = ~covered(ends, np.ravel(truth)) & np.asarray(found.ok)[:, None]
+            assert_rate(wrong, 0, 0.05)
+            if scale == 1:
+                assert_rate(found.ok, 0.95, 1)
+
+
 def test_any_kernel_on_a_mesh_and_its_gradient(key):
     class Total:
         def step(self, state, batch):

@@ -241,3 +241,35 @@ def test_a_derivative_that_would_be_a_silent_zero_is_refused():
     for second in (jax.hessian(es), jax.grad(jax.grad(es)), jax.jacfwd(jax.jacfwd(es))):
         with pytest.raises(NotImplementedError, match="no second derivative"):
             jax.eval_shape(second, 1.0)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_by_the_losses_or_the_level_is_refused_in_any_loop():
+    def own_loop(scale, alpha):
+        kernel, losses = tail.Recursion(alpha), scale * noise.Normal().sample(KEY, (9, 2))
+        end = jax.lax.scan(lambda x, y: (kernel.step(x, sa.Batch(y)), None), kernel.init(), losses)
+        return kernel.figures(end[0]).var
+
+    def shifted(scale, alpha):
+        model = Model(lambda x: scale * x, noise.Normal())
+        return tail.recursive_importance_var_es(model, alpha, key=KEY, n=16).es
+
+    def in_a_scan(function):
+        return lambda *x: jax.lax.scan(lambda y, _: (y + function(*x), None), 0.0, length=2)[0]
+
+    seconds = [jax.grad(jax.grad(own_loop, i), j) for i in (0, 1) for j in (0, 1)]
+    seconds += [jax.grad(jax.grad(in_a_scan(own_loop))), jax.grad(jax.grad(shifted))]
+    for second in seconds:
+        with pytest.raises(NotImplementedError, match=r"no second derivative|nextafter"):
+            jax.eval_shape(second, 1.0, ALPHA)
+
+
+def test_a_plain_run_of_a_nested_kernel_compiles_once():
+    def run(scale):
+        kernel = nested.Recursion(blurred(scale), ALPHA, n_inner=4)
+        return sa.run(kernel, kernel.init(), kernel.noise, key=KEY, n=9).state
+
+    run(1.0)
+    with compiles_nothing():
+        state = run(2.0)
+    assert state.steps == 9

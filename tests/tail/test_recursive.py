@@ -112,3 +112,21 @@ def test_the_es_can_step_with_the_new_var():
 
         end = jax.lax.scan(step, kernel.init(), draws[:, None])[0]
     np.testing.assert_allclose(end.chain.params, [var, es], rtol=1e-12)
+
+
+@pytest.mark.many_draws
+def test_the_bias_from_a_cold_start_is_measured_and_doubted(key):
+    """The iterate leaves its start within a hundred steps, whose ES targets are far too high."""
+    model, (_, es) = Model(lambda x: 10 + x, noise.Normal()), normal_var_es(0.99)
+    kernel = tail.Recursion(
+        0.99, sa.PowerDecay(0.03, 0.51, 1000.0), es_step_size=sa.PowerDecay(1.0, 1.0), average="var"
+    )
+
+    def run(key):
+        state = sa.run(kernel, kernel.init(), model, key=key, n=2**15).state
+        return kernel.record(state), kernel.bias(state).es
+
+    found, bias = jax.jit(jax.vmap(run))(jax.random.split(key, 64))
+    # Half the distance times the slope is exact on a parabola, and half the truth on a line.
+    assert 0.5 < bias.mean() / (found.es.mean() - (10 + es)) < 1.1
+    assert np.all(found.status == Status.NOT_CONVERGED)

@@ -1,9 +1,17 @@
-"""From a jaxpr to a `Program` and the constants that were taken out of it."""
+"""From a jaxpr to a `Program` and the constants that were taken out of it.
+
+A user's function is traced at every call, so two traces must be compared to tell whether a compiled
+program can serve again. Jaxprs compare by identity, and hold the numbers that the function read.
+So each is copied, equation by equation, into a `Program` that compares by value, and its floats and
+arrays become arguments. Loops, branches and the rules of derivatives are copied in the same way. A
+new parameter then compiles nothing, and a new formula does.
+"""
 
 import warnings
 import weakref
 from collections.abc import Hashable, Sequence
-from typing import Any
+from types import FunctionType
+from typing import Any, cast
 
 import jax
 import jax.extend.core as jax_core
@@ -53,6 +61,7 @@ _PROGRAMS_OF_JAX: weakref.WeakKeyDictionary[Jaxpr, Program] = weakref.WeakKeyDic
 
 
 def convert(closed: ClosedJaxpr | Jaxpr) -> tuple[Program, list[Any]]:
+    """The program of a jaxpr, and the arrays that its `Constant` operands point to."""
     constants = _Constants()
     return _Converter(constants).program(closed), constants.arrays()
 
@@ -148,6 +157,8 @@ class _Converter:
                 return Switch(tuple(map(self.program, p["branches"])))
             case "custom_jvp_call" | "custom_vjp_call":
                 return self._custom_derivative(equation)
+            case "custom_vmap_call" if (rule := _fixed_rule_of_ours(p["rule"])) is not None:
+                return Bind(equation.primitive, (self._key(p["call"]), rule), p)
             case name if name not in _KEPT_WHOLE and any(map(_is_body, p.values())):
                 warnings.warn(
                     f"jaxrisk does not know the primitive `{name}` of JAX {jax.__version__}. It "
@@ -199,10 +210,12 @@ class _Converter:
             hash(value)
         except TypeError:
             return _Identity(value)
-        return value  # pyright: ignore[reportReturnType]
+        return cast(Hashable, value)
 
 
 class _Identity:
+    """A key for an object that has no hash. It equals only a key for that same object."""
+
     def __init__(self, value: Any) -> None:
         self.value = value
 
@@ -236,6 +249,19 @@ def _is_rule_of_jax(file: str | None, body: Jaxpr) -> bool:
     # `defjvps` wraps anyone's rules in a function from a file of its own.
     found = (getattr(x, body.debug_info.func_name, None) for x in (jax.nn, jax.scipy.special))
     return file == body.debug_info.func_filename or any(type(x) is jax.custom_jvp for x in found)
+
+
+def _fixed_rule_of_ours(wrapped: object) -> FunctionType | None:
+    """The function behind a `custom_vmap` rule, if it is jaxrisk's and closes over nothing.
+
+    JAX wraps a rule anew at each call, so no two are equal. A rule is traced only once it is
+    needed, and a user's may by then read other values, so its function does not identify it.
+    """
+    rule = getattr(wrapped, "__wrapped__", None)
+    if not isinstance(rule, FunctionType) or rule.__closure__:
+        return None
+    is_ours = str(rule.__module__).startswith("jaxrisk.")
+    return rule if is_ours else None
 
 
 def _exponents(jaxpr: Jaxpr) -> set[int]:

@@ -11,8 +11,8 @@ The cost is the sum over the levels of their outer draws times their inner draws
 """
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -30,10 +30,13 @@ from jaxrisk.nested._model import NestedModel
 from jaxrisk.nested._multilevel._estimate import MultilevelEstimate
 from jaxrisk.nested._multilevel._plan import Levels
 from jaxrisk.nested._published._inner_means import CoupledPair, InnerMeans
-from jaxrisk.sa import PowerDecay, as_block, step_numbers, valid_draws
-from jaxrisk.tail import Recursion, RecursionState, Stretches, VarEs
+from jaxrisk.sa import LaneSums, PowerDecay, as_block, lane_errors, step_numbers, valid_draws
+from jaxrisk.tail import Recursion, RecursionState, Stretches, VarEs, of_var_and_es
 
-# How many standard errors the figures may lie from the efficient ones for the same draws.
+T = TypeVar("T")
+
+# How many standard errors the figures may lie from the efficient ones for the same draws. It is a
+# judgement: the lag of a last iterate is mostly noise, and the error bars count it.
 _MOST_LAG = 3.0
 
 
@@ -52,6 +55,14 @@ class MultilevelRecursionState(eqx.Module):
     # For each level, sums of the pairs' differences and of their squares: in the indicator of the
     # tail, and in the excess.
     _differences: RunningSum
+
+
+class _Level(NamedTuple):
+    """One level's part of the state."""
+
+    chains: RecursionState
+    cost: RunningSum
+    differences: RunningSum
 
 
 class _Errors(NamedTuple):
@@ -174,8 +185,7 @@ class MultilevelRecursion(eqx.Module):
 
     def bias(self, state: MultilevelRecursionState) -> VarEs:
         """That of `tail.Recursion` over the levels, plus that of the finest level's inner means."""
-        lags = _fine_less_coarse(jnp.stack(_over_chains(self.recursion.bias, state), -1))
-        return VarEs(*(lags.sum(0) + self._inner_bias(state)))
+        return VarEs(*(lag + self._inner_bias(state) for lag in self._lag(state)))
 
     def record(self, state: MultilevelRecursionState) -> MultilevelEstimate:
         """The estimate so far."""
@@ -224,7 +234,7 @@ class MultilevelRecursion(eqx.Module):
         levels, due = self._schedule(step_numbers(state.steps, batches), pairs.fine.shape[1])
         losses = jnp.stack([pairs.fine, pairs.coarse])
 
-        def take(level: Array, counts: Array, own: tuple[Any, ...]) -> tuple[Any, ...]:
+        def take(level: Array, counts: Array, own: _Level) -> _Level:
             def of_chain(given: tuple[RecursionState, Array]) -> tuple[RecursionState, Array]:
                 chain, losses = given
                 draws = losses if pairs.weight is None else (losses, pairs.weight)
@@ -243,19 +253,19 @@ class MultilevelRecursion(eqx.Module):
             if pairs.weight is not None:
                 gaps *= stop_gradient(pairs.weight)[None]
             differences = differences.add(jnp.stack([gaps, gaps**2]).sum((2, 3)))
-            return (
+            return _Level(
                 chains,
                 cost.add(jnp.where(valid, stop_gradient(pairs.cost), 0).sum()),
                 differences,
             )
 
-        def of_level(given: tuple[Array, tuple[Any, ...]]) -> tuple[Any, ...]:
+        def of_level(given: tuple[Array, _Level]) -> _Level:
             level, own = given
             counts = jnp.where(levels == level, jnp.minimum(batches.count, due), 0)
             return jax.lax.cond(counts.any(), lambda: take(level, counts, own), lambda: own)
 
         numbers = jnp.arange(len(self.counts), dtype=jnp.int32)
-        before = state.chains, state.cost, state._differences
+        before = _Level(state.chains, state.cost, state._differences)
         chains, cost, differences = jax.lax.map(of_level, (numbers, before))
         steps = state.steps + jnp.sum(batches.count > 0, dtype=jnp.int32)
         return MultilevelRecursionState(chains, cost, steps, differences)
@@ -263,6 +273,11 @@ class MultilevelRecursion(eqx.Module):
     def _corrections(self, state: MultilevelRecursionState) -> Array:
         """What each level adds, with the axes (level, VaR or ES)."""
         return _fine_less_coarse(jnp.stack(_over_chains(self.recursion.figures, state), -1))
+
+    def _lag(self, state: MultilevelRecursionState) -> VarEs:
+        """How far the figures lie from the efficient ones for the same draws."""
+        lags = jnp.stack(_over_chains(self.recursion._lag, state), -1)
+        return VarEs(*_fine_less_coarse(lags).sum(0))
 
     def _inner_bias(self, state: MultilevelRecursionState) -> Array:
         """It falls like 1 / count. The VaR's last correction is mostly noise, so ES's stands in."""
@@ -299,9 +314,8 @@ class MultilevelRecursion(eqx.Module):
         added, state = self._corrections(state), stop_gradient(state)
         errors, draws = self._errors(state), state.chains.draws.value[:, 0]
         # A last iterate differs from the efficient estimate on the same draws by its lag.
-        efficient = _over_chains(self.recursion._efficient, state).figures
-        lag = jnp.sum(stop_gradient(added) - _fine_less_coarse(efficient), 0)
-        var_stderr, es_stderr = jnp.hypot(errors.in_all, lag)
+        lag = jnp.stack(self._lag(state))
+        var_stderr, es_stderr = stderr = jnp.hypot(errors.in_all, lag)
         is_settled = jnp.all(jnp.abs(lag) <= _MOST_LAG * errors.in_all) & errors.is_trusted
 
         # Under importance sampling, more draws reach the tail than its share.
@@ -315,7 +329,18 @@ class MultilevelRecursion(eqx.Module):
         )
         reach = var_stderr * np.array([FAR, NEAR, NEAR, FAR], draws.dtype)
         var, es = added.sum(0)
-        figures = Figures(var, es, var_stderr, es_stderr, reach, jnp.zeros_like(lag[0]), status)
+        lanes, sums = None, state.chains._lanes
+        if sums is not None and state.chains._stretches is None:
+            # As in the error bars, a level's fine density serves both of its recursions.
+            weights = _over_chains(self.recursion._stretch_weights, state)[:, 0]
+            gaps = _fine_less_coarse(jax.vmap(jax.vmap(LaneSums.gaps, (0, None)))(sums, weights))
+            # A level that has used few lanes counts by its share of the variance (Satterthwaite).
+            shares = (errors.of_levels / errors.in_all[None]) ** 2
+            used = 1 + 1 / jnp.sum(shares**2 / (sums.used[:, :1] - 1), 0)
+            lanes = of_var_and_es(lane_errors(gaps.sum(0), used, errors.in_all, lag, stderr))
+        figures = Figures(
+            var, es, var_stderr, es_stderr, reach, jnp.zeros_like(lag[0]), status, lanes
+        )
         is_dependent = state.chains._stretches is not None
         estimate = estimate_from(
             figures,
@@ -336,7 +361,8 @@ class MultilevelRecursion(eqx.Module):
         )
 
 
-def _over_chains(read: Any, state: MultilevelRecursionState) -> Any:
+def _over_chains(read: Callable[[RecursionState], T], state: MultilevelRecursionState) -> T:
+    """What `read` gives for each recursion, with the axes (level, fine or coarse) in front."""
     return jax.vmap(jax.vmap(read))(state.chains)
 
 

@@ -54,7 +54,11 @@ class _Totals(NamedTuple):
 
 
 class RecursionState(eqx.Module):
-    """The state of `Recursion`. `recursion` is that of the VaR and the ES."""
+    """The state of `Recursion`.
+
+    Attributes:
+        recursion: That of the VaR and the ES.
+    """
 
     recursion: TailRecursionState
     _bias: RunningSum
@@ -136,7 +140,7 @@ class Recursion(eqx.Module):
             liability = stop_gradient(self._liability[0])
             draws = sample(liability.noise, jax.random.key(0), (_DRAWS_FOR_A_SPREAD,))
             spread = jax.vmap(liability.loss)(draws).std(ddof=1).astype(dtype)
-        totals = _Totals(*(RunningSum.of(zero) for _ in _Totals._fields))  # pyright: ignore[reportArgumentType]
+        totals = jax.tree.map(RunningSum.of, _Totals(zero, zero, zero, zero, zero))
         first = self.recursion.init(start, dtype)
         return RecursionState(first, no_bias_sums((), dtype), totals, spread)
 
@@ -161,8 +165,7 @@ class Recursion(eqx.Module):
 
     def bias(self, state: RecursionState) -> VarEs:
         """That of `tail.Recursion`, plus that of the inner means."""
-        lags = self.recursion.bias(state.recursion)
-        return VarEs(*map(jnp.add, lags, self._inner_biases(state)))
+        return VarEs(*map(jnp.add, self._lag(state), self._inner_biases(state)))
 
     def record(self, state: RecursionState) -> NestedEstimate:
         """The estimate so far."""
@@ -223,6 +226,9 @@ class Recursion(eqx.Module):
         bias = add_bias_terms(state._bias, stop_gradient(draws), is_averaged, met)
         totals = map_sums(RunningSum.add, state._totals, added)
         return RecursionState(recursion, bias, totals, state._present_spread)
+
+    def _lag(self, state: RecursionState) -> VarEs:
+        return self.recursion._lag(state.recursion)
 
     def _inner_biases(self, state: RecursionState) -> tuple[Array, Array]:
         return biases(state._bias, self.recursion._tail(state._present_spread.dtype))

@@ -69,6 +69,13 @@ def recursive_nested_var_es(
         n_inner: Inner draws for each outer draw: a number, or a function of k = 1, 2, ...
         n_present: Draws for a `present` that is a model: a number, `n` by default; or a function
             of k, and then step k takes the mean of that many so far.
+
+    >>> estimate = nested.recursive_nested_var_es(
+    ...     cases.NestedOption().model(), 0.975, key=jax.random.key(0), n=2**18, n_inner=64,
+    ...     start=(2, 3),
+    ... )
+    >>> print(f"{estimate.var:.0f} {estimate.es:.0f}")
+    2 3
     """
     check_history(history)
     kernel = Recursion(
@@ -123,6 +130,13 @@ def recursive_multilevel_var_es(
         step_size: The VaR's step; by default 1 / (100 + k).
         es_step_size: The ES's step; by default 1 / k.
         n_present: Draws for a `present` that is a model; by default the inner draws of level 0.
+
+    >>> estimate = nested.recursive_multilevel_var_es(
+    ...     cases.NestedOption().model(), 0.975, key=jax.random.key(0),
+    ...     counts=[(2**17, 32), (2**15, 64)], start=(2, 3),
+    ... )
+    >>> print(f"{estimate.var:.0f} {estimate.es:.0f}")
+    2 3
     """
     kernel = MultilevelRecursion(
         model, alpha, step_size, counts=counts, es_step_size=es_step_size, average=average

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._core import RunningSum, map_sums
+from jaxrisk._core import LaneErrors, RunningSum, map_sums
 from jaxrisk._engine import Batch, Budget, Devices, drive, lane_gaps, pooled_sums
 from jaxrisk.noise import LANES
 from jaxrisk.systemic._losses import LossFunction, matmul, over_members
@@ -44,39 +44,46 @@ class Point(NamedTuple):
 class Moments(NamedTuple):
     """The `means` of `Point.terms`, the `covariance` of those means, and the mean Hessian.
 
-    On Sobol points, `gaps` holds each lane's part in the error of each mean.
+    `gaps` holds each lane's part in the error of each mean. If the lanes are `replicated`, as on
+    Sobol points, the draws within one are not independent, and the errors come from `gaps` alone.
     """
 
     means: Array
     covariance: Array
     curvature: Array
-    gaps: Array | None
+    gaps: Array
+    replicated: bool
 
-    def covariance_through(self, influence: Array) -> Array:
-        """The covariance of the figures `influence @ means`."""
-        if self.gaps is None:
-            return matmul(matmul(influence, self.covariance), influence.T)
-        # A lane's error comes mostly from its largest draw, so 32 of them are often skewed, and
-        # their spread too small. Widen it to the longer side of an Edgeworth interval.
+    def errors_through(self, influence: Array) -> tuple[Array, LaneErrors]:
+        """The covariance of the figures `influence @ means`, and their errors by lane."""
         gaps = matmul(influence, self.gaps)
-        size = jnp.linalg.norm(gaps, axis=1, keepdims=True)
-        skewness = jnp.sum((gaps / jnp.where(size > 0, size, 1)) ** 3, axis=1, keepdims=True)
-        gaps *= 1 + _WIDENING * jnp.abs(skewness)
-        return matmul(gaps, gaps.T)
+        if self.replicated:
+            # A lane's error comes mostly from its largest draw, so 32 of them are often skewed, and
+            # their spread too small. Widen it to the longer side of an Edgeworth interval.
+            size = jnp.linalg.norm(gaps, axis=1, keepdims=True)
+            skewness = jnp.sum((gaps / jnp.where(size > 0, size, 1)) ** 3, axis=1, keepdims=True)
+            gaps *= 1 + _WIDENING * jnp.abs(skewness)
+            covariance = matmul(gaps, gaps.T)
+        else:
+            covariance = matmul(matmul(influence, self.covariance), influence.T)
+        return covariance, LaneErrors(gaps, jnp.sqrt(jnp.abs(jnp.diag(covariance))))
 
 
 class _Summary(NamedTuple):
-    """`products` holds those of the terms and 1, or on Sobol points their sums lane by lane."""
+    """Sums of the terms and 1, by lane; of their products, on independent draws; of the Hessian."""
 
-    products: Array
+    lanes: Array
+    products: Array | None
     curvature: Array
     curvature_draws: Array
 
 
 class _Kernel(eqx.Module):
+    """It sums a pass. With `may_thin`, a dear Hessian is taken on only some of the draws."""
+
     loss: LossFunction
     point: Point
-    by_lane: bool = eqx.field(static=True)
+    replicated: bool = eqx.field(static=True)
     may_thin: bool = eqx.field(static=True)
 
     def summary(self, batch: Batch, net: Array) -> _Summary:
@@ -87,17 +94,17 @@ class _Kernel(eqx.Module):
         if weights is not None:
             terms = [term * weights[None] for term in terms]
         rows = jnp.where(valid, jnp.concatenate([*terms, jnp.ones_like(x[:1])]), 0)
-        if self.by_lane:
-            products = rows.reshape(len(rows), -1, LANES).sum(1)
-        else:
-            products = matmul(rows, rows.T)
+        lanes = rows.reshape(len(rows), -1, LANES).sum(1)
+        products = None if self.replicated else matmul(rows, rows.T)
         used = loss._curvature_draws(*x.shape) if self.may_thin else batch.size
         counted = jnp.where(batch.valid, 1 if weights is None else weights, 0)[:used].astype(
             x.dtype
         )
         # Fewer draws need a wider window to meet a kink as often.
         width = self.point.width * (batch.size / used) ** 0.5
-        return _Summary(products, loss._curvature(x[:, :used], width, counted), counted.sum())
+        return _Summary(
+            lanes, products, loss._curvature(x[:, :used], width, counted), counted.sum()
+        )
 
     def step(self, state: tuple[_Summary, Peaks], batch: Batch) -> tuple[_Summary, Peaks]:
         sums, peaks = state
@@ -135,21 +142,24 @@ def take_pass(
     may_thin: bool = True,
     place: Array | int = 0,
 ) -> tuple[Moments, Peaks]:
-    """`place` tells the pass from another at the same point, for a checkpoint."""
-    by_lane, members, dtype = blocks.source.replicated, len(point.width), point.width.dtype
-    shapes = (members + 3, LANES if by_lane else members + 3), (members, members), ()
-    zeros = jax.tree.map(RunningSum.of, _Summary(*(jnp.zeros(shape, dtype) for shape in shapes)))
+    """The moments at `point` over the draws of `budget`, and the largest of those draws.
+
+    `place` tells the pass from another at the same point, for a checkpoint.
+    """
+    replicated, members, dtype = blocks.source.replicated, len(point.width), point.width.dtype
+    rows = members + 3
+    shapes = (rows, LANES), None if replicated else (rows, rows), (members, members), ()
+    zeros = _Summary(*(None if x is None else RunningSum.of(jnp.zeros(x, dtype)) for x in shapes))
     start = zeros, Peaks.none(members, budget.batch_size, dtype)
-    kernel = _Kernel(loss, point, by_lane, may_thin)
+    kernel = _Kernel(loss, point, replicated, may_thin)
     sums, peaks = drive(kernel, start, blocks, key, budget, context=(point, jnp.int32(place))).state
-    products, curvature, curvature_draws = map_sums(lambda total: total.value, sums)
+    lanes, products, curvature, curvature_draws = map_sums(lambda total: total.value, sums)
 
     n = budget.draws.astype(dtype)
-    if by_lane:
-        means = products[:-1].sum(1) / n
-        gaps = lane_gaps(products[:-1], products[-1]) / n
-        covariance = matmul(gaps, gaps.T)
+    gaps = lane_gaps(lanes[:-1], lanes[-1]) / n
+    if replicated:
+        means, covariance = lanes[:-1].sum(1) / n, matmul(gaps, gaps.T)
     else:
-        means, gaps = products[:-1, -1] / n, None
+        means = products[:-1, -1] / n
         covariance = (products[:-1, :-1] / n - jnp.outer(means, means)) / (n - 1)
-    return Moments(means, covariance, curvature / curvature_draws, gaps), peaks
+    return Moments(means, covariance, curvature / curvature_draws, gaps, replicated), peaks

@@ -20,10 +20,19 @@ from jaxrisk.systemic._newton._quadratic import ridge
 from jaxrisk.systemic._newton._trial import Trial, width_at
 from jaxrisk.systemic._peaks import Peaks
 
+# The first stage has at most this many draws, since it takes many passes.
 _FIRST_DRAWS = 4096
 # Enough for a median to land on an atom that holds three quarters of the draws.
 _FEW_DRAWS = 63
+# Limits on the passes of the first stage, which starts far off, and of each later one.
 _MOST_FIRST_PASSES, _MOST_PASSES = 80, 24
+# A mean gradient this many times the last stage's shows new draws far beyond the old ones.
+_SWAMPING = 1e3
+# A step has met a kink if it is so many window widths long, and the gradient falls by so many times
+# what the curvature foretold. These limits and factors are all judgements.
+_LONG_STEP, _KINK_SURPRISE = 1.5, 4
+# A trust region grows to so many times a step that is accepted, or shrinks to this share of one.
+_GROWTH, _SHRINKAGE = 3, 1 / 4
 
 
 class Found(NamedTuple):
@@ -48,6 +57,8 @@ class _Stage(NamedTuple):
 
 
 class Search(eqx.Module):
+    """Newton's method in a trust region, stage by stage, on the draws of `blocks`."""
+
     loss: LossFunction
     blocks: Blocks
     key: PRNGKeyArray
@@ -89,6 +100,7 @@ class Search(eqx.Module):
         return jnp.where(spread > 0, jnp.maximum(spread, 1e-5 * widest), widest / 100), largest
 
     def _stage(self, found: Found, to_come: Array, is_first: Array) -> Found:
+        """Passes until a trial settles, in the stage that has `to_come` more after it."""
         earlier, spread = found.best, found.spread
         budget = self.budget.up_to(((self.budget.steps - 1) >> jnp.minimum(3 * to_come, 30)) + 1)
         width = width_at(spread, self.budget.draws / 8.0 ** to_come.astype(float))
@@ -107,7 +119,7 @@ class Search(eqx.Module):
             trial = Trial.of(point, moments, spread, best, earlier, self.loss._is_smooth)
 
             # New draws far beyond the old ones: go back to a start that is safe for them too.
-            swamped = ~trial.is_finite | (trial.model.slope > 1e3 * slope)
+            swamped = ~trial.is_finite | (trial.model.slope > _SWAMPING * slope)
             restarts = opens & swamped & (stage.starts == 0) & ~(is_first & trial.is_finite)
             accepted = opens | trial.improves_on(best)
             met_kink = _stepped_over_kink(best, trial) & ~opens & (not self.loss._is_smooth)
@@ -140,8 +152,8 @@ def _stepped_over_kink(old: Trial, new: Trial) -> Array:
     fall = 1 + before.contrasts - (1 + after.contrasts) * after.slope / before.slope
     foretold = matmul(before.curvature, step)
     surprise = (fall - foretold) * jnp.sign(step)
-    is_long = jnp.abs(step) > 1.5 * new.point.width
-    return is_long & (surprise > 4 * (jnp.abs(foretold) + before.own * jnp.abs(step)))
+    is_long = jnp.abs(step) > _LONG_STEP * new.point.width
+    return is_long & (surprise > _KINK_SURPRISE * (jnp.abs(foretold) + before.own * jnp.abs(step)))
 
 
 def _next_radius(stage: _Stage, accepted: Array, met_kink: Array) -> Array:
@@ -149,8 +161,8 @@ def _next_radius(stage: _Stage, accepted: Array, met_kink: Array) -> Array:
     best = stage.found.best.point
     step = jnp.abs(stage.allocation - best.allocation)
     reach = jnp.max(step / stage.radius)
-    wider = jnp.where(stage.met_kink, 1, jnp.maximum(3 * reach, 1))
-    factor = jnp.where(accepted, wider, jnp.where(met_kink.any(), 1, reach / 4))
+    wider = jnp.where(stage.met_kink, 1, jnp.maximum(_GROWTH * reach, 1))
+    factor = jnp.where(accepted, wider, jnp.where(met_kink.any(), 1, _SHRINKAGE * reach))
     return jnp.where(met_kink, jnp.maximum(step / 2, best.width), stage.radius * factor)
 
 

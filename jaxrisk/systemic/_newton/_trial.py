@@ -6,7 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrisk._core import LaneErrors
 from jaxrisk._summaries import LEAST_TAIL_DRAWS
+from jaxrisk.noise import LANES
 from jaxrisk.systemic._losses import matmul
 from jaxrisk.systemic._newton._pass import Moments, Point
 from jaxrisk.systemic._newton._quadratic import Quadratic, leans_on, ridge
@@ -14,6 +16,11 @@ from jaxrisk.systemic._newton._quadratic import Quadratic, leans_on, ridge
 # A last step of z standard errors, over which the curvature changes by a share r, is off by
 # about z r / 2 of them. This bounds z r.
 _TOLERANCE = 0.4
+# No step is the last if it changes a member's gradient by more than this share.
+_MOST_DRIFT = 0.25
+# Curvature that grows by this factor from stage to stage is an atom's. It would grow by the root
+# of 8 for an atom alone, and not at all for a density.
+_PINNING = 1.5
 
 
 def width_at(spread: Array, n: Array) -> Array:
@@ -23,9 +30,12 @@ def width_at(spread: Array, n: Array) -> Array:
 
 
 class Trial(eqx.Module):
-    """`covariance` is that of the allocation, the multiplier and the risk after the `step`.
+    """An allocation that has been tried, and the Newton step from it.
 
     Attributes:
+        covariance: That of the allocation, the multiplier and the risk after the `step`.
+        settled: The step is so short that it can be taken with no further pass.
+        lanes: The part of those errors that comes from the draws, by lane.
         price: The cash that a unit of the mean loss function above zero is charged in a search.
         is_flat: The allocation is not unique.
         is_thin: Too few draws make up the mean of the gradient.
@@ -35,6 +45,7 @@ class Trial(eqx.Module):
     model: Quadratic
     step: Array
     covariance: Array
+    lanes: LaneErrors
     price: Array
     settled: Array
     is_finite: Array
@@ -47,7 +58,9 @@ class Trial(eqx.Module):
         model = Quadratic.flat(start)
         covariance = jnp.zeros((members + 2, members + 2), start.dtype)
         no = jnp.asarray(False)
-        return cls(Point(start, zero, zeros), model, zeros, covariance, zero, no, ~no, no, no)
+        lanes = LaneErrors(jnp.zeros((members + 2, LANES), start.dtype), covariance[0])
+        point = Point(start, zero, zeros)
+        return cls(point, model, zeros, covariance, lanes, zero, no, ~no, no, no)
 
     @classmethod
     def of(
@@ -60,10 +73,12 @@ class Trial(eqx.Module):
         step, stretch = model.step(inverse)
         rounding = _rounding(point, model, spread)
         # Curvature that grows as the window narrows is an atom on a kink, blurred by the dither.
-        pinned = (model.own > 1.5 * earlier.model.own) & (earlier.model.slope > 0) & (not smooth)
+        pinned = (
+            (model.own > _PINNING * earlier.model.own) & (earlier.model.slope > 0) & (not smooth)
+        )
         blur = rounding**2 + jnp.where(pinned, point.width**2, 0)
         eps = float(jnp.finfo(step.dtype).eps)
-        covariance = moments.covariance_through(model.influence(inverse))
+        covariance, lanes = moments.errors_through(model.influence(inverse))
         covariance += jnp.diag(jnp.hstack([blur, (eps / model.slope) ** 2, blur.sum()]))
         errors = jnp.sqrt(jnp.abs(jnp.diag(covariance)))
 
@@ -81,13 +96,15 @@ class Trial(eqx.Module):
         noise = jnp.sqrt(jnp.abs(jnp.diag(moments.covariance))) / model.slope
         balanced = jnp.all(jnp.abs(model.contrasts) <= noise[:-2] + 16 * eps)
         balanced &= jnp.abs(model.value) <= errors[-1]
-        settled = jnp.where(is_flat, balanced, jnp.all(close) & (drift.max() < 0.25))
+        settled = jnp.where(is_flat, balanced, jnp.all(close) & (drift.max() < _MOST_DRIFT))
 
         is_finite = jnp.isfinite(moments.covariance.sum() + moments.curvature.sum())
         is_thin = jnp.max(noise[:-1]) ** 2 > 1 / LEAST_TAIL_DRAWS
         price = 2 * jnp.maximum(1 + stretch, 1) / model.slope
         settled &= is_finite & (model.slope > 0)
-        return cls(point, model, step, covariance, price, settled, is_finite, is_flat, is_thin)
+        return cls(
+            point, model, step, covariance, lanes, price, settled, is_finite, is_flat, is_thin
+        )
 
     @property
     def allocation(self) -> Array:

@@ -28,6 +28,7 @@ from jaxrisk._model import Model, check_model, matched_to_positions, traced_scal
 from jaxrisk.noise import Keys, one_draw, refusing_scores, uses_sobol
 from jaxrisk.sa import (
     BlockPlan,
+    LaneSums,
     PowerDecay,
     Residuals,
     RobbinsMonro,
@@ -38,6 +39,7 @@ from jaxrisk.sa import (
 )
 from jaxrisk.systemic._constructions import check_loss_function
 from jaxrisk.systemic._losses import as_parameter, matmul
+from jaxrisk.systemic._peaks import GROUPS
 from jaxrisk.systemic._published._tilts import Tilting
 from jaxrisk.systemic._published._window import (
     Online,
@@ -52,11 +54,10 @@ from jaxrisk.systemic._published._window import (
 from jaxrisk.systemic._system import System
 from jaxrisk.tail import Esscher, Stretches
 
-# The test of the loss function's moments reads the largest values of this many groups of draws.
-_GROUPS = 4096
-
 
 class Allocation(NamedTuple):
+    """The figures of a run: each member's cash, the Lagrange multiplier, and the total cash."""
+
     allocation: Array
     multiplier: Array
     risk: Array
@@ -193,7 +194,8 @@ class Recursion(eqx.Module):
             draws=RunningSum.of(zero),
             _online=jax.tree.map(RunningSum.of, Online(zero, vector, vector, matrix, matrix)),
             _window=jax.tree.map(RunningSum.of, Window(zero, vector, vector)),
-            _peaks=jnp.full((len(z), _GROUPS), -jnp.inf, z.dtype),
+            _peaks=jnp.full((len(z), GROUPS), -jnp.inf, z.dtype),
+            _lanes=LaneSums.zeros(1 + 2 * len(z), z.dtype),
         )
 
     def for_dependent_draws(self, state: RecursionState) -> RecursionState:
@@ -213,7 +215,9 @@ class Recursion(eqx.Module):
         plan = self.chain._plan_block(state.chain, batches, dtype)
         draws, losses = self._plain_draws(batches)
 
-        def advance(carry: _Carry, given: tuple[Array, Batch, PyTree, Array]) -> Any:
+        def advance(
+            carry: _Carry, given: tuple[Array, Batch, PyTree, Array]
+        ) -> tuple[_Carry, _Taken]:
             size, batch, draws, losses = given
             z, tilts = start + carry.moved, carry.tilts
             fields, tilted = self._field(losses, z[None]), None
@@ -281,7 +285,7 @@ class Recursion(eqx.Module):
     def _field(
         self, losses: Float[Array, "draws members"], z: Float[Array, "#draws entries"]
     ) -> Float[Array, "draws entries"]:
-        """H."""
+        """The field H of equation (2.2), with a row for each draw."""
         loss, x, multiplier = self._system.loss, (losses - z[:, :-1]).T, z[:, -1][None]
         # A gradient may overflow while the multiplier rests at zero.
         pull = jnp.where(multiplier == 0, 0, multiplier * loss._gradients(x))
@@ -325,19 +329,24 @@ class Recursion(eqx.Module):
             return among(recent, self._field(losses, z + nudge[None]) - plain).sum(0)
 
         nudges = self._difference * jnp.eye(members + 1, dtype=dtype)
+        # They take half of a block's time, and the burn-in has no use for them.
+        differences = jax.lax.cond(
+            recent.any(), lambda: jax.lax.map(difference, nudges), lambda: jnp.zeros_like(nudges)
+        )
         counted = among(recent, fields)
         online = Online(
             draws=recent.sum(dtype=dtype),
             field=counted.sum(0),
             iterate=among(recent, z).sum(0),
             squares=matmul(counted.T, counted),
-            differences=jax.lax.map(difference, nudges).T / self._difference,
+            differences=differences.T / self._difference,
         )
         per_size = batches.count.astype(dtype) / plan.sizes
         undone = among(plan.is_averaged & (plan.sizes != 0), taken.cut * per_size[:, None]).sum(0)
         if self.gain is not None:
             undone = jnp.linalg.solve(self.gain, undone)
         window = Window(averaged.sum(dtype=dtype), among(averaged, fields).sum(0), undone)
+        totals = jnp.hstack([window.draws, window.field, among(averaged, z).sum(0)])
 
         values = jnp.where(recent, fields[:, -1], -jnp.inf)
         seen = jnp.vstack([jnp.where(valid.ravel()[None], losses.T, -jnp.inf), values])
@@ -347,10 +356,11 @@ class Recursion(eqx.Module):
             _online=map_sums(RunningSum.add, state._online, online),
             _window=map_sums(RunningSum.add, state._window, window),
             _peaks=_raised(state._peaks, seen, state.steps // steps),
+            _lanes=state._lanes.add(totals, state.steps, size),
         )
         if state._stretches is None:
             return after
-        stretches = state._stretches.noting(stretch_totals(after), online.draws)
+        stretches = state._stretches.add(stretch_totals(after), online.draws)
         return dataclasses.replace(after, _stretches=stretches)
 
 
@@ -360,13 +370,13 @@ def _named(figures: Array) -> Allocation:
 
 def _raised(peaks: Array, values: Array, block: Array) -> Array:
     """The groups' maxima after one more block's `values`. Blocks take the groups in turn."""
-    if values.shape[1] > _GROUPS:
-        padding = (0, 0), (0, -values.shape[1] % _GROUPS)
+    if values.shape[1] > GROUPS:
+        padding = (0, 0), (0, -values.shape[1] % GROUPS)
         padded = jnp.pad(values, padding, constant_values=-jnp.inf)
-        rows = padded.reshape(len(values), -1, _GROUPS)
+        rows = padded.reshape(len(values), -1, GROUPS)
         values = jnp.where(jnp.isnan(rows).any(1), jnp.nan, rows.max(1))
     width = values.shape[1]
-    first = jnp.minimum(block % -(-_GROUPS // width) * width, _GROUPS - width)
+    first = jnp.minimum(block % -(-GROUPS // width) * width, GROUPS - width)
     higher = jnp.maximum(jax.lax.dynamic_slice_in_dim(peaks, first, width, 1), values)
     return jax.lax.dynamic_update_slice_in_dim(peaks, higher, first, 1)
 

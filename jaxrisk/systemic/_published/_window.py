@@ -14,14 +14,17 @@ from jaxtyping import Array, PyTree
 
 from jaxrisk._core import RunningSum, Status, first_fault, map_sums, stop_gradient
 from jaxrisk._engine import Trace
-from jaxrisk.sa import RobbinsMonroState
+from jaxrisk.sa import LaneSums, RobbinsMonroState, lane_errors
 from jaxrisk.systemic._estimate import AllocationEstimate
 from jaxrisk.systemic._losses import LossFunction, matmul
 from jaxrisk.systemic._peaks import Peaks
 from jaxrisk.tail import Stretches
 
-# How many standard errors a projection, or the start, may still move the average.
+# How many standard errors a projection, or the start, may still move the average. Both are
+# judgements. The lag is partly noise, and so is allowed more.
 _MOST_PUSH, _MOST_LAG = 0.7, 3.0
+# If the ridge has more than this share in a member's entry of A^-1, nothing else pins its cash.
+_MOST_RIDGE = 0.1
 
 
 class RecursiveAllocationEstimate(AllocationEstimate):
@@ -79,6 +82,7 @@ class RecursionState(eqx.Module):
     _online: Online
     _window: Window
     _peaks: Array
+    _lanes: LaneSums
     _stretches: Stretches | None = None
 
     @property
@@ -108,18 +112,20 @@ def with_total(rows: Array) -> Array:
 
 
 def stretch_totals(state: RecursionState) -> Array:
+    """Since the burn-in: the draws, and the sums of H and of the iterate."""
     online = _values(state._online)
     return jnp.hstack([online.draws, online.field, online.iterate])
 
 
 def linearised(state: RecursionState) -> Errors:
+    """What follows from the Jacobian A as it is estimated so far."""
     online, window = _values(state._online), _values(state._window)
     jacobian = online.differences / online.draws
     eps = float(jnp.finfo(jacobian.dtype).eps)
     # The ridge keeps the total and its error finite when the allocation is not unique.
     ridge = eps**0.75 * jnp.abs(jnp.diag(jacobian)) + eps**2
     inverse = jnp.linalg.inv(jacobian - jnp.diag(ridge))
-    is_flat = jnp.any(jnp.abs(ridge * jnp.diag(inverse))[:-1] > 0.1)
+    is_flat = jnp.any(jnp.abs(ridge * jnp.diag(inverse))[:-1] > _MOST_RIDGE)
     influence = with_total(inverse)
     lag, push = (matmul(influence, x / window.draws) for x in (window.field, window.undone))
     return Errors(jacobian, is_flat, influence, lag, push)
@@ -128,16 +134,19 @@ def linearised(state: RecursionState) -> Errors:
 def window_estimate(
     state: RecursionState, loss: LossFunction, box: tuple[Array, Array], cost: Array
 ) -> RecursiveAllocationEstimate:
+    """The result for `state`, with its error bars and its status."""
     online, window, found = _values(state._online), _values(state._window), linearised(state)
     squares, average = online.squares / online.draws, stop_gradient(state.chain.average)
     covariance = matmul(matmul(found.influence, squares), found.influence.T) / window.draws
     eps = float(jnp.finfo(average.dtype).eps)
 
+    # Each stretch or lane has a root of its own: its mean iterate, less A^-1 times its mean of H.
+    lift = with_total(jnp.eye(len(average), dtype=average.dtype))
+    weights = jnp.hstack([jnp.zeros_like(lift[:, :1]), -found.influence, lift])
+    efficient_stderr = jnp.sqrt(jnp.abs(jnp.diag(covariance)))
+
     is_mixed, degrees_of_freedom = jnp.array(True), math.inf
     if state._stretches is not None:
-        # Each stretch has a root of its own: its mean iterate, less A^-1 times its mean of H.
-        lift = with_total(jnp.eye(len(average), dtype=average.dtype))
-        weights = jnp.hstack([jnp.zeros_like(lift[:, :1]), -found.influence, lift])
         spread, is_mixed = state._stretches.errors(weights)
         variances = spread**2 * online.draws / window.draws
         factors = jnp.sqrt(jnp.fmax(variances / jnp.diag(covariance), 1))
@@ -148,6 +157,10 @@ def window_estimate(
     # error.
     covariance = covariance.at[-2, -2].add(found.lag[-2] ** 2)
     errors = jnp.sqrt(jnp.abs(jnp.diag(covariance))) + eps
+
+    lanes, sums = None, state._lanes
+    if state._stretches is None:
+        lanes = lane_errors(sums.gaps(weights), sums.used, efficient_stderr, found.lag, errors)
 
     peaks = Peaks(state._peaks[None])
     status = first_fault(
@@ -163,6 +176,7 @@ def window_estimate(
         status,
         with_total(state.chain.average),
         covariance,
+        lanes,
         cost=cost,
         last_iterate=state.chain.params,
         field_covariance=squares,

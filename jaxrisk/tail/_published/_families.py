@@ -38,6 +38,8 @@ class Translation(eqx.Module):
     damps_by_loss: bool = eqx.field(static=True)
 
     def weighted(self, batch: PyTree, theta: PyTree) -> tuple[PyTree, Array]:
+        """The draws X + theta, and their likelihood ratios."""
+
         def one(x: PyTree) -> tuple[PyTree, Array]:
             return self.moved(x, theta, 1), jnp.exp(
                 self._log_density(x, theta, 1) - self._log_density(x, theta, 0)
@@ -73,6 +75,8 @@ class Translation(eqx.Module):
         )
 
     def moved(self, x: PyTree, theta: PyTree, sign: int) -> PyTree:
+        """x + `sign` theta."""
+
         def move(part: Any, x: Array, theta: Array) -> Array:
             scale = jnp.broadcast_to(part.scale, x.shape) if isinstance(part, Normal) else 1
             return x + sign * scale * theta
@@ -92,6 +96,7 @@ class Esscher(eqx.Module):
     noise: PyTree
 
     def weighted(self, batch: PRNGKeyArray, theta: PyTree) -> tuple[PyTree, Array]:
+        """Draws from the tilted law, and their likelihood ratios."""
         draws = self._tilted(batch, theta)
         return draws, jax.vmap(self.weight, (0, None))(draws, theta)
 
@@ -128,7 +133,10 @@ class Esscher(eqx.Module):
         return over_parts(draw, self.noise, theta, structure.unflatten(keys_for(parts, keys[0])))
 
 
-def family_of(noise: PyTree, method: str, convexity: Any, es_damping: str) -> Translation | Esscher:
+def family_of(
+    noise: PyTree, method: str, convexity: tuple[float, float] | None, es_damping: str
+) -> Translation | Esscher:
+    """The family that `method` names, or an error if some part of `noise` does not allow it."""
     check_choice("es_damping", es_damping, ("loss", "shift"))
     check_choice("method", method, ("translation", "esscher"))
     parts = parts_of(noise)[0]

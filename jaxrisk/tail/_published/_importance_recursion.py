@@ -25,7 +25,14 @@ from jaxrisk._engine import Batch, unless_empty, without_weightless
 from jaxrisk._methods import ImportanceEstimate
 from jaxrisk._model import Model, check_model, traced_model
 from jaxrisk.noise import Keys, Normal, one_draw, refusing_scores
-from jaxrisk.sa import RobbinsMonro, RobbinsMonroState, as_block, check_draws, traced_schedule
+from jaxrisk.sa import (
+    RobbinsMonro,
+    RobbinsMonroState,
+    as_block,
+    check_draws,
+    traced_schedule,
+    valid_draws,
+)
 from jaxrisk.tail._published._families import Esscher, Translation, family_of, norm
 from jaxrisk.tail._published._recursion import (
     Block,
@@ -34,7 +41,6 @@ from jaxrisk.tail._published._recursion import (
     RecursionState,
     Step,
     VarEs,
-    first_order_only,
 )
 
 # The guide's levels before `alpha`, and how many draws it spends at each: section 5.1.
@@ -184,7 +190,9 @@ class ImportanceRecursion(eqx.Module):
         check_draws(batches, one_draw(self.noise, jax.random.key(0)), _ADVICE)
         block, steps = self.recursion._open(state.recursion, batches, is_weighted=True)
 
-        def advance(carry: tuple[Block, RobbinsMonroState], given: tuple[Step, Batch]) -> Any:
+        def advance(
+            carry: tuple[Block, RobbinsMonroState], given: tuple[Step, Batch]
+        ) -> tuple[tuple[Block, RobbinsMonroState], None]:
             (block, guide), (step, batch) = carry, given
             var = block.var
             if self._estimates:
@@ -196,7 +204,8 @@ class ImportanceRecursion(eqx.Module):
         (block, guide), _ = jax.lax.scan(advance, (block, state.guide), (steps, batches))
         recursion = state.recursion
         if self._estimates:
-            recursion = self.recursion._close(recursion, block, steps)
+            batch_size = valid_draws(batches).shape[1]
+            recursion = self.recursion._close(recursion, block, steps, batch_size)
         each = 2 * self._estimates + (2 + self._is_guided) * self._learns
         evaluations = each * steps.draws.sum()
         if self._learns and isinstance(self._family, Translation) and self._family.damps_by_loss:
@@ -209,7 +218,7 @@ class ImportanceRecursion(eqx.Module):
 
     def bias(self, state: ImportanceRecursionState) -> VarEs:
         """How far each figure lies from the efficient one for the same draws and shifts."""
-        var, es = self.recursion.bias(state.recursion)
+        var, es = self._lag(state)
         if state.recursion._stretches is not None:
             # On dependent draws the shifts too are correlated with the next draw. On an
             # autoregression that was seen to add a bias of about the size of the iterate's.
@@ -232,6 +241,9 @@ class ImportanceRecursion(eqx.Module):
         """What a progress bar shows."""
         return self.recursion.glance(state.recursion)
 
+    def _lag(self, state: ImportanceRecursionState) -> VarEs:
+        return self.recursion._lag(state.recursion)
+
     def _check_noise(self, noise: Any) -> None:
         """Other kernels take a model in place of a noise, and its losses could pass for draws."""
         if isinstance(noise, Model):
@@ -250,11 +262,11 @@ class ImportanceRecursion(eqx.Module):
     def _estimate(self, block: Block, step: Step, shifts: Shifts, batch: Batch) -> Block:
         """A step of the VaR and the ES."""
         # The VaR's limit moves with the model and not with theta; its steps, the other way round.
-        for_var = jax.tree.map(first_order_only, self._draws(batch, stop_gradient(shifts.var)))
+        for_var = self.recursion._first_order_only(self._draws(batch, stop_gradient(shifts.var)))
         _, var_weights = stop_gradient(self._family).weighted(
             stop_gradient(batch.draws), shifts.var
         )
-        for_es = self._draws(batch, shifts.es)
+        for_es = self.recursion._first_order_only(self._draws(batch, shifts.es))
         return self.recursion._move(block, step, for_var, for_es, var_weights)
 
     def _learn(self, guide: RobbinsMonroState, var: Array, batch: Batch) -> RobbinsMonroState:
@@ -314,6 +326,7 @@ def _rotate(matrix: Array, tree: PyTree) -> PyTree:
 
 
 def _orthonormal(basis: Any, noise: PyTree) -> Array:
+    """Orthonormal columns with the span of `basis`, which may be a number of stretches of time."""
     if not isinstance(noise, Normal) or not noise.shape:
         raise TypeError("`basis` needs the noise to be one `Normal` whose first axis is time.")
     steps = noise.shape[0]

@@ -22,13 +22,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxrisk._core import (
+    LaneErrors,
     RunningSum,
     Status,
     as_floats,
     check_choice,
     first_fault,
+    first_order_only,
     stop_gradient,
-    without_derivative,
+    to_float,
 )
 from jaxrisk._engine import Batch
 from jaxrisk._model import traced_scalar
@@ -43,14 +45,23 @@ from jaxrisk._summaries import (
     is_owed_to_one_draw,
     ratio,
 )
-from jaxrisk.sa import BlockPlan, PowerDecay, RobbinsMonro, RobbinsMonroState, as_block
+from jaxrisk.sa import (
+    BlockPlan,
+    LaneSums,
+    PowerDecay,
+    RobbinsMonro,
+    RobbinsMonroState,
+    as_block,
+    lane_errors,
+)
 from jaxrisk.tail._published._stretches import Stretches
 
 _AVERAGES = ("both", "var", "none")
-_SECOND_ORDER = (
-    "A VaR-ES recursion has no second derivative by its losses: that of the draws misses a term "
-    "from the edge of the tail. Take finite differences of the gradient, with the same key."
-)
+# The window in which the density is counted starts at this share of the mean excess.
+_WIDEST_WINDOW = 0.5
+# How many standard errors the mean of the VaR's iterates may lie from the efficient VaR, and the
+# tail's mass on the ES's draws from that on the VaR's. Sound runs hardly ever get there.
+_MOST_DRIFT, _MOST_MASS_GAP = 3, 4
 
 
 class Draws(NamedTuple):
@@ -61,6 +72,8 @@ class Draws(NamedTuple):
 
 
 class VarEs(NamedTuple):
+    """One number for the VaR, and one for the ES."""
+
     var: Array
     es: Array
 
@@ -126,7 +139,8 @@ class Block(NamedTuple):
         start: The iterates at its start.
         window: Half the width of the window in which the density at the VaR is counted.
         moved: How far the iterates have gone from `start`.
-        sums: Of `moved`, of the square of the VaR's, and some of `_Sums`, over the averaged steps.
+        sums: Over the averaged steps: of `moved`, of the square of the VaR's, of the VaR's times
+            its field, and some of `_Sums`.
         largest: The largest excess.
     """
 
@@ -142,15 +156,28 @@ class Block(NamedTuple):
 
 
 class RecursionState(eqx.Module):
-    """`chain.params` is the last iterate (VaR, ES), and `chain.average` its average."""
+    """The state of `Recursion`.
+
+    Attributes:
+        alpha: The level that it was made for.
+        chain: Its `params` are the last iterate (VaR, ES), and its `average` is their average.
+        draws: How many draws the steps have taken.
+    """
 
     alpha: Array
     chain: RobbinsMonroState
     draws: RunningSum
     _sums: RunningSum
+    # The sum of the squares of the VaR's iterates about their mean.
     _wander: Array
+    # The largest weighted excess.
     _largest: Array
+    # Only on dependent draws.
     _stretches: Stretches | None = None
+    # The states of earlier releases lack these two: the sum over the draws of the VaR's field times
+    # its iterate's distance from the mean, and the sums of `_stretch_totals` by lane.
+    _field_moment: Array | None = None
+    _lanes: LaneSums | None = None
 
     @property
     def steps(self) -> Array:
@@ -209,13 +236,23 @@ class Recursion(eqx.Module):
         self.es_at_new_var = bool(es_at_new_var)
 
     def init(self, start: Any = (0.0, 0.0), dtype: DTypeLike = float) -> RecursionState:
+        """The state at the first iterate (VaR, ES), for losses of this `dtype`."""
         start = as_floats("start", start).astype(dtype)
         if start.shape != (2,):
             raise ValueError(f"`start` must be a pair (VaR, ES), got shape {start.shape}.")
         zero = jnp.zeros((), dtype)
         sums = RunningSum.of(jnp.zeros(len(_Sums._fields), dtype))
         chain = self.chain.init(tuple(start))
-        return RecursionState(self.level.alpha, chain, RunningSum.of(zero), sums, zero, zero)
+        return RecursionState(
+            self.level.alpha,
+            chain,
+            draws=RunningSum.of(zero),
+            _sums=sums,
+            _wander=zero,
+            _largest=zero,
+            _field_moment=zero,
+            _lanes=LaneSums.zeros(4, dtype),
+        )
 
     def for_dependent_draws(self, state: RecursionState) -> RecursionState:
         """`state`, whose error bars from now on allow for draws that depend on each other.
@@ -238,7 +275,7 @@ class Recursion(eqx.Module):
     def _with_path(self, state: RecursionState, batches: Batch) -> tuple[RecursionState, Array]:
         """`step_block`, and the VaR's iterate that each step met."""
         draws = Draws(*batches.draws) if isinstance(batches.draws, tuple) else Draws(batches.draws)
-        draws = jax.tree.map(first_order_only, draws)
+        draws = self._first_order_only(draws)
         block, steps = self._open(state, batches, is_weighted=draws.weights is not None)
 
         def advance(block: Block, given: tuple[Step, Draws]) -> tuple[Block, Array]:
@@ -246,7 +283,16 @@ class Recursion(eqx.Module):
             return self._move(block, step, draws, draws, stop_gradient(draws.weights)), block.var
 
         block, path = jax.lax.scan(advance, block, (steps, draws))
-        return self._close(state, block, steps), path
+        return self._close(state, block, steps, draws.losses.shape[1]), path
+
+    def _first_order_only(self, draws: Draws) -> Draws:
+        """`draws`, such that a second derivative by them, by `alpha`, or by one of each raises.
+
+        `figures` adds those first derivatives as linear terms, whose own would be silent zeros.
+        """
+        nothing = 0 * (self.level.alpha - stop_gradient(self.level.alpha))
+        draws = jax.tree.map(to_float, draws)
+        return jax.tree.map(lambda x: first_order_only(x + nothing.astype(x.dtype)), draws)
 
     def _open(
         self, state: RecursionState, batches: Batch, *, is_weighted: bool
@@ -259,8 +305,10 @@ class Recursion(eqx.Module):
 
         # The window shrinks as the tail fills, at the rate that balances its bias and its noise.
         before, zero = stop_gradient(_Sums(*state._sums.value)), jnp.zeros((), dtype)
-        window = ratio(before.gap, before.mass) * jnp.minimum(before.hits ** (-1 / 3), 0.5)
-        names = {*_Sums._fields, "var", "var_square", "es"} - {"draws", "window"}
+        window = ratio(before.gap, before.mass) * jnp.minimum(
+            before.hits ** (-1 / 3), _WIDEST_WINDOW
+        )
+        names = {*_Sums._fields, "var", "var_square", "es", "field_moment"} - {"draws", "window"}
         if not is_weighted and self.psi is None:
             names -= {*_SAME_AS}
         start = VarEs(*state.chain.params)
@@ -291,7 +339,8 @@ class Recursion(eqx.Module):
         if for_var is not for_es:
             hit = jnp.where(jnp.isnan(losses), jnp.nan, hit)
         beyond = _sum(_valid(Draws(losses, var_weights), step, var)[1] * hit)
-        moved_var = block.moved.var - var_size * (1 - beyond * step.per_draw)
+        field = 1 - beyond * step.per_draw
+        moved_var = block.moved.var - var_size * field
         target = es_target(block.start.var + moved_var if self.es_at_new_var else var)
         moved_es = block.moved.es - es_size * (es - target)
 
@@ -318,6 +367,7 @@ class Recursion(eqx.Module):
             "var": moved_var,
             "var_square": moved_var**2,
             "es": moved_es,
+            "field_moment": stop_gradient(step.draws * field * block.moved.var),
         }
         sums = {name: x + step.is_averaged * terms[name] for name, x in block.sums.items()}
         largest = jnp.maximum(
@@ -325,7 +375,9 @@ class Recursion(eqx.Module):
         )
         return block._replace(moved=VarEs(moved_var, moved_es), sums=sums, largest=largest)
 
-    def _close(self, state: RecursionState, block: Block, steps: Step) -> RecursionState:
+    def _close(
+        self, state: RecursionState, block: Block, steps: Step, batch_size: int
+    ) -> RecursionState:
         """The state with a finished block added to it."""
         chain, start, sums = state.chain, block.start, block.sums
         averaged, draws = steps.is_averaged.sum(), jnp.sum(steps.is_averaged * steps.draws)
@@ -352,19 +404,35 @@ class Recursion(eqx.Module):
             _wander=state._wander + stop_gradient(squares),
             _largest=jnp.maximum(state._largest, block.largest),
         )
-        if state._stretches is None:
+        if state._stretches is not None:
+            stretches = state._stretches.add(_stretch_totals(after), draws)
+            after = dataclasses.replace(after, _stretches=stretches)
+        if state._field_moment is None or state._lanes is None:
             return after
-        stretches = state._stretches.noting(_stretch_totals(after), draws)
-        return dataclasses.replace(after, _stretches=stretches)
+
+        # The moment is about the mean iterate, which the block has moved.
+        tail, old = self._tail(draws.dtype), _Sums(*state._sums.value)
+        centre = after.chain.average[0]
+        moment = state._field_moment + sums["field_moment"]
+        moment += (start.var - centre) * (draws - sums["mass"] / tail)
+        moment += (chain.average[0] - centre) * (old.draws - old.mass / tail)
+
+        iterates = averaged * start.var + sums["var"]
+        totals = jnp.stack([draws, iterates, sums["mass"], sums["target"]])
+        lanes = state._lanes.add(totals, state.steps, batch_size)
+        return dataclasses.replace(after, _field_moment=stop_gradient(moment), _lanes=lanes)
 
     def bias(self, state: RecursionState) -> VarEs:
         """How far each figure lies from the efficient one for the same draws.
 
         On dependent draws the ES's true bias may have the other sign, but is about as large.
         """
-        return VarEs(
-            *(stop_gradient(jnp.stack(self.figures(state))) - self._efficient(state).figures)
-        )
+        return self._lag(state)
+
+    def _lag(self, state: RecursionState) -> VarEs:
+        """The part of `bias` that the steps cause, from which `chains` reads the start's weight."""
+        figures = stop_gradient(jnp.stack(self.figures(state)))
+        return VarEs(*(figures - self._efficient(state).figures))
 
     def figures(self, state: RecursionState) -> VarEs:
         """The VaR and ES so far, as `average` chooses them."""
@@ -392,22 +460,21 @@ class Recursion(eqx.Module):
         efficient, density, wandering, raised = self._efficient(state)
         var_stderr = jnp.sqrt(jnp.maximum(sums.square_mass - sums.mass**2 / n, 0)) / n / density
         es_stderr = jnp.sqrt(jnp.maximum(sums.square - sums.excess**2 / n, 0)) / n / tail
+        efficient_stderr = jnp.stack([var_stderr, es_stderr])
         is_mixed, degrees_of_freedom = True, math.inf
         if state._stretches is not None:
             errors, is_mixed = state._stretches.errors(self._stretch_weights(state))
-            var_stderr, es_stderr = jnp.maximum(errors, jnp.stack([var_stderr, es_stderr]))
+            var_stderr, es_stderr = jnp.maximum(errors, efficient_stderr)
             degrees_of_freedom = Stretches.degrees_of_freedom
-        drift, var_gap, es_gap = (
-            jnp.abs(efficient[0] - mean[0]),
-            var - efficient[0],
-            es - efficient[1],
-        )
+        lag = jnp.stack([var, es]) - efficient
+        (var_gap, es_gap), drift = lag, jnp.abs(efficient[0] - mean[0])
+        # A last iterate is noisier than the efficient figure by design. Its error bar counts that.
         if self.average == "none":
             var_stderr, var_gap = jnp.hypot(var_stderr, var_gap), jnp.zeros_like(var)
         if self.average != "both":
             es_stderr, es_gap = jnp.hypot(es_stderr, es_gap), raised
         settled = (jnp.abs(var_gap) <= var_stderr) & (jnp.abs(es_gap) <= es_stderr)
-        settled &= drift <= 3 * var_stderr
+        settled &= drift <= _MOST_DRIFT * var_stderr
         settled &= _es_draws_fill_the_tail(sums) & is_mixed
         if state._stretches is not None:
             # The iterate is correlated with the next draws, which biases each figure by about
@@ -428,7 +495,13 @@ class Recursion(eqx.Module):
             (is_owed_to_one_draw(state._largest**2 / sums.square), Status.HEAVY_TAIL),
         )
         reach = var_stderr * np.array([FAR, NEAR, NEAR, FAR], var.dtype)
-        row = Figures(*figures, var_stderr, es_stderr, reach, jnp.zeros_like(var), status)
+        lanes, stderr = None, jnp.stack([var_stderr, es_stderr])
+        if state._lanes is not None and state._stretches is None:
+            gaps = state._lanes.gaps(self._stretch_weights(state))
+            lanes = of_var_and_es(
+                lane_errors(gaps, state._lanes.used, efficient_stderr, lag, stderr)
+            )
+        row = Figures(*figures, var_stderr, es_stderr, reach, jnp.zeros_like(var), status, lanes)
         return estimate_from(
             row, self.level, state.draws.value, degrees_of_freedom=degrees_of_freedom
         )
@@ -443,6 +516,7 @@ class Recursion(eqx.Module):
         return stop_gradient(self.level).tail(dtype)
 
     def _efficient(self, state: RecursionState) -> Efficient:
+        """One Newton step from the mean of the iterates to the root for the averaged draws."""
         state = stop_gradient(state)
         sums = _Sums(*state._sums.value)
         n, tail = sums.draws, self._tail(sums.draws.dtype)
@@ -451,12 +525,16 @@ class Recursion(eqx.Module):
         # The ES is a minimum over the threshold, so any other threshold raises it.
         curvature = density / (2 * tail)
         wandering = curvature * state._wander / state.chain.averaged_steps.astype(n.dtype)
+        if state._field_moment is not None:
+            # That parabola is far too low for iterates far below the VaR, as after a cold start.
+            # The rise is also half the distance times the slope there, which is the VaR's field.
+            wandering = jnp.maximum(wandering, state._field_moment / (2 * n))
         raised = ratio(jnp.abs(sums.excess), sums.gap) * (wandering + curvature * shift**2)
         figures = jnp.stack([state.chain.average[0] + shift, sums.target / n - raised])
         return Efficient(figures, density, wandering, raised)
 
     def _stretch_weights(self, state: RecursionState) -> Array:
-        """From the means of `_stretch_totals` over a stretch to its own efficient VaR and ES."""
+        """From the means of `_stretch_totals` over a stretch or a lane to its efficient figures."""
         n = stop_gradient(_Sums(*state._sums.value).draws)
         batch_size = n / state.chain.averaged_steps.astype(n.dtype)
         per_density = 1 / self._efficient(state).density
@@ -500,17 +578,9 @@ class Recursion(eqx.Module):
         return jax.vmap(self.psi)(losses.ravel()).reshape(losses.shape).astype(losses.dtype)
 
 
-@jax.custom_jvp
-def first_order_only(x: Array) -> Array:
-    """`x`; but to differentiate through it twice raises."""
-    return x
-
-
-@first_order_only.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    x = without_derivative(primals[0], _SECOND_ORDER)
-    # The factor is 1. It depends on `x`, so that the refusal is never dropped as dead code.
-    return primals[0], tangents[0] * jnp.where(x < x, x, 1)
+def of_var_and_es(errors: LaneErrors) -> dict[str, LaneErrors]:
+    """By the name of the figure, from a row for each."""
+    return dict(zip(VarEs._fields, map(LaneErrors, *errors), strict=True))
 
 
 def _stretch_totals(state: RecursionState) -> Array:
@@ -537,5 +607,5 @@ def _sum(x: Array) -> Array:
 def _es_draws_fill_the_tail(sums: _Sums) -> Array:
     """A shift past the tail gives a wrong ES with a tight error bar, and misses the tail's mass."""
     error = jnp.sqrt(sums.es_square_mass + sums.square_mass)
-    agrees = jnp.abs(sums.es_mass - sums.mass) <= 4 * error
+    agrees = jnp.abs(sums.es_mass - sums.mass) <= _MOST_MASS_GAP * error
     return agrees & (sums.es_mass**2 >= LEAST_TAIL_DRAWS * sums.es_square_mass)

@@ -116,6 +116,13 @@ def check_burn_in(burn_in: int, batch_size: int, n: int | float) -> None:
         raise ValueError(f"`burn_in` of {burn_in} steps leaves no draw to average. Lower it.")
 
 
+def _like(state: RecursionState, fresh: RecursionState) -> RecursionState:
+    """`fresh`, without the sums that `state` lacks if an earlier release made it."""
+    if state._lanes is None:
+        return dataclasses.replace(fresh, _lanes=None, _field_moment=None)
+    return fresh
+
+
 @launched
 def _recursive(
     engine: Engine,
@@ -142,7 +149,7 @@ def _recursive(
     if state is None:
         state = kernel.init(start, source.dtype)
     else:
-        check_fits(state, lambda: kernel.init(start, source.dtype))
+        check_fits(state, lambda: _like(state, kernel.init(start, source.dtype)))
         kernel, key = at_level_of(state, kernel), resumed_key(key, state.steps)
     ahead = steps_ahead(one_draw(model.noise, key), budget)
     end = drive(kernel, state, model, key, budget.on(engine), history, ahead=ahead)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxrisk._summaries import ratio
 
+# Twice the number of lanes, so that 32 are left after each doubling.
 _MOST = 64
 # With fewer stretches their spread is too rough. Neighbours that are more alike than this, which
 # is over two standard errors, show that the stretches are shorter than the memory.
@@ -36,9 +37,10 @@ class Stretches(eqx.Module):
 
     @classmethod
     def after(cls, origin: Float[Array, " sums"], dtype: DTypeLike) -> Self:
+        """No stretches yet, for a run whose totals stand at `origin`."""
         return cls(jnp.zeros((_MOST, len(origin)), dtype), jnp.ones((), dtype), origin)
 
-    def noting(self, totals: Float[Array, " sums"], added: Array) -> Self:
+    def add(self, totals: Float[Array, " sums"], added: Array) -> Self:
         """With the run's `totals` after a block that `added` so many draws."""
         totals = totals - self.origin
         is_full = totals[0] > _MOST * self.length
