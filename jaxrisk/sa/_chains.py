@@ -17,7 +17,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -48,6 +48,7 @@ from jaxrisk._engine import (
     Kernel,
     Launch,
     Rows,
+    Trace,
     launched,
     map_scenarios,
     small_batch_budget,
@@ -215,7 +216,7 @@ def _chains(
 
     def chain(number: Array) -> tuple[PyTree, PyTree]:
         end = run(kernel, state, number, _HALVES)
-        return end.state.kernel, end.history.values
+        return end.state.kernel, cast(Trace, end.history).values
 
     states, halves = over_chains(chain, engine)
     estimates = jax.tree.map(lambda x: x[:, 1], halves)

@@ -149,7 +149,8 @@ def take_pass(
     replicated, members, dtype = blocks.source.replicated, len(point.width), point.width.dtype
     rows = members + 3
     shapes = (rows, LANES), None if replicated else (rows, rows), (members, members), ()
-    zeros = _Summary(*(None if x is None else RunningSum.of(jnp.zeros(x, dtype)) for x in shapes))
+    empty = _Summary._make(None if x is None else jnp.zeros(x, dtype) for x in shapes)
+    zeros = jax.tree.map(RunningSum.of, empty)
     start = zeros, Peaks.none(members, budget.batch_size, dtype)
     kernel = _Kernel(loss, point, replicated, may_thin)
     sums, peaks = drive(kernel, start, blocks, key, budget, context=(point, jnp.int32(place))).state
