@@ -7,7 +7,8 @@ z = (m, lambda) of the mean of
 
 A step moves z along one batch's mean of H, and clips it to a box: equation (2.2). It costs one
 evaluation of H. All that the error bars need is summed afterwards, once for a block of steps, from
-the block's iterates and draws. That takes d + 2 more evaluations a draw, but all at once.
+the block's iterates and draws. That takes d + 2 more evaluations a draw, but all at once. Even
+so it is most of a run's time on a CPU.
 """
 
 import dataclasses
@@ -329,17 +330,13 @@ class Recursion(eqx.Module):
             return among(recent, self._field(losses, z + nudge[None]) - plain).sum(0)
 
         nudges = self._difference * jnp.eye(members + 1, dtype=dtype)
-        # They take half of a block's time, and the burn-in has no use for them.
-        differences = jax.lax.cond(
-            recent.any(), lambda: jax.lax.map(difference, nudges), lambda: jnp.zeros_like(nudges)
-        )
         counted = among(recent, fields)
         online = Online(
             draws=recent.sum(dtype=dtype),
             field=counted.sum(0),
             iterate=among(recent, z).sum(0),
             squares=matmul(counted.T, counted),
-            differences=differences.T / self._difference,
+            differences=jax.lax.map(difference, nudges).T / self._difference,
         )
         per_size = batches.count.astype(dtype) / plan.sizes
         undone = among(plan.is_averaged & (plan.sizes != 0), taken.cut * per_size[:, None]).sum(0)
