@@ -24,6 +24,7 @@ from jaxrisk._derivatives._window import (
     Window,
     edge_tails,
     half_width,
+    has_ties,
     is_on_atom,
     near_share,
 )
@@ -38,10 +39,14 @@ from jaxrisk._engine import (
     total,
     without_weightless,
 )
-from jaxrisk._summaries import Level, TailEstimate, TailKernel
+from jaxrisk._summaries import Level, TailEstimate, TailKernel, ratio
 from jaxrisk.noise import LANES
 
 T = TypeVar("T")
+
+# Ties are an atom if there are so many, and their share of the tail would cover this many floats of
+# the window. Rounding alone gives about two. Both numbers are judgements.
+_LEAST_TIES, _FLOATS_IN_AN_ATOM = 8, 64
 
 
 class Replay(eqx.Module):
@@ -77,11 +82,26 @@ class Replay(eqx.Module):
         # Enough draws to put each edge eight standard errors from the VaR.
         needed = jnp.max(64 / (half_width(tail, n) ** 2 * tail * (1 - tail)))
         steps = jnp.minimum(jnp.ceil(needed / source.block_size), 2**30).astype(jnp.int32)
-        kernel = TailKernel(Level.of_tail(edge_tails(tail, n)), weighted=source.weighted)
+        tails = jnp.concatenate([edge_tails(tail, n), tail[:, None]], axis=1)
+        kernel = TailKernel(Level.of_tail(tails), weighted=source.weighted)
         budget = self.budget.up_to(jnp.maximum(steps, 1)).on(Engine(self.budget.engine.devices))
-        end = drive(kernel, kernel.init(tail.dtype), source, self.key, budget)
-        low, high = kernel.quantiles(end.state).reshape(-1, 2).T
-        return Window(low, self.var.ravel(), high, tail, self.on_atom.ravel(), near_share(tail, n))
+        state = drive(kernel, kernel.init(tail.dtype), source, self.key, budget).state
+        low, high, _ = kernel.quantiles(state).reshape(-1, 3).T
+        window = Window(
+            low, self.var.ravel(), high, tail, self.on_atom.ravel(), near_share(tail, n)
+        )
+        if self.var_reach is None:
+            return window
+
+        # A very precise run has bounds within a few floats of the VaR even on an atom. The third
+        # quantile's bracket has counted the ties, whose mass tells an atom from rounding.
+        at_var = jax.tree.map(lambda x: x[2::3], state.brackets)
+        ties = jax.vmap(lambda bracket, var: bracket.split_at(var)[1])(at_var, window.var)
+        mass, draws = ties[:, 0], ties[:, 0] * ratio(ties[:, 0], ties[:, -1])
+        share = mass / (state.draws.value.sum() * tail)
+        is_atom = has_ties(window.var, self.var_reach.reshape(-1, 4)) & (draws >= _LEAST_TIES)
+        is_atom &= share * (high - low) > _FLOATS_IN_AN_ATOM * jnp.spacing(jnp.abs(window.var))
+        return window._replace(on_atom=window.on_atom | is_atom)
 
     def checked_windows(self, source: PyTree) -> Window | CheckedWindow:
         """`windows`, with the sums that check them if this replay can make those."""

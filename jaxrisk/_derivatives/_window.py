@@ -91,13 +91,17 @@ def is_tie(gap: AnyArray, var: AnyArray) -> AnyArray:
     return abs(gap) <= 2 * float(jnp.finfo(gap.dtype).eps) * abs(var)
 
 
-def is_on_atom(var: AnyArray, var_stderr: AnyArray, var_reach: AnyArray) -> AnyArray:
-    """Whether so many draws tie with the VaR that an end of its 95% interval is the VaR itself.
+def has_ties(var: AnyArray, var_reach: AnyArray) -> AnyArray:
+    """Whether so many draws tie with the VaR that an end of its 95% interval is the VaR itself."""
+    return is_tie(var_reach[..., 1], var) | is_tie(var_reach[..., 2], var)
 
-    Rounding makes ties too, but then all the VaR's bounds lie within a few floats of it.
+
+def is_on_atom(var: AnyArray, var_stderr: AnyArray, var_reach: AnyArray) -> AnyArray:
+    """Whether the VaR's bounds show that it is an atom.
+
+    Rounding makes ties too, but then all the bounds lie within a few floats of the VaR.
     """
-    has_ties = is_tie(var_reach[..., 1], var) | is_tie(var_reach[..., 2], var)
-    return (var_stderr == 0) | (has_ties & ~is_tie(var_reach.max(-1) / 8, var))
+    return (var_stderr == 0) | (has_ties(var, var_reach) & ~is_tie(var_reach.max(-1) / 8, var))
 
 
 class Window(NamedTuple):

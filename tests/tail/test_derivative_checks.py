@@ -153,3 +153,24 @@ def test_a_cap_or_an_atom_within_the_error_of_the_var_is_inside_the_error_bar():
         assert np.all(found.ok)
         assert_within_errors(found.var, var, found.var_stderr + 1e-6, errors=5)
         assert_within_errors(found.es, es, found.es_stderr + 1e-6, errors=5)
+
+
+@pytest.mark.slow
+@pytest.mark.many_draws
+def test_an_atom_is_told_from_rounding_where_the_var_is_sure_to_a_few_floats(key):
+    """At these offsets, floats are as far apart as the VaR's error."""
+    alpha, start = 0.9, stats.norm.isf(0.12)
+
+    @jax.jit
+    @functools.partial(jax.grad, argnums=(0, 1))
+    def slopes(shift, alpha, offset, length):
+        def loss(x):
+            beyond = jnp.maximum(x + shift - start - length, 0)
+            return offset + (jnp.minimum(x + shift, start) + beyond)
+
+        return var_es(Model(loss, noise.Normal()), alpha, key=key, n=N).var
+
+    # One in 200 of the ties lies just off the atom, and has been rounded on to it.
+    np.testing.assert_allclose(slopes(0.0, alpha, 4000.0, 0.4), [0, 0], atol=0.01)
+    by_alpha = 1 / stats.norm.pdf(stats.norm.ppf(alpha))
+    np.testing.assert_allclose(slopes(0.0, alpha, 30_000.0, 0.0), [1, by_alpha], rtol=0.1)
