@@ -46,7 +46,10 @@ def pytest_ignore_collect(collection_path, config):
 
 def pytest_collection_modifyitems(items):
     """Long files go first, so that the two workers end together."""
-    long = re.compile("tail/|nested/|systemic/|engine/|pairs|contract|docs|examples|default")
+    long = re.compile(
+        "(tail|optimisers|sensitivities|derivatives|measures|methods|stored|summaries)/"
+        "|nested/|systemic/|engine/|pairs|contract|docs|examples|default"
+    )
     items.sort(key=lambda item: not long.search(item.nodeid.partition("::")[0]))
 
 

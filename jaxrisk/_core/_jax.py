@@ -1,7 +1,7 @@
 """All that jaxrisk knows of JAX's insides, and all that differs between its versions.
 
-Nothing else in the package tests a version of JAX. `tests/tracing/test_primitives.py` fails when a
-new version changes what is assumed here.
+Nothing else in the package tests a version of JAX. `tests/core/tracing/test_primitives.py` fails
+when a new version changes what is assumed here.
 """
 
 import contextlib

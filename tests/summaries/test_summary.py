@@ -11,7 +11,7 @@ from scipy import stats
 from jaxrisk import Model, Status, Summary, empirical_var_es, methods, noise, var_es
 from jaxrisk._core import enable_x64
 from tests.compilations import compilations
-from tests.tail.test_empirical import SAMPLES
+from tests.stored.test_empirical import SAMPLES
 from tests.truth import (
     LAWS,
     assert_rate,

@@ -243,7 +243,7 @@ def test_a_figure_on_an_atom_has_no_error(key):
 
 
 def test_a_result_of_an_earlier_release_is_refused_by_name(key):
-    path = pathlib.Path(__file__).parent / "files" / "every-kind-2.jaxrisk"
+    path = pathlib.Path(__file__).parents[1] / "files" / "every-kind-2.jaxrisk"
     old = jaxrisk.load(path)["results"]["var_es"]
     with pytest.raises(ValueError, match=r"Result 2, a `TailEstimate`, was saved by an earlier"):
         combine(lambda a, b: a.es - b.es, book(0.0, key), old)

@@ -25,7 +25,7 @@ from jaxrisk import History, Model, Status, StorageError, cases, load, noise, sa
 from jaxrisk._core import enable_x64
 from jaxrisk._core._storage._names import name_of, our_classes
 
-FILES = pathlib.Path(__file__).parent / "files"
+FILES = pathlib.Path(__file__).parents[1] / "files"
 MODEL = Model(jnp.exp, noise.Normal())
 
 

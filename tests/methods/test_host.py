@@ -15,8 +15,8 @@ from examples import parquet_summary
 from examples.benchmarks import host as benchmark
 from jaxrisk import History, Model, Status, StorageError, capital, methods, noise, var_es
 from tests.compilations import compiles_nothing
-from tests.tail import simulators
-from tests.tail.simulators import Counted, Fatal, half_the_sum, normal
+from tests.methods import simulators
+from tests.methods.simulators import Counted, Fatal, half_the_sum, normal
 from tests.truth import (
     assert_rate,
     assert_survives_saving,

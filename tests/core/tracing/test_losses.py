@@ -14,7 +14,7 @@ from jaxrisk import Model, noise, var_es
 from jaxrisk._core import trace_afresh
 from jaxrisk._core._tracing import _caches
 from tests.compilations import compiles_nothing
-from tests.tracing import holders
+from tests.core.tracing import holders
 from tests.truth import assert_within_errors
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
