@@ -18,15 +18,21 @@ either side of the VaR. Ranking by one half and valuing by the other can only un
 bounds the bias of E[(X - t)+]. A smooth law has W = 4 b. Where a rare cash flow leaves most means
 at zero, b is 0 and W is nearly all of the ES. And if more straddling draws lie on one side of the
 VaR than on the other, more inner draws would move it, as they do beside a gap or on an atom.
+
+Both can miss an atom that lies a deviation or two of the inner noise from the VaR, and has spread
+over it. The density then differs sharply on the two sides of the VaR, and where it does, the VaR's
+bias is taken to be one such deviation.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logit
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import RunningSum
-from jaxrisk._summaries import ratio
+from jaxrisk._summaries import FAR, ratio
 from jaxrisk.nested._inner import Inner
 
 # A half that lies exactly on the VaR, as a mean of zeros may, must straddle it despite rounding.
@@ -35,6 +41,12 @@ _STRADDLE_MARGIN = 1.05
 _EXPLAINED_RATIO = 8.0
 # The imbalance of the straddling draws counts as far as it passes this many standard errors.
 _IMBALANCE_STDERRS = 2.0
+# A law is lopsided if, within this many deviations of the inner noise, its log odds fall this many
+# times faster on one side of the VaR than on the other. Both were chosen on the calibration
+# benchmark, where they flagged none of 31 smooth laws.
+BLUR_DEVIATIONS, _LOPSIDED_SLOPES = 3.0, 2.0
+# For a normal D, the mean of |D| over the straddling draws is this many of its deviations.
+_GAP_IN_DEVIATIONS = (np.pi / 2) ** 0.5
 
 
 class NestedDraw(NamedTuple):
@@ -64,6 +76,7 @@ class _BiasSums(NamedTuple):
         straddling, straddling_square: The weights of the straddling draws, and their squares.
         imbalance: Those of them with X < t, less those with X > t.
         overstatement: The terms of W.
+        just_below, just_above: The draws within `BLUR_DEVIATIONS` of t, on each side.
     """
 
     above: Array
@@ -78,6 +91,8 @@ class _BiasSums(NamedTuple):
     straddling_square: Array
     imbalance: Array
     overstatement: Array
+    just_below: Array
+    just_above: Array
 
 
 def no_bias_sums(shape: tuple[int, ...], dtype: jnp.dtype) -> RunningSum:
@@ -124,7 +139,32 @@ def add_bias_terms(
         jnp.where(straddles, -jnp.sign(offset), 0),
         jnp.where(straddles, gap, 0),
     )
-    return sums.add(jnp.concatenate([sides, rest]))
+    added = jnp.concatenate([sides, rest])
+    so_far = _BiasSums(*(sums.value + jnp.pad(added, (0, 2))))
+    # Beyond an e-fold of the tail, even a smooth law is lopsided.
+    blur = jnp.minimum(BLUR_DEVIATIONS * _inner_deviation(so_far), 2 * reach)
+    beside = summed((offset < 0) & (offset > -blur), (offset > 0) & (offset < blur))
+    return sums.add(jnp.concatenate([added, beside]))
+
+
+def _inner_deviation(sums: _BiasSums) -> Array:
+    """That of the inner means near the VaR."""
+    return ratio(sums.overstatement, sums.straddling) / _GAP_IN_DEVIATIONS
+
+
+def is_lopsided(tail: Array, chances: Array, distances: Array, stderr: Array) -> Array:
+    """Whether the density clearly differs on the two sides of the VaR, as it does beside an atom.
+
+    The first axis of `chances` holds P(L > x) at an x below the VaR and at one above it, at these
+    `distances`. `stderr` is the noise that a difference of those chances is judged against.
+    """
+    # An estimated chance may be 0 or less, or 1 or more.
+    chances = jnp.clip(chances, tail[None] / 20, 1 - (1 - tail[None]) / 20)
+    slopes = ratio(jnp.abs(logit(chances) - logit(tail)[None]), distances)
+    steeper, flatter = slopes.max(0), slopes.min(0)
+    # As a probability, what the two slopes differ by over the shorter side.
+    departure = (steeper - flatter) * distances.min(0) * tail * (1 - tail)
+    return (steeper > _LOPSIDED_SLOPES * flatter) & (departure > FAR * stderr)
 
 
 def biases(sums: RunningSum, tail: Array) -> tuple[Array, Array]:
@@ -140,4 +180,12 @@ def biases(sums: RunningSum, tail: Array) -> tuple[Array, Array]:
     typical_gap = ratio(total.overstatement, total.straddling)
     local = 2 / jnp.pi * typical_gap * ratio(imbalance, total.straddling)
     smooth = ratio(total.bias_drop, total.near)
-    return jnp.where(jnp.abs(local) > jnp.abs(smooth), local, smooth), es_bias
+    var_bias = jnp.where(jnp.abs(local) > jnp.abs(smooth), local, smooth)
+
+    beside = jnp.stack([total.just_below, -total.just_above]) / total.draws[None]
+    weight = ratio(total.straddling_square, total.straddling)
+    stderr = jnp.sqrt(weight * (total.just_below + total.just_above)) / total.draws
+    has_atom = is_lopsided(tail, tail[None] + beside, jnp.ones_like(beside), stderr)
+    # Noise spreads the atom's mass away from it, and takes the VaR along.
+    blurred = jnp.sign(beside.sum(0)) * _inner_deviation(total)
+    return jnp.where(has_atom & (jnp.abs(blurred) > jnp.abs(var_bias)), blurred, var_bias), es_bias

@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxrisk
 from jaxrisk import History, Model, Status, nested, nested_var_es, noise, sa, var_es
@@ -77,6 +78,15 @@ def test_inner_means_that_are_mostly_zero_show_their_bias(n_inner):
 def test_a_var_that_only_inner_noise_has_placed_is_doubted(flow):
     runs = over_keys(lambda key: nested_var_es(flow.model(), 0.99, key=key, n=2**15, n_inner=64), 4)
     assert not runs.ok.any() and np.all(np.abs(runs.var_bias) > runs.var_stderr)
+
+
+@pytest.mark.many_draws
+def test_an_atom_within_the_inner_noise_of_the_var_is_doubted():
+    # The cap's probability is the tail's, so the VaR is the cap. Inner noise moves it down.
+    flow = Kinked(cap=stats.norm.ppf(0.97), inner_sd=0.4)
+    runs = over_keys(lambda key: nested_var_es(flow.model(), 0.97, key=key, n=2**15, n_inner=64), 4)
+    assert not runs.ok.any()
+    assert_within_errors(runs.var - runs.var_bias, flow.cap, np.abs(runs.var_bias), 1)
 
 
 @pytest.mark.slow

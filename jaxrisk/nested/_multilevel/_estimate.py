@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
 from jaxrisk._core import Status, first_fault
@@ -32,6 +31,7 @@ from jaxrisk._summaries import (
     ratio,
     with_lane_errors,
 )
+from jaxrisk.nested._bias import BLUR_DEVIATIONS, is_lopsided
 from jaxrisk.nested._estimate import NestedEstimate
 from jaxrisk.nested._multilevel._grid import WIDE_CELL, envelopes, falling
 from jaxrisk.nested._multilevel._plan import INNER_DRAWS, LEVELS, Levels, Plan
@@ -58,10 +58,7 @@ _FAST_RATE, _SLOW_RATE = 0.33, 0.6
 # 2. The quantile function's slopes to the four probes differ by this factor, as they do at a gap.
 # Noise alone seldom gives 3.
 _BENT_SLOPES = 4.0
-# 3. Within this many deviations of the inner noise, the log odds fall this many times faster on one
-# side of the VaR than on the other, as they do beside a cap. Both were chosen on the calibration
-# benchmark, where they flagged none of 31 smooth laws.
-_BLUR_DEVIATIONS, _LOPSIDED_SLOPES = 3.0, 2.0
+# 3. The density differs on the two sides of the VaR, as it does beside a cap: see `is_lopsided`.
 # 4. Inner noise spans this many e-folds of the tail, as where the tail is only an atom's blur.
 _STEEP_BLUR = 1.5
 # Noise moves the quantile of an atom by up to about 3 of its deviations, which is two such errors.
@@ -339,22 +336,16 @@ def _roughness(
     to_probes = jnp.abs(jnp.delete(probes, 2) - probes[2]) / _PROBE_STDERRS.astype(p.dtype)
     is_bent = to_probes.max() > _BENT_SLOPES * to_probes.min()
 
-    ends = tail.root + _BLUR_DEVIATIONS * noise * np.array([-1, 1], p.dtype)
+    ends = tail.root + BLUR_DEVIATIONS * noise * np.array([-1, 1], p.dtype)
     ends = jnp.clip(ends, -grid.half_width, grid.half_width)
-    # Corrections have either sign, so an estimated chance may lie outside (0, 1).
-    at_ends = jnp.clip(jnp.interp(ends, grid.thresholds, tail.chances), p / 20, 1 - (1 - p) / 20)
-    distances = jnp.abs(ends - tail.root)
-    slopes = ratio(jnp.abs(logit(at_ends) - logit(p)), distances)
-    # As a probability, what the two slopes differ by over the shorter side.
-    departure = (slopes.max() - slopes.min()) * distances.min() * p * (1 - p)
-    is_lopsided = slopes.max() > _LOPSIDED_SLOPES * slopes.min()
-    is_lopsided &= departure > FAR * tail.stderrs[0]
+    at_ends = jnp.interp(ends, grid.thresholds, tail.chances)
+    is_uneven = is_lopsided(p, at_ends, jnp.abs(ends - tail.root), tail.stderrs[0])
 
     # Sobol inner draws leave far less than `noise`, and their corrections always shrink fast.
     is_steep = (noise > _STEEP_BLUR * tail.slope * p * (1 - p)) & (not sobol_inner)
     is_fast = (clear_rate < _FAST_RATE) & (not sobol_inner)
     has_atom = is_steep | (clear_rate > _SLOW_RATE)
-    return _Roughness(has_atom | is_fast | is_bent | is_lopsided, has_atom, is_steep)
+    return _Roughness(has_atom | is_fast | is_bent | is_uneven, has_atom, is_steep)
 
 
 def _decay(corrections: Array, stderrs: Array, last: Array) -> tuple[BiasDecay, Array]:
