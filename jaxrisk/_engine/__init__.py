@@ -8,7 +8,6 @@ from jaxrisk._engine._blocks import (
     map_in_pieces,
     most_at_once,
     one_row_of,
-    working_bytes,
 )
 from jaxrisk._engine._budget import Budget
 from jaxrisk._engine._devices import ALONE, Devices, all_devices

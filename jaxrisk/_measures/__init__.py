@@ -13,4 +13,4 @@ from jaxrisk._measures._host import HostPass
 from jaxrisk._measures._law import Aim, Asking, Errors, Law, Question
 from jaxrisk._measures._measures import Distortion, Entropic, Expectile, Mean, Measure, RangeVaR
 from jaxrisk._measures._risk import Risk, question_for, risk, risk_from
-from jaxrisk._measures._simulated import Planned, asked_of, summed_jacobian, weighted_block
+from jaxrisk._measures._simulated import Planned, asked_of, summed_jacobian

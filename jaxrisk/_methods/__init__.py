@@ -9,8 +9,7 @@ from jaxrisk._methods._host._source import (
     reduced,
     total_over,
 )
-from jaxrisk._methods._host._state import HostState, Summariser
-from jaxrisk._methods._host._stream import HostRun, HostStreams, stream_on_host
+from jaxrisk._methods._host._stream import HostRun, stream_on_host
 from jaxrisk._methods._importance._method import Importance, ImportanceEstimate
 from jaxrisk._methods._in_threads import estimate_in_threads, suits_threads
 from jaxrisk._methods._mean import SourceMean
@@ -18,7 +17,6 @@ from jaxrisk._methods._method import (
     Method,
     Plain,
     Sampling,
-    block_size_of,
     is_replicated,
     prepared,
     scored_sampler,
@@ -31,9 +29,6 @@ from jaxrisk._methods._stream import (
     at_level_of,
     check_fits,
     check_state,
-    driver_for,
-    estimate_at,
-    steps_of,
     stream,
     wrong_state,
 )

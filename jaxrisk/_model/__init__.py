@@ -15,7 +15,7 @@ from jaxrisk._model._family import (
     with_floats,
 )
 from jaxrisk._model._hidden_nan import with_nan_shown
-from jaxrisk._model._host import CANNOT_TRACE, HostBatch, HostFunction, HostModel, needs_tracing
+from jaxrisk._model._host import CANNOT_TRACE, HostBatch, HostFunction, HostModel
 from jaxrisk._model._model import (
     Model,
     check_model,
