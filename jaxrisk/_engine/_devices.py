@@ -66,6 +66,10 @@ def all_devices() -> Mesh:
 
     JAX sees a CPU as one device unless it is told otherwise before it starts. So call this first,
     before any array or key is made, and after `jax.distributed.initialize`.
+
+    >>> mesh = all_devices()
+    >>> mesh.size == jax.device_count()
+    True
     """
     cores = usable_cores()
     is_chosen = jax.config.values["jax_num_cpu_devices"] > 0 or (

@@ -17,6 +17,10 @@ class History(eqx.Module):
 
     Rows that a run does not reach, because it is short or stops early, repeat its last row.
 
+    Attributes:
+        points: How many times the estimate is kept.
+        spacing: "log" or "linear".
+
     >>> model, history = Model(lambda x: x, noise.Normal()), History(3)
     >>> var_es(model, 0.975, key=jax.random.key(0), history=history).history.values.es.shape
     (3,)

@@ -15,8 +15,11 @@ from jaxrisk._engine._devices import Devices
 class Batch(eqx.Module):
     """The draws of one step, along a leading axis.
 
-    Only the first `count` are `valid`: the rest pad the last batch of a run. `index` counts the
-    steps of this run from 0. Scenarios share it under `vmap`, so a `lax.cond` on it stays a branch.
+    Attributes:
+        draws: A pytree of arrays, with a row for each draw.
+        count: How many of the first rows are `valid`. The rest pad the last batch of a run.
+        index: The number of this step in its run, from 0. Scenarios share it under `vmap`, so a
+            `lax.cond` on it stays a branch.
     """
 
     draws: PyTree

@@ -34,6 +34,10 @@ def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size:
     """The `size` draws of one lane of one block.
 
     A noise whose draws depend on their place in the run has a `_draw_lane` method of its own.
+
+    >>> block, lane = jnp.int32(0), jnp.int32(5)
+    >>> extend.draw_lane(noise.Normal(3), jax.random.key(0), block, lane, 8).shape
+    (8, 3)
     """
     parts, structure = parts_of(noise)
 

@@ -28,8 +28,13 @@ class Markov(eqx.Module):
     """In place of a noise: the draws x = `transition(x, z)` from `start`, for draws z of `noise`.
 
     The first draw is one transition after `start`. A batch holds consecutive draws. To go on from a
-    run, start another `Markov` at its `position`. `with_keys` makes each draw a pair of x and a
-    fresh key, as the nested kernels need.
+    run, start another `Markov` at its `position`.
+
+    Attributes:
+        transition: A function of the last draw and a draw of `noise`, which gives the next draw.
+        start: The state of the chain before its first draw.
+        noise: The noise that drives each transition.
+        with_keys: Whether each draw is a pair of x and a fresh key, as the nested kernels need.
 
     >>> draws = sa.Markov(lambda x, z: 1 + 0.5 * x + z, 0.0, noise.Normal())
     >>> kernel = sa.RobbinsMonro(lambda mean, x: mean - x, sa.PowerDecay(1.0, 1.0))
@@ -55,8 +60,9 @@ class Markov(eqx.Module):
 class Stream(eqx.Module):
     """In place of a noise: stored `rows`, in their order and from the first.
 
-    `rows` is an array or a table, or a tuple or dict of them, with a draw in each row. `with_keys`
-    makes each draw a pair of a row and a fresh key, as the nested kernels need.
+    Attributes:
+        rows: An array or a table, or a tuple or dict of them, with a draw in each row.
+        with_keys: Whether each draw is a pair of a row and a fresh key, as the nested kernels need.
 
     >>> kernel = sa.RobbinsMonro(lambda mean, x: mean - x, sa.PowerDecay(1.0, 1.0))
     >>> end = sa.run(kernel, kernel.init(0.0), sa.Stream([1, 2, 6]), key=jax.random.key(0), n=3)

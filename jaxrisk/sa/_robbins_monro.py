@@ -31,6 +31,11 @@ class PowerDecay(eqx.Module):
 
     Like any schedule, it takes the number of earlier steps, which is k - 1.
 
+    Attributes:
+        scale: The factor of every step size.
+        power: How fast the steps shrink. Averaging needs a power between 1/2 and 1.
+        offset: What is added to k, to keep the first steps small.
+
     >>> float(sa.PowerDecay(2.0, 0.5)(3))
     1.0
     """

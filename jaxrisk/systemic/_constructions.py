@@ -72,6 +72,9 @@ class LossOfSum(_Construction):
 
     It fixes the total but not the allocation, so with several members the status is `NOT_UNIQUE`.
 
+    Attributes:
+        function: The function h of one number.
+
     >>> float(systemic.LossOfSum(lambda x: x + jax.nn.relu(x) ** 2)([3.0, -1.0]))
     6.0
     """
@@ -82,6 +85,9 @@ class LossOfSum(_Construction):
 
 class SumOfLosses(_Construction):
     """l(x) = sum_i h(x_i), with h the `function`: construction (C2). It ignores dependence.
+
+    Attributes:
+        function: The function h of one number.
 
     >>> float(systemic.SumOfLosses(lambda x: x + jax.nn.relu(x) ** 2)([3.0, -1.0]))
     11.0
@@ -96,6 +102,10 @@ class MixedLoss(_Construction):
 
     Here h is the `function`: increasing, convex and negative somewhere. The `systemic_weight` a
     is from 0 to 1.
+
+    Attributes:
+        function: The function h of one number.
+        systemic_weight: The weight a of the term for the system as a whole.
 
     >>> float(systemic.MixedLoss(lambda x: x + jax.nn.relu(x) ** 2, 0.25)([1.0, -2.0]))
     -0.25

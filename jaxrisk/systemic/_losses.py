@@ -62,6 +62,10 @@ class ExponentialLoss(LossFunction):
     Here a >= 0 is the `systemic_weight` and b > 0 the `risk_aversion`, in inverse units of loss.
     With one member the shortfall risk is the entropic risk, log E[exp(b X)] / b.
 
+    Attributes:
+        systemic_weight: The weight a of the term for the system as a whole.
+        risk_aversion: The rate b at which a loss is penalised.
+
     >>> print(f"{systemic.ExponentialLoss(1.0, 1.0)([1.0, -1.0]):.4f}")
     0.5431
     """
@@ -102,6 +106,10 @@ class QuadraticLoss(LossFunction):
     Here a is the `systemic_weight`, from 0 to 1: beyond 1 the function is not convex. The `scale` s
     is an amount of money: the net loss at which a member's next unit of loss counts double. In
     another currency unit the allocation is the same only if the scale is converted too.
+
+    Attributes:
+        systemic_weight: The weight a of the terms for pairs of members.
+        scale: The amount s, in units of loss.
 
     >>> float(systemic.QuadraticLoss(0.5)([1.0, 2.0, -1.0]))
     5.5

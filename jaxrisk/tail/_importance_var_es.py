@@ -33,7 +33,12 @@ def importance_var_es(
     checkpoint: CheckpointLike = None,
     executor: Executor | None = None,
 ) -> ImportanceEstimate:
-    """Short for `var_es` with `method=methods.Importance()`."""
+    """Short for `var_es` with `method=methods.Importance()`.
+
+    >>> model = Model(lambda x: x, noise.Normal())
+    >>> print(f"{importance_var_es(model, 0.9999, key=jax.random.key(0), n=2**15).es:.2f}")
+    3.96
+    """
     estimate = var_es(
         model, alpha, key=key, n=n, method=Importance(), rtol=rtol, atol=atol, state=state,
         history=history, block_size=block_size, mesh=mesh, executor=executor, progress=progress,

@@ -89,6 +89,11 @@ class MultilevelRecursion(eqx.Module):
     Its derivatives are as those of `tail.Recursion` by the losses. `recursive_multilevel_var_es`
     runs it, and describes the arguments.
 
+    Attributes:
+        recursion: The `tail.Recursion` that each level steps.
+        means: The `InnerMeans` that draw the losses.
+        counts: For each level, its numbers of outer and of inner draws.
+
     >>> model, counts = cases.NestedOption().model(), [(2**17, 32), (2**15, 64)]
     >>> kernel = nested.MultilevelRecursion(model, 0.975, counts=counts)
     >>> end = sa.run(kernel, kernel.init((2, 3)), kernel.noise, key=jax.random.key(0), n=kernel.n())

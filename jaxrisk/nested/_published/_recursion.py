@@ -83,6 +83,10 @@ class Recursion(eqx.Module):
         n_present: For a `present` that is a model, a function of k: the k-th loss takes the mean of
             that many draws so far. By default one is drawn along with each inner draw.
 
+    Attributes:
+        recursion: The `tail.Recursion` of the VaR and the ES.
+        means: The `InnerMeans` that draw the losses.
+
     >>> kernel = nested.Recursion(cases.NestedOption().model(), 0.975, n_inner=64)
     >>> end = sa.run(kernel, kernel.init((2, 3)), kernel.noise, key=jax.random.key(0), n=2**18)
     >>> print(f"{kernel.record(end.state).es:.0f}")

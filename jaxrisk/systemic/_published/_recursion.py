@@ -109,6 +109,10 @@ class Recursion(eqx.Module):
         burn_in: The number of first steps left out of the covariance and the Jacobian.
         window_start: The number of first steps left out of the average; by default `burn_in`.
 
+    Attributes:
+        chain: The `sa.RobbinsMonro` that steps z.
+        gain: The matrix that multiplies H, or None.
+
     >>> model, loss = cases.GaussianPair().model(), systemic.ExponentialLoss(1.0, 1.0)
     >>> kernel = systemic.Recursion(model, loss, box=(0, 2), multiplier_bound=2, burn_in=50_000)
     >>> end = sa.run(kernel, kernel.init(), kernel.noise, key=jax.random.key(0), n=1e5)

@@ -90,6 +90,10 @@ class ImportanceRecursion(eqx.Module):
     Its derivatives are as those of `Recursion`: the VaR by the model, and both figures by `alpha`,
     have those of their limits, and the rest those of the finite run.
 
+    Attributes:
+        recursion: The `Recursion` of the VaR and the ES.
+        guide: The chain that steps the guiding VaR and the two shifts.
+
     >>> kernel = tail.ImportanceRecursion(cases.ShortPut().model(), 0.95)
     >>> end = sa.run(kernel, kernel.init((24, 30)), kernel.noise, key=jax.random.key(0), n=2e5)
     >>> print(f"{kernel.record(end.state).es:.0f}")

@@ -198,6 +198,13 @@ class Recursion(eqx.Module):
     those of their limits. So has the VaR by the losses and their weights, since its steps meet a
     loss only in an indicator; those steps take no derivative from the draws.
 
+    Attributes:
+        level: The confidence level, as `level.alpha`.
+        chain: The `sa.RobbinsMonro` that steps the VaR and the ES.
+        psi: The function of the loss whose mean in the tail is sought, or None for the ES.
+        average: Which figures are reported as the averages of their iterates.
+        es_at_new_var: Whether the step of the ES uses the VaR after its own step.
+
     >>> kernel = tail.Recursion(0.975)
     >>> end = sa.run(kernel, kernel.init((2, 2)), noise.Normal(), key=jax.random.key(0), n=1e6)
     >>> print(f"{kernel.record(end.state).es:.1f}")
