@@ -18,7 +18,7 @@ html_theme = "sphinx_book_theme"
 html_title = project
 html_show_copyright = False
 html_static_path = ["_static"]
-html_css_files = ["tables.css"]
+html_css_files = ["manual.css"]
 html_theme_options = {
     "footer_content_items": [],
     "navbar_persistent": [],
@@ -26,6 +26,7 @@ html_theme_options = {
 }
 
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
 # Git hosts show this fence as a formula too.
 myst_fence_as_directive = ["math"]
 
