@@ -4,6 +4,8 @@
 
 A `text` block straight after a block of code gets what that code prints. A picture after either
 gets the figure that it draws. `tests/test_docs.py` checks the outputs.
+
+Name `docs/scaling.md` first, or alone, since it sets the number of devices before JAX starts.
 """
 
 import contextlib

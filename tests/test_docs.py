@@ -1,29 +1,36 @@
 """The docs' code runs and prints what they show, and the manual leaves no public name out."""
 
-import dataclasses
 import doctest
 import importlib
+import inspect
 import pathlib
 import pkgutil
 import re
+import runpy
 import subprocess
 import sys
 import zlib
 
 import jax
 import jax.numpy as jnp
+import jupytext
+import matplotlib.pyplot as plt
 import optax
 import pytest
 
 import jaxrisk
-from jaxrisk import cases
+from jaxrisk import cases, plot
+from tests.notebooks import NOTEBOOKS
 
 ROOT = pathlib.Path(__file__).parent.parent
 ALL_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # A block of code, and the block of its output if one follows.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?")
-PAGES = [page for page in ALL_PAGES if BLOCK.search(page.read_text())]
+# The gallery's code is that of the notebooks, which their own tests run.
+GALLERY = ROOT / "docs/gallery"
+PAGES = [page for page in ALL_PAGES if page.parent != GALLERY and BLOCK.search(page.read_text())]
+SPHINX = runpy.run_path(str(ROOT / "docs/conf.py"))
 MODULES = ["jaxrisk", *(m.name for m in pkgutil.walk_packages(jaxrisk.__path__, "jaxrisk."))]
 EXAMPLES = [
     test
@@ -52,6 +59,7 @@ def test_code_blocks_run_and_print_what_they_show(page, capsys):
     for code, shown in BLOCK.findall(page.read_text()):
         exec(compile(code, page.name, "exec"), NAMESPACE)
         printed = capsys.readouterr().out
+        plt.close("all")
         if shown:
             assert_same_but_for_rounding(printed, shown)
 
@@ -64,13 +72,27 @@ def test_each_example_in_the_readme_has_ten_lines_of_code_and_their_output():
 @pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name.split(".")[-1])
 def test_docstring_examples_print_what_they_show(example):
-    example.globs = vars(jaxrisk) | {"jax": jax, "jnp": jnp, "optax": optax, "cases": cases}
-    assert doctest.DocTestRunner().run(example).failed == 0
+    imports = {"jax": jax, "jnp": jnp, "optax": optax, "cases": cases, "plot": plot}
+    example.globs = vars(jaxrisk) | imports
+    failed = doctest.DocTestRunner().run(example).failed
+    plt.close("all")
+    assert failed == 0
+
+
+@pytest.mark.parametrize("script", sorted(NOTEBOOKS.glob("*.py")), ids=lambda path: path.stem)
+def test_the_gallery_shows_each_notebook_as_it_is_now(script):
+    page = (GALLERY / f"{script.stem}.md").read_text()
+    _, _, *cells = jupytext.read(script).cells
+    code = [cell.source + "\n" for cell in cells if cell.cell_type == "code"]
+    fix = f"Run: python docs/make_gallery.py {script.stem}"
+    assert [shown for shown, _ in BLOCK.findall(page)] == code, fix
+    assert f"({script.stem}-1.png)" in page
+    assert f"(gallery/{script.stem}.md)" in (ROOT / "docs/gallery.md").read_text()
 
 
 def test_links_lead_to_files():
     for page in ALL_PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        for target in re.findall(r"\]\(([^)#]+)", BLOCK.sub("", page.read_text())):
             assert (page.parent / target).exists(), (page.name, target)
 
 
@@ -85,19 +107,42 @@ def test_every_status_is_explained():
     assert listed == [status.name for status in jaxrisk.Status]
 
 
-def public_names():
-    """Each name of each package, and each field. A name that is at the top too counts there."""
+def public_objects():
+    """Each package, and each of its names. A name that is at the top too counts there."""
+    found = {}
     for name in (name for name in MODULES if "._" not in name):
-        package = importlib.import_module(name)
-        yield name
+        package = found[name] = importlib.import_module(name)
         for member in package.__all__:
             value = getattr(package, member)
-            path = f"{'jaxrisk' if value is getattr(jaxrisk, member, None) else name}.{member}"
-            yield path
-            fields = getattr(value, "_fields", ())
-            if dataclasses.is_dataclass(value):
-                fields = [field.name for field in dataclasses.fields(value)]
-            yield from (f"{path}.{field}" for field in fields if not field.startswith("_"))
+            home = "jaxrisk" if value is getattr(jaxrisk, member, None) else name
+            found[f"{home}.{member}"] = value
+    return found
+
+
+def public_fields():
+    """The full name of each field of a public class, and the text that the API page gives it."""
+    return {
+        f"{path}.{field}": SPHINX["field_descriptions"](owner).get(field)
+        for path, owner in public_objects().items()
+        if inspect.isclass(owner)
+        for field in SPHINX["public_fields"](owner)
+    }
+
+
+def test_every_public_field_has_a_line_of_text():
+    fields = public_fields()
+    assert "jaxrisk.TailEstimate.es" in fields
+    assert [name for name, text in fields.items() if not text] == []
+
+
+def test_every_public_function_has_an_example():
+    functions = {
+        path: value
+        for path, value in public_objects().items()
+        if callable(value) and not inspect.isclass(value)
+    }
+    assert "jaxrisk.var_es" in functions
+    assert [path for path, value in functions.items() if ">>>" not in (value.__doc__ or "")] == []
 
 
 @pytest.mark.slow
@@ -115,4 +160,4 @@ def test_the_api_pages_have_every_public_name_and_field(tmp_path):
     subprocess.run(command, cwd=ROOT, check=True)
     inventory = zlib.decompress((tmp_path / "objects.inv").read_bytes().split(b"\n", 4)[4])
     described = {line.split()[0] for line in inventory.decode().splitlines()}
-    assert set(public_names()) - described == set()
+    assert {*public_objects(), *public_fields()} - described == set()

@@ -12,7 +12,8 @@
 # One run gives the ES of each desk at each liquidity horizon. From those we get the aggregate that
 # Basel's market risk rules ask for, and what a new trade adds to it. Then we hedge the book by
 # Newton's method, and ask which market moves make its tail. Each step is checked against plain
-# NumPy.
+# NumPy. A check prints the largest gap among its figures. NumPy makes fewer draws, so most of a gap
+# is its own noise.
 
 # %%
 # If jaxrisk is missing, it comes from SOURCE: a wheel, a checkout, or "git+" and a git URL.
