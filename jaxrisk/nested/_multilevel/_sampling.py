@@ -299,7 +299,9 @@ def climb(
         # Choose the draws that go on.
         variance = jnp.maximum(square - total * whole, 0) * fixed.unbiasing
         of_mean = fixed.own_share * variance + fixed.prior_share * grid.inner_variance
-        nearness = _next_nearness(nearness, whole, of_mean, grid, fixed)
+        # At the VaR it would vary as the draws there do, even if it has met no rare payment yet.
+        if_near = jnp.maximum(of_mean, grid.inner_variance * fixed.per_draw)
+        nearness = _next_nearness(nearness, whole, if_near, grid, fixed)
         is_chosen = _uniforms(key, places, dtype) < fixed.chance_next * nearness
         goes_on = counts & is_chosen & (of_mean >= grid.precision**2)
 
