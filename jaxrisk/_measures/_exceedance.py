@@ -83,7 +83,7 @@ class Exceedance(Result):
         cost: How many losses or cash flows were drawn.
         events_per_year: The number that was given, for each threshold, or None.
 
-    >>> curve = exceedance(np.arange(1000.0), [899.5], events_per_year=2.0)
+    >>> curve = exceedance(list(range(1000)), [899.5], events_per_year=2.0)
     >>> print(f"{curve.probability[0]:.2f} {curve.stop_loss[0]:.1f} {curve.return_period[0]:.1f}")
     0.10 5.0 5.0
     """

@@ -68,7 +68,7 @@ class Risk(Result):
         bias: What a nested method may have left of its bias, and else 0.
         cost: How many losses or cash flows were drawn.
 
-    >>> mean = risk(np.tile([1.0, 3.0], 200), measures.Mean(), dependent=False)
+    >>> mean = risk([1.0, 3.0] * 200, measures.Mean(), dependent=False)
     >>> print(f"{mean.value:.1f} +- {mean.stderr:.2f}")
     2.0 +- 0.05
     """
