@@ -9,7 +9,6 @@ from typing import cast
 
 import jax
 import numpy as np
-from jax.tree_util import PyTreeDef
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxrisk._core import AnyArray, TreeLabels, path_of, to_device
@@ -25,7 +24,7 @@ from jaxrisk._derivatives import (
 from jaxrisk._engine import Blocks, Engine, current_farm, launched
 from jaxrisk._methods import HostRun, Task, by_lane, with_fields
 from jaxrisk._model import HostBatch, LossModel
-from jaxrisk._sensitivities._results import Sensitivities, TailDerivatives
+from jaxrisk._sensitivities._results import PyTreeDef, Sensitivities, TailDerivatives
 from jaxrisk.noise import LANES
 
 

@@ -2,12 +2,11 @@
 
 import functools
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxrisk._core import (
@@ -28,6 +27,9 @@ from jaxrisk._derivatives import Jackknifed, above_rounding, jackknife_stderr, l
 from jaxrisk._measures import Risk
 from jaxrisk._summaries import TailEstimate, TailInterval, ratio
 from jaxrisk.noise import LANES
+
+# What `jax.tree.structure` returns. JAX's own name for it cannot be used as a type.
+PyTreeDef = Any
 
 
 class Sensitivities(Result):
