@@ -134,9 +134,15 @@ class NestedMethod(Method):
         check_nested(model, f"`method` is {type(self).__name__}, so ")
         return with_fields(self, outer=prepared(self.outer, _on_outer_noise(model, key), call, key))
 
-    def largest_block(self, model: NestedLoss, key: PRNGKeyArray, width: int = STRAND) -> int:
-        strand = max(LANES, largest_block(one_draw(model.inner, key)) // width)
-        return min(strand, largest_block(one_draw(model.outer, key)))
+    def largest_block(self, model: NestedLoss, key: PRNGKeyArray) -> int:
+        """The most outer draws whose inner ones fit in memory, a few at a time."""
+        return largest_nested_block(model, key, STRAND)
+
+
+def largest_nested_block(model: NestedLoss, key: PRNGKeyArray, width: int) -> int:
+    """The most outer draws that fit in a block, with `width` inner draws for each."""
+    inner = max(LANES, largest_block(one_draw(model.inner, key)) // width)
+    return min(inner, largest_block(one_draw(model.outer, key)))
 
 
 def _on_outer_noise(model: NestedLoss, key: PRNGKeyArray) -> Model:

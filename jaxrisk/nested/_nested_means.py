@@ -49,7 +49,7 @@ from jaxrisk.nested._bias import (
 from jaxrisk.nested._estimate import NestedEstimate, flag_bias, less_present
 from jaxrisk.nested._inner import MOST_INNER_DRAWS, STRAND, Counts, Inner
 from jaxrisk.nested._loss import PILOT_INNER_DRAWS, NestedLoss
-from jaxrisk.nested._method import NestedMethod, OuterDraws, as_outer
+from jaxrisk.nested._method import NestedMethod, OuterDraws, as_outer, largest_nested_block
 from jaxrisk.nested._present import Liability, Present, present_count
 from jaxrisk.noise import fold_in, uses_sobol
 
@@ -182,8 +182,8 @@ class Nested(NestedMethod):
         n_inner = self._inner_draws(call)
         return work_of(model.inner, call.n * (call.n**0.5 if callable(n_inner) else n_inner))
 
-    def largest_block(self, model: NestedLoss, key: PRNGKeyArray, width: int = STRAND) -> int:
-        return super().largest_block(model, key, self._width)
+    def largest_block(self, model: NestedLoss, key: PRNGKeyArray) -> int:
+        return largest_nested_block(model, key, self._width)
 
     def cost_of_a_draw(self, n: Array) -> Array:
         """The mean count, by the midpoint rule."""
