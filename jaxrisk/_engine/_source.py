@@ -27,7 +27,7 @@ LEAST_WEIGHT = 1e-23
 
 
 class Source(eqx.Module):
-    """What a method hands to a question. It is a pytree, and derivatives reach its leaves.
+    """A method's losses, in blocks. Build it with `Source.of`. Derivatives reach its leaves.
 
     A block has 32 lanes, which are independent of each other.
 
@@ -62,7 +62,10 @@ class Source(eqx.Module):
         weighted: bool = False,
         replicated: bool = False,
     ) -> Self:
-        """From any functions. `draw` makes `block_size` / 32 draws, along a first axis."""
+        """From any functions. `draw` makes `block_size` / 32 draws, along a first axis.
+
+        `key` serves only to trace them. Set `replicated` yourself if the noise is a `Sobol`.
+        """
         place = key, jnp.int32(0), jnp.int32(0)
         traced = trace("noise", draw, *place)
         draws, weights = jax.eval_shape(lambda: traced(*place))

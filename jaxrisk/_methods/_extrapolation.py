@@ -29,15 +29,17 @@ BIAS_STDERRS = 2
 class Extrapolation(NamedTuple):
     """A biased method's sources at several settings, all on the same draws, and how they combine.
 
-    With d the differences of a figure at each setting from that at the first, `weights @ d` is
-    what corrects the first, and `bias_weights @ d` is the bias that is left after that.
+    Let d be a figure at each setting less that at the first. `exceedance` and `risk` add
+    `weights @ d` to the first, and report `bias_weights @ d` as the bias that is left. `var_es`
+    corrects nothing, and widens its error bar by the whole bias, `(bias_weights - weights) @ d`.
+    `Extrapolation.richardson` builds one for a bias like 1 / K, in K inner draws.
 
     Attributes:
-        source_at: The source at one setting, which is traced. The first is the method's own.
-        settings: An array with a row for each setting.
+        source_at: The source at one setting. That is a tracer, so mask draws and keep shapes.
+        settings: An array with a row for each setting. The first must give the method's `source`.
         weights: One for each setting.
-        bias_weights: One for each setting, or NaN if the bias that is left cannot be known.
-        doubt: The status of a figure whose bias outweighs its error bar.
+        bias_weights: One for each setting, or NaN if that bias is unknown, which is a `doubt`.
+        doubt: The status of a figure whose bias outweighs its error bar, such as `INNER_BIAS`.
         cost_of_a_draw: What one draw costs, over all the settings.
         rmse: The largest error that the user has asked the method for, if any.
     """

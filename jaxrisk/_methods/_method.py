@@ -31,9 +31,8 @@ M = TypeVar("M", bound="Method")
 class Method(Extensible):
     """The base of all methods. Subclass it, and define `source`; the other members are optional.
 
-    To change only how a noise is drawn, subclass `Sampling`. A method's `model` has been traced:
-    it is a pytree of arrays, and a `NestedModel`'s `realised` and `discount` are always functions
-    of the outer draw. All members but `prepare` and `work` are called inside compiled code.
+    It is an Equinox module, so sizes are static fields. To change only how a noise is drawn,
+    subclass `Sampling`. All members but `prepare` and `work` are called inside compiled code.
 
     Attributes:
         default_draws: The `n` of a call that gives none.
@@ -60,13 +59,21 @@ class Method(Extensible):
         return Pilot()
 
     def source(self, model: Any, plan: PyTree, key: PRNGKeyArray, block_size: int) -> Source:
-        """The model's losses under `plan`, which may have been made for other parameter values."""
+        """The model's losses under `plan`, which may have been made for other parameter values.
+
+        Build it with `Source.of` and `draw_lane`. Of a `NestedModel`, `realised` and `discount` are
+        here functions of the outer draw. The loss must itself subtract `present`, which is an array
+        or a `Model` whose mean it is.
+        """
         raise NotImplementedError
 
     def extrapolation(
         self, model: Any, plan: PyTree, key: PRNGKeyArray, budget: Budget
     ) -> Extrapolation | None:
-        """How to measure any bias of `source`, in blocks of `budget.batch_size`."""
+        """How to measure the bias of `source`, in blocks of `budget.batch_size`.
+
+        With None, the losses are taken to be exact, and a biased figure may be `ok`.
+        """
         return None
 
     def run(self, model: Any, request: Request, key: PRNGKeyArray, state: PyTree) -> Run:
@@ -90,7 +97,7 @@ class Method(Extensible):
         return type(self).plan is not Method.plan
 
     def cost_of_a_draw(self, n: Array) -> Array | float:
-        """What a result's `cost` counts for each of the first `n` draws of `source`."""
+        """The mean cost of the first `n` draws of `source`, such as their cash flows."""
         return 1.0
 
     def largest_block(self, model: Any, key: PRNGKeyArray) -> int:

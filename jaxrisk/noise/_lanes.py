@@ -33,7 +33,8 @@ def lane_key(key: PRNGKeyArray, block: Array, lane: Array) -> PRNGKeyArray:
 def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size: int) -> PyTree:
     """The `size` draws of one lane of one block.
 
-    A noise whose draws depend on their place in the run has a `_draw_lane` method of its own.
+    Every lane and block may pass the same `key`. Split it between two noises. The draws carry no
+    score, so derivatives by a discrete noise's parameters are lost; a `Sampling` adds those.
 
     >>> block, lane = jnp.int32(0), jnp.int32(5)
     >>> extend.draw_lane(noise.Normal(3), jax.random.key(0), block, lane, 8).shape

@@ -1,4 +1,4 @@
-"""Markov chains in the tail that owe nothing to the proposal, and so can check it.
+"""Markov chains in the tail, whose moves ignore the proposal, and so can check it.
 
 A chain begins with *exploration draws*, which are wider than the noise, so that they meet a far
 mode in any direction and any dimension, behind a flat stretch of the loss too. Metropolis steps
@@ -30,9 +30,9 @@ from jaxrisk.noise import ShiftSpace, fold_in, random_uniform, sibling
 
 # The numbers here were tuned on the hard tails of the benchmarks, unless a comment derives them.
 
-# The chains take turns among four ways to explore. The first two widen draw by draw and keep the
-# first that passes, and so meet modes about as their masses say. The third narrows, and keeps the
-# largest loss. The fourth widens about two entries at a time.
+# Chain i explores in way i % 4. Ways 0 and 1 widen draw by draw and keep the first that passes,
+# and so meet modes about as their masses say. Way 2 narrows, and keeps the largest loss. Way 3
+# widens about two entries at a time.
 _KINDS, _STEEPEST, _BY_ENTRY = 4, 2, 3
 # Exploration draws have a deviation from the first of these to at least the second.
 _LEAST_WIDTH, _MOST_WIDTH = 1.15, 3.0
@@ -41,7 +41,7 @@ _ACCEPTANCE, _STEP_GAIN = 0.35, 0.5
 _FIRST_STEP, _LEAST_STEP, _MOST_STEP = 0.5, 0.02, 0.9
 # A half-space 8 deviations out allows steps of about 0.2. A mode that allows only these is thin.
 _THIN_STEP = 0.05
-# With fewer normals, draws alone fix a direction well enough.
+# With fewer normals, draws fix a direction well enough without the loss's gradient.
 _LEAST_NORMALS = 65
 # Exploration takes this share of the budget. A chain makes at most so many such draws for each
 # entry of the noise, since a few entries are soon explored, and so many in all.
@@ -51,7 +51,7 @@ _TO_EXPLORE, _EXPLORATION_AN_ENTRY, _MOST_EXPLORATION = 1 / 16, 8, 256
 _TOGETHER_EVERY = 8
 # The mean of a standard normal's absolute value.
 _MEAN_SIZE = (2 / np.pi) ** 0.5
-# The deviation of a logistic variable whose law is nearest to a standard normal's.
+# A standard logistic variable, divided by this, is nearly a standard normal.
 _LOGISTIC_SCALE = 1.7
 
 
@@ -72,7 +72,6 @@ class TailChains(NamedTuple):
 
     @classmethod
     def at(cls, points: Array, losses: Array) -> Self:
-        """New chains at these points."""
         steps = jnp.full((len(losses), 2), _FIRST_STEP, losses.dtype)
         return cls(points, losses, steps, jnp.zeros(len(losses), bool))
 
@@ -152,7 +151,7 @@ def _moves_together(step: Array) -> Array:
 
 
 def unseen_shares(importance_ratios: Array, draws: Array) -> Array:
-    """For each count of `draws`, the share of chains that stand where so many would hardly come.
+    """For each count of `draws`, the share of chains that stand where under two of them fall.
 
     Each chain in the tail stands for an equal share of it. Where the target's density is its
     importance ratio times the proposal's, that share gets so many times fewer draws.

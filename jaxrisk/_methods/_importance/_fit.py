@@ -2,6 +2,7 @@
 
 Components are seeded where the weights are worst, and dropped where they do not pay. Each point is
 judged as if it had been left out of the fit, so that in many dimensions noise does not pay.
+`pulls` are EM's responsibilities times the points' weights, scaled to sum to 1 for each component.
 """
 
 from typing import NamedTuple
@@ -255,7 +256,7 @@ def _em_step(space: ShiftSpace, particles: Particles, fit: _Fit) -> _Fit:
 def _with_seeds(
     particles: Particles, mixture: Mixture, freedom: Array, priority: Array
 ) -> tuple[Mixture, Array]:
-    """New shifts toward the particles of highest `priority`: as many as there are, if they fit."""
+    """New shifts toward the particles of highest `priority`, to double the components in use."""
     shares, radius = mixture.shares, particles.radius
     is_free = (shares == 0) & (np.arange(len(shares)) >= len(mixture.shapes or ()))
     rank = running_sum(is_free.astype(shares.dtype))

@@ -2,8 +2,8 @@
 
 Plain draws reach a tail of probability p once in 1 / p times. Draws from another density q, each
 weighted by the likelihood ratio w = noise / q, give the same means, and can reach it every other
-time. Their variance is the mean of the *importance ratio*, the ideal density over q, so q must
-cover every part of the tail that matters.
+time. A draw's relative second moment is the mean, under the ideal density, of the *importance
+ratio*: that density over q. So q must cover every part of the tail that matters.
 
 `_target.py` has the ideal density, and `_mixture.py` the family of q. `_pilot.py` climbs into the
 tail by the cross-entropy method (Rubinstein and Kroese, 2004), with the EM fit of `_fit.py`, and
@@ -28,8 +28,7 @@ from jaxrisk._methods._request import Call
 from jaxrisk._summaries import TailEstimate, is_unusable
 from jaxrisk.noise import ShiftSpace, one_draw
 
-# A pilot's round takes at most a 32nd of the budget. It is 128 draws times a power of four, since
-# each size compiles, up to the fourth. The least budget is that of the smallest round.
+# A round is held to a 32nd of `n`, rounded down to 128 x 4^k for k up to 4, as each size compiles.
 _SMALLEST_ROUND, _MOST_GROWTH, _LEAST_DRAWS = 128, 4, 4096
 
 
@@ -82,7 +81,7 @@ class Importance(Sampling):
     """Learn where the tail is, and draw mostly from there.
 
     A pilot climbs into the tail and fits a mixture of up to 64 moves of the noise: shifts, wider
-    laws, and single large entries. Chains that owe nothing to the mixture then look for parts of
+    laws, and single large entries. Markov chains, whose moves ignore it, then look for parts of
     the tail that it misses. It is refitted, or else the result is not `ok`. The rest of `n` is
     drawn from it, and each draw is weighted by its likelihood ratio. Levels share the draws.
 

@@ -22,7 +22,7 @@ from jaxrisk.noise import ShiftSpace, random_uniform
 T = TypeVar("T")
 Reshape = Callable[[Array], Array]
 
-# Ratios of densities are held within exp(+-60), so that their products fit in float32.
+# Ratios of densities are held within exp(+-60), to leave room in float32, which ends at 88.
 _LARGEST_LOG = 60.0
 # Its multiples are spread most evenly round the unit interval.
 _GOLDEN = (5**0.5 - 1) / 2
@@ -244,7 +244,7 @@ class Mixture(NamedTuple):
 
     @classmethod
     def first(cls, space: ShiftSpace, radius: Array) -> Self:
-        """The noise itself; and for half the draws, wider or with an entry out at `radius`."""
+        """The noise itself, a wider one, and given shapes one with an entry out at `radius`."""
         normals, dtype = space.normals, space.dtype
         room = min(8 * space.dimension, 64 if space.dimension <= 256 else 32)
         shares, scales, shapes = np.zeros(room, dtype), np.ones((room, normals), dtype), None

@@ -2,11 +2,13 @@
 
 This is the cross-entropy method. Each round draws from the mixture fitted so far, raises the
 thresholds as far as the draws allow, and adds the draws beyond them to a sample of the tail, to
-which the mixture is fitted anew. It costs from a tenth to a half of the run.
+which the mixture is fitted anew. It may take half of a short run, and takes little of a long one.
 
 Draws from a mixture cannot show what it misses, so once the thresholds are reached, Markov chains
 check each mixture. What they measure is the *importance ratio*, the target's density over the
 mixture's. A part of the tail with the share s and the ratio r gets n s / r of a run's n draws.
+Bare `ratios` are the mixture's density over the noise's, and `target_ratios` the target's. The
+*radius* is how many standard deviations out the tail lies, and *slopes* are unit gradients.
 
 One point with a large ratio may be all that was ever seen of a mode, and is too little to fit to.
 So the worst points seen, by any draw or chain, are each given chains of their own, as in splitting.
@@ -67,7 +69,7 @@ _MOST_SLOPES, _SLOPES_FOR_A_RANK = 1024, 128
 # Under the best shift for a half-space, the mean importance ratio is about the tail's radius.
 # A fit whose mean passes this many radii is uneven.
 _UNEVEN_RADII = 20
-# A chain joins the fit if its importance ratio is this many times the mean.
+# In a refit, a chain joins if its importance ratio is this many times the mean.
 _JOINING_RATIO = 4
 # The chains that join have up to this weight in the fit, beside 1 for the sample of the tail.
 _WEIGHT_OF_CHAINS = 0.5
@@ -86,7 +88,7 @@ _ELITE_DRAWS, _DRAWS_AT_THE_GOAL = 24, 16
 _DRAWS_TO_REACH, _MOST_UNSEEN_SHARE = 2**15, 0.05
 # A sample of fewer points is too small for slopes to pay.
 _LEAST_KEPT_FOR_SLOPES = 512
-# Thresholds come with no probabilities. Until draws have passed them, this one is assumed.
+# Thresholds come with no probabilities, so their tail is taken to be at least this rare.
 _GUESSED_TAIL = 1e-4
 # Weights only add noise to a level that this share of plain draws passes.
 _SHALLOW = 0.6
@@ -391,7 +393,7 @@ class Climb(NamedTuple):
     ) -> tuple[Array, Array]:
         """Whether the run would miss a part of the tail that matters; and whether to refit.
 
-        The run has so many draws `left`. The share of one chain is always allowed for.
+        The run has so many draws `left`. A share of 1.5 chains is allowed, so one alone passes.
         """
         draws = jnp.stack([left, jnp.minimum(left / 4, _DRAWS_TO_REACH)])
         unseen = unseen_shares(jnp.where(is_moved, 0, importance_ratios), draws)

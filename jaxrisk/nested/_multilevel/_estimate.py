@@ -126,7 +126,7 @@ class Statistics(NamedTuple):
 
     Attributes:
         spreads: Deviations per outer draw. A variance in the loss's own units may overflow.
-        halves: By level, those of the noise that it takes out when all draws reach it.
+        halves: By level, those of (f(A) - f(B)) / 2, which a survival of 1 takes out.
         var: The VaR before any present liability is taken from it.
         slope: That of the quantile function there.
         tail_share: The share of the outer draws that end in the tail.
@@ -134,7 +134,7 @@ class Statistics(NamedTuple):
         resolution: The part of the VaR's error bar that only deeper levels can shrink. It is 0
             unless the law has an atom or a gap at the VaR.
         has_atom: Whether it seems to be an atom.
-        clear_rate: The corrections' rate of decay, as far as it clearly departs from 1/2.
+        clear_rate: The corrections' rate of decay, moved a standard error toward 1/2.
     """
 
     spreads: Float[Array, " 2"]
@@ -353,7 +353,7 @@ def _decay(corrections: Array, stderrs: Array, last: Array) -> tuple[BiasDecay, 
 
     The VaR's are noisier. In a smooth tail they are as large, so they count as at least that.
     A bias grows quickly with the rate of decay, so that is taken a standard error on the slow side.
-    The second result is the rate a standard error nearer to 1/2, to judge the law's smoothness by.
+    The second result is the `clear_rate` of `Statistics`.
     """
     dtype, index = corrections.dtype, jnp.arange(LEVELS)
     clear = (jnp.abs(corrections) > CLEAR * stderrs) & (index > 0)[None]

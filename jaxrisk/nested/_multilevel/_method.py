@@ -14,7 +14,7 @@ telescopes. A correction is zero unless A and B lie on either side of x, which i
 need not be drawn for every outer draw. A draw goes on to the next level with a known chance, which
 is small if its mean is already far from the VaR, and its correction is divided by that chance.
 If the bias falls like 1 / m, the levels that are left out add up to as much as the last one, which
-therefore gets a weight of 2. That is Richardson-Romberg extrapolation.
+therefore gets a weight of 2 (Richardson-Romberg), except on an atom or with Sobol inner draws.
 
 The source. The antithetic correction, and inner draws spent near the threshold, are those of Giles
 and Haji-Ali (arXiv 1802.05016); see also Crépey, Frikha, Louzi and Spence (arXiv 2408.06531). Here
@@ -22,7 +22,8 @@ the choice of draws is random and weighted, and a grid of thresholds replaces th
 
 The cost is about e^-2 cash flows under a smooth density, and more on an atom. Memory is bounded.
 
-The files, from the inside out:
+A *strand* is 8 inner draws, and a *lane* one of a block's 32 independent parts. An *attempt* runs
+one plan, in *rounds*. A `Level` or `LevelState` is for a level alpha. The files:
 
     _plan        how many outer draws, and the chance of reaching each level
     _grid        the thresholds x, and how they close on the VaR
@@ -69,13 +70,13 @@ _FOCI = ("var", "es")
 _WEIGHTED_DRAWS = 2**16
 # About the cash flows for each outer draw, where only their number is known.
 _TYPICAL_INNER_DRAWS = 32
-# Plain means stand in for the levels: of up to this many inner draws in a search, and of this many
+# Plain means stand in for the levels: of up to this many inner draws in `source`, and of this many
 # in the test for jumps. Both are judgements.
 _MOST_IN_A_MEAN, _ROUGH_MEAN = 256, 16
 
 
 class _RoughMeans(NamedTuple):
-    """The plan of a finished run. Its source serves only to tell whether the loss jumps."""
+    """The plan of `outer`, marked so that `source` gives the means for the test for jumps."""
 
     outer: PyTree
 
@@ -90,12 +91,12 @@ class Multilevel(NestedMethod):
 
     over the chance of getting there, where X is the inner mean and A and B are those of its halves
     (Giles and Haji-Ali, arXiv 1802.05016). Pilots choose the levels and the draws on each, for an
-    `rmse`, a tolerance, or else `n` outer draws, 2^20 by default. Each level alpha has a run of its
-    own, and `var_es` returns a `MultilevelEstimate`.
+    `rmse`, a tolerance, or else `n` outer draws: by default 2^20, or 2^16 if they are weighted.
+    Each level alpha has a run of its own, and `var_es` returns a `MultilevelEstimate`.
 
     Args:
         rmse: The root mean square error wanted, bias included, in the units of the loss. It takes
-            the place of `n`.
+            the place of `n`. Error bars are noisy, so one up to a quarter larger may pass.
         focus: The figure that `rmse` and the plan are for, "es" or "var". The other has an error
             bar too.
         plan: In place of `rmse`, the `plan` of an earlier result. There is then no pilot.

@@ -41,7 +41,7 @@ _BIAS, _STDERR = 0.25, 0.86
 _RESOLUTION = 0.5
 # Draws are added to a run while its bias is below this share, and while it grows no more than this.
 _KEPT_BIAS, _MOST_GROWTH = 0.45, 16
-# An `rmse` is met within these factors, by the steadier error bar and by the one that is reported.
+# An `rmse` is met within these factors, by the error from `spreads` and by the one reported.
 _STEADY_SLACK, _REPORTED_SLACK = 1.05, 1.25
 _PILOT_LEVELS = 6
 # The least run has these outer draws, and these in the tail.
@@ -57,7 +57,7 @@ _SOBOL_SPEED = 1.4
 _MOST_FULL_LEVELS = 8
 # The allocation depends on the total variance and cost, and so is found by a fixed point.
 _ITERATIONS = 4
-# A survival of exactly 1 would change the level's correction, so a thin level has at most this.
+# A survival of exactly 1 would change the level's correction, so the others have at most this.
 _MOST_THIN = 0.99
 # Taking a draw through a level costs about as much as this many cheap cash flows, beyond its own.
 _OVERHEAD = 16.0
@@ -278,7 +278,7 @@ def _depth(
     rate = jnp.where(attempt.is_pilot, statistics.clear_rate, statistics.decay.rate)
     last = _last_level(statistics.decay._replace(rate=rate), target, last_weight)
 
-    # The VaR's resolution improves by a half in two levels.
+    # The VaR's `resolution` is the inner noise, which halves in two levels.
     is_for_var = goal.has_error & (target.focus == 0)
     too_coarse = jnp.where(is_for_var, statistics.resolution / target.error, 0)
     more = jnp.ceil(2 * jnp.log2(jnp.clip(too_coarse / _RESOLUTION, 1, 2.0**LEVELS)))

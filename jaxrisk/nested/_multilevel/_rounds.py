@@ -33,16 +33,16 @@ T = TypeVar("T")
 
 # The test for a heavy tail reads the largest loss in each of this many groups of draws.
 _PEAKS = 2048
-# A row of `by_level` has this many sums for each of the pair, and then the others.
+# A row of `by_level` has 6 pairs, for `powers` and `corrections`, and then 6 single sums.
 _PAIRED, _OTHERS = 6, 6
 # Only a run that cannot find the VaR comes near this.
 _MOST_ROUNDS = 40
 # A round has about this many times the draws of the one before, and the full one at most that many.
 # Its error is then no less than a fifth of the last round's, so that the cells are fine enough.
 _GROWTH, _MOST_GROWTH = 8.0, 28.0
-# The least round has these draws, and enough for these in the tail to place a grid roughly.
+# The least round's draws, in all and in the tail: enough to place a grid roughly.
 _FIRST_DRAWS, _FIRST_TAIL_DRAWS = 256.0, 24.0
-# The most by which thin levels are taken to raise a variance. On an atom they come near it.
+# The most by which dropping draws is taken to raise a variance. On an atom they come near it.
 _MOST_INFLATION = 256
 
 
@@ -86,7 +86,7 @@ class RoundSums(NamedTuple):
 
     @property
     def corrections(self) -> Array:
-        """By level, pairs for the correction, its square, and that of half the halves' gap."""
+        """By level, pairs for the correction, its square, and ((f(A) - f(B)) / 2)^2."""
         return self._pairs[3:]
 
     @property
@@ -166,7 +166,7 @@ def _add_chunk(
         return masses
 
     def pairs() -> Array:
-        """For the estimate so far, the correction, and half the halves' gap."""
+        """For the estimate so far, the correction, and (f(A) - f(B)) / 2."""
         points = (jnp.where(is_real, point, 0) for point in chunk.points)
         x, a, b = (rows_of((p > 0).astype(dtype), jnp.maximum(p, 0)) for p in points)
         added = x * chunk.factors[0] + a * chunk.factors[1] + b * chunk.factors[2]
@@ -272,8 +272,6 @@ class Bracketing(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    """The carry of `run_plan`, whose arguments these are."""
-
     found: Bracketing
     adds: Array
     rows: RoundSums | None

@@ -11,6 +11,7 @@ f(X) - f(A) in place of the antithetic one. That also takes out the noise of the
 XLA needs fixed shapes, and the number of draws on a level is not fixed. So the draws wait in a
 queue, and are taken a chunk at a time. Those that go on are packed at the front of the same queue,
 for the next level. Where few are left, each draw's inner draws are spread over the chunk's rows.
+`stored(x < 0, f)` is just `f()`, kept from being fused.
 """
 
 from collections.abc import Callable
@@ -36,7 +37,7 @@ T = TypeVar("T")
 
 # Outer draws in a block, and in a chunk. A block is large so that deep levels fill their chunks.
 _BLOCK, _CHUNK = 2**15, 2**10
-# The next four are judgements, which move the variance and never the mean. A draw this many
+# These four numbers are judgements, which move the variance and never the mean. A draw this many
 # standard errors from the VaR starts to lose its nearness, like 1 / distance^4.
 _NEAR = 1.5
 # A draw's first inner draws may have missed a rare event. To bound its weight, its nearness falls
@@ -49,7 +50,7 @@ _PRIOR_DRAWS = 3.0
 _OWN_ROWS = 4
 # Few of a chunk's draws go on, so they are moved a piece at a time.
 _PIECES = 8
-# 2^32 over the golden ratio.
+# 2^32 over the golden ratio, whose multiples spread most evenly.
 _GOLDEN_STEP = np.uint32(0x9E3779B9)
 
 
@@ -136,7 +137,7 @@ class RowLayout(NamedTuple):
     def over_strands(
         self, add: Callable[[Array, Array, T], T], start: T, begin: Array, end: Array
     ) -> T:
-        """Fold `add(strands, counts, carry)` over the strands from `begin` to `end`."""
+        """Fold `add(strands, mask, carry)` over the strands from `begin` to `end`."""
 
         def step(turn: Array, carry: T) -> T:
             strands = begin + self.first + turn * self.stride
