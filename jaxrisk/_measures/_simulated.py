@@ -78,6 +78,7 @@ class Planned(NamedTuple):
     how: Extrapolation | None
     first: Source
     grid: Grid
+    cost_of_a_draw: Array | float
 
     @classmethod
     def of(cls, engine: Engine, model: LossModel, task: Task, aim: Aim, key: PRNGKeyArray) -> Self:
@@ -93,7 +94,7 @@ class Planned(NamedTuple):
             first = how.source_at(how.settings[0])
         losses = stop_gradient(first).block(key, jnp.int32(0))[0][:FIRST_DRAWS]
         grid = engine.pinned((key, budget.steps), Grid.of(losses, stop_gradient(aim.marks)))
-        return cls(pilot, budget, how, first, grid)
+        return cls(pilot, budget, how, first, grid, method.cost_of_a_draw(budget.draws))
 
     @property
     def unwatched(self) -> Budget:
@@ -126,7 +127,9 @@ class Planned(NamedTuple):
             return answer._replace(values=answer.values + change)
 
         if (how := self.how) is None:
-            return of_source(self.first, self.first.replicated, 0).after(self.pilot)
+            answer = of_source(self.first, self.first.replicated, 0)
+            cost = answer.cost * jnp.asarray(self.cost_of_a_draw).astype(answer.cost.dtype)
+            return answer._replace(cost=cost).after(self.pilot)
         answers = jax.lax.map(lambda x: of_source(how.source_at(x), True, x), how.settings)
         return answers.extrapolated(how).after(self.pilot)
 

@@ -60,7 +60,9 @@ class Extrapolation(NamedTuple):
         """
         n_inner = jnp.asarray(n_inner, float)
         divisors, weights = jnp.asarray([1, 2, 4], jnp.int32), jnp.asarray([0.0, -1.0, 0.0])
-        # If f(K) = f + c / K, then f(K / 4) - f(K) is three times f(K / 2) - f(K).
+        # If f(K) = f + c / K, then f(K / 4) - f(K) is three times f(K / 2) - f(K). What is
+        # left over is three times the bias of a term in 1 / K^2, but under half that of an atom's
+        # 1 / sqrt(K), so it is not scaled down.
         bias_weights = jnp.where(n_inner >= 4, jnp.asarray([0.0, 3.0, -1.0]), jnp.nan)
         cost = (1 + 1 / 2 + 1 / 4) * n_inner
         return cls(source_at, divisors, weights, bias_weights, Status.INNER_BIAS, cost)

@@ -31,15 +31,7 @@ def lane_key(key: PRNGKeyArray, block: Array, lane: Array) -> PRNGKeyArray:
 
 
 def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size: int) -> PyTree:
-    """The `size` draws of one lane of one block.
-
-    Every lane and block may pass the same `key`. Split it between two noises. The draws carry no
-    score, so derivatives by a discrete noise's parameters are lost; a `Sampling` adds those.
-
-    >>> block, lane = jnp.int32(0), jnp.int32(5)
-    >>> extend.draw_lane(noise.Normal(3), jax.random.key(0), block, lane, 8).shape
-    (8, 3)
-    """
+    """The `size` draws of one lane of one block. They carry no score."""
     parts, structure = parts_of(noise)
 
     def draw(part: NoisePart, part_key: PRNGKeyArray) -> PyTree:

@@ -159,7 +159,10 @@ def refusing_scores(noise: Part) -> Part:
             refusing_scores(part) if has_own_score(part) else without_derivative(part, _NO_SCORES)
         )
 
-    guarded_noise: Any = jax.tree.map(guarded, noise, is_leaf=is_whole)
+    # A `Scored` noise brings its weights with it.
+    guarded_noise: Any = jax.tree.map(
+        guarded, noise, is_leaf=lambda x: isinstance(x, Scored) or is_whole(x)
+    )
     return guarded_noise._refusing_scores(_NO_SCORES) if has_own_score(noise) else guarded_noise
 
 
