@@ -174,11 +174,14 @@ class Jackknifed(NamedTuple):
 
         assert isinstance(moments, CheckedMoments)
         of_fits = xp.stack([sums[:, rows] for rows in _ROWS_OF_FITS])
-        fits, (es, *_) = _fitted(window.fits, moments.of_fits, of_fits)
+        # The sides show dL alone, so they are compared with a fit that leaves out the sum of dw.
+        without_scores = xp.where(np.arange(5)[None, None, :, None] == 4, 0, of_fits)
+        both = _fitted(window.fits, moments.of_fits, xp.concatenate([of_fits, without_scores], -1))
+        (fits, pathwise), (es, _) = xp.split(both[0], 2, -1), xp.split(both[1][0], 2, -1)
         moments = CheckedMoments(*(x.astype(sums.dtype) for x in moments))
         chosen, bias = _widest_that_agrees(fits, moments.effective_draws[0])
         var = fits[chosen]
-        var_least, es_least = _errors_from_sides(var[0], window, moments, sums)
+        var_least, es_least = _errors_from_sides(pathwise[chosen, 0], window, moments, sums)
         var_unseen = xp.maximum(bias, _beyond(var_least, jackknife_stderr(var)))
         return cls(var, es, var_unseen, _beyond(es_least, jackknife_stderr(es)))
 
@@ -234,7 +237,8 @@ def _errors_from_sides(
 ) -> tuple[AnyArray, AnyArray]:
     """The least standard errors for VaR and ES that allow for a true VaR in either side.
 
-    `figure` is the derivative of the VaR. `moments` and `sums` have the rows of a jackknife.
+    `figure` is the pathwise part of the VaR's derivative. `moments` and `sums` have the rows of a
+    jackknife.
     """
     xp, masses, draws = namespace(sums), moments.masses, moments.effective_draws[0][:, None]
     means = ratio(sums[:, _ROWS_OF_MEANS], masses[..., None])
