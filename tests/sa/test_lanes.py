@@ -40,8 +40,8 @@ def multilevel(size, key):
     )
 
 
-def chains(size, key):
-    kernel = sa.RobbinsMonro(lambda mean, x: mean - x**2, sa.PowerDecay(1.0, 1.0))
+def chains(size, key, power=0.7):
+    kernel = sa.RobbinsMonro(lambda mean, x: mean - x**2, sa.PowerDecay(1.0, power))
     return sa.chains(kernel, kernel.init(0.0), book(size), key=key, n=256, count=40)
 
 
@@ -94,3 +94,19 @@ def test_a_difference_and_a_sum_cover_on_common_draws_and_on_independent_ones(na
         assert_rate(covered(found.interval(), truths), 0.92, 0.97)
         # Counted at its worst, the error bar of a difference would be at least 1.4 times too wide.
         assert np.all((ratio > 0.8) & (ratio < 1.25)), ratio
+
+
+def test_what_chains_add_for_their_start_does_not_cancel_in_a_difference(key):
+    """An average of steps 1 / k may remember its start, and two runs need not share that bias."""
+
+    def one(key):
+        run = chains(0.0, key, power=1.0)
+        spread = run.states.average.std(ddof=1) / np.sqrt(40, dtype="f")
+        added = jnp.sqrt(jnp.maximum(run.stderr**2 - spread**2, 0))
+        return added / spread, jaxrisk.combine(
+            lambda a, b: a.mean - b.mean, run, run
+        ).stderr / spread
+
+    added, stderr = jax.jit(jax.vmap(one))(jax.random.split(key, RUNS))
+    assert added.max() > 0.5
+    np.testing.assert_allclose(stderr, 2 * added, atol=0.05)
