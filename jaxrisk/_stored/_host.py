@@ -23,12 +23,9 @@ from jaxrisk._summaries import (
     is_sorted,
     largest_share,
     needed_for,
-    piece_of,
-    pieces_of,
     ratio,
     rests_on_one_weight,
     rounded_once,
-    summed_by,
     sums_in_gaps,
     tail_ranks,
     unit_for,
@@ -37,6 +34,9 @@ from jaxrisk._summaries import (
 
 # From this many losses on, a column is worth a pass of its own, to pick out its top.
 _LONG = 2**16
+# So many standard errors below the VaR are sorted. Among many columns some seem slightly dependent
+# by chance, and this leaves room for their wider error bars without a second pass.
+_SORTED_STDERRS = 3 * FAR
 
 
 def estimate_on_host(
@@ -72,10 +72,11 @@ def estimate_on_host(
             # Wider error bars reach further down than what has been sorted.
             error = np.max([x.errors()[0].stderr for x in stretches], axis=0)
             tail = min(tail + FAR * float(ratio(error, sample.mass).max()), 1.0)
-            if masses is None:
-                sample, _ = _equally_weighted(rows, tail, omit_nan)
-            else:
+            needed = needed_for(rows.shape[1], tail, FAR)
+            if masses is not None:
                 sample = _weighted(rows, masses, tail)
+            elif isinstance(sample, SortedLosses) and sample.top.shape[1] < needed:
+                sample, _ = _equally_weighted(rows, tail, omit_nan)
         pairs = zip(levels, stretches, strict=True)
         by_level = [figures_of(sample, one, stretches=x) for one, x in pairs]
         figures = jax.tree.map(lambda *x: np.stack(x, axis=1), *by_level)
@@ -100,45 +101,53 @@ def _by_stretch(
 ) -> list[TailStretches]:
     """The tail above each VaR, by stretch. If `dependent` is None, a test decides that."""
     count, n = rows.shape
-
-    def kept() -> np.ndarray:
-        return ~np.isnan(rows) if weights is None else weights > 0
-
-    def summed(pieces: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return summed_by(pieces.ravel(), values.ravel(), count * PIECES).reshape(count, PIECES)
-
     # One pass picks out the draws above the lowest VaR, and each level looks at those alone.
-    is_top = rows > np.min(var, axis=0).astype(rows.dtype)[:, None]
-    row, place = np.divmod(np.flatnonzero(is_top if weights is None else is_top & kept()), n)
-    if weights is None and not has_nan:
-        draws = np.diff(np.ceil(np.arange(PIECES + 1) * n / PIECES))[None]
-        series, pieces = Series(draws, by_stretches(draws)), piece_of(place, n) + PIECES * row
-    else:
-        pieces = pieces_of(kept()) + PIECES * np.arange(count)[:, None]
-        draws = summed(pieces, kept())
-        series = Series(draws, by_stretches(draws if weights is None else summed(pieces, weights)))
-        pieces = pieces[row, place]
-    top, top_weights = rows[row, place], None if weights is None else weights[row, place]
+    is_top, kept = rows > np.min(var, axis=0).astype(rows.dtype)[:, None], None
+    if has_nan or (weights is not None and not weights.all()):
+        kept = ~np.isnan(rows) if weights is None else weights > 0
+        is_top &= kept
+
+    # The pieces are runs of the flattened rows. Draws that are not kept take up no room in them.
+    sizes = np.full((count, 1), n) if kept is None else kept.sum(-1, keepdims=True)
+    draws = np.diff(-(-np.arange(PIECES + 1) * sizes // PIECES))
+    edges = np.append(0, np.cumsum(draws))
+    edges = edges if kept is None else np.append(np.flatnonzero(kept), rows.size)[edges]
+    draws = draws.astype(float)
+    series = Series(draws, by_stretches(draws if weights is None else _by_piece(weights, edges)))
+
+    places = np.flatnonzero(is_top)
+    top, top_weights = rows.flat[places], None if weights is None else weights.flat[places]
+    edges = np.searchsorted(places, edges)
 
     def above(var: np.ndarray) -> TailStretches:
-        excess = np.fmax(top - var[row], 0)
-        hits = mass = summed(pieces, excess > 0)
+        excess = np.fmax(top - np.repeat(var, np.diff(edges[::PIECES])), 0)
+        hits = mass = _by_piece(excess > 0, edges)
         if top_weights is not None:
-            mass, excess = summed(pieces, top_weights * (excess > 0)), top_weights * excess
-        return TailStretches.of(series, hits, mass, summed(pieces, excess), dependent)
+            mass, excess = _by_piece(top_weights * (excess > 0), edges), top_weights * excess
+        return TailStretches.of(series, hits, mass, _by_piece(excess, edges), dependent)
 
     stretches = [above(x) for x in var]
-    if dependent is not None or not any(x.is_dependent.any() for x in stretches):
+    suspects = np.any([x.is_dependent for x in stretches], axis=0)
+    if dependent is not None or not suspects.any():
         return stretches
-    is_mere_order = is_sorted(rows, kept())
+    is_mere_order = np.zeros(count, bool)
+    kept = np.array(True) if kept is None else kept[suspects]
+    is_mere_order[suspects] = is_sorted(rows[suspects], kept)
     return [x.unless(is_mere_order) for x in stretches]
+
+
+def _by_piece(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The sums of the flattened `values` between neighbouring `edges`, in rows of `PIECES`."""
+    sums, is_filled = np.zeros(len(edges) - 1), np.diff(edges) > 0
+    sums[is_filled] = np.add.reduceat(values.ravel(), edges[:-1][is_filled], dtype=float)
+    return sums.reshape(-1, PIECES)
 
 
 def _equally_weighted(
     rows: np.ndarray, tail: float, omit_nan: bool
 ) -> tuple[SortedLosses, np.ndarray]:
     n = rows.shape[1]
-    count = min(needed_for(n, tail, FAR), n)
+    count = min(needed_for(n, tail, _SORTED_STDERRS), n)
 
     def top_of(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """NumPy sorts NaN to the top, so only then is it looked for."""
