@@ -166,7 +166,9 @@ def small_batch_work(noise: PyTree, n: float, batch_size: float) -> float:
     return work_of(noise, n) + _WORK_OF_A_STEP * float(n) / float(batch_size)
 
 
-def launched(body: Callable[Concatenate[Engine, P], T]) -> Callable[Concatenate[Launch, P], T]:
+def launched(
+    body: Callable[Concatenate[Engine, P], T], *, quickly: bool = False
+) -> Callable[Concatenate[Launch, P], T]:
     """Like `compiled`, for a program that takes an `Engine` where its caller gives a `Launch`."""
 
     @functools.wraps(body)
@@ -182,7 +184,7 @@ def launched(body: Callable[Concatenate[Engine, P], T]) -> Callable[Concatenate[
         if any(isinstance(x, HostFunction) for x in jax.tree.leaves(arguments)):
             return _on_host(launch, functools.partial(program, None, None), arguments)
         with launch.running(arguments) as watch:
-            start = quick if _has_many_kernels(arguments) else usual
+            start = quick if quickly or _has_many_kernels(arguments) else usual
             return launch.awaited(
                 start(launch.mesh, watch, set_free(arguments, launch.mesh)), watch
             )

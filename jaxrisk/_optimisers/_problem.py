@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -101,8 +101,6 @@ class _Problem(eqx.Module):
     history: History | None
     in_tails: tuple[int, ...] = eqx.field(static=True)
     is_network: bool = eqx.field(static=True)
-
-    _has_many_kernels: ClassVar[bool] = True
 
 
 def solve(
@@ -253,7 +251,7 @@ def _traced_projection(
     return trace_afresh("projection", checked, floats)
 
 
-@launched
+@functools.partial(launched, quickly=True)
 def _solve(engine: Engine, problem: _Problem, params: PyTree, key: PRNGKeyArray) -> Solution:
     search_key, final_key = jax.random.split(key)
     given = problem, params

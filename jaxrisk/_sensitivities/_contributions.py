@@ -57,7 +57,7 @@ def _in_jax(launch: Launch, model: LossModel, task: Task, key: PRNGKeyArray) -> 
     return _by_sizes(launch, model, task, key).result(jax.tree.structure(model._loss_shapes))
 
 
-@launched
+@functools.partial(launched, quickly=True)
 def _by_sizes(engine: Engine, model: LossModel, task: Task, key: PRNGKeyArray) -> TailDerivatives:
     """The derivatives by the size of each position, at sizes of 1."""
     model, task = without_derivative((model, task), SECOND_ORDER)

@@ -9,6 +9,7 @@ The first pass bins the losses, lane by lane. phi is itself estimated, and for a
 without its lane. The second pass sums the 33 rows together, and a third looks for jumps.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -124,7 +125,7 @@ def measure_derivatives_in_jax(
     return _differentiated(launch, family, params, task, asked_of(model, ask, aim), aim, key)
 
 
-@launched
+@functools.partial(launched, quickly=True)
 def _differentiated(
     engine: Engine,
     model_at: Family,

@@ -4,6 +4,9 @@ For VaR and ES there are three passes over the same draws. The first gives the f
 sums the draws' derivatives lane by lane, for the rule of `_derivatives/_window.py` and a jackknife
 of it. The third looks for jumps in the loss, which those derivatives miss. `_of_measure.py` does
 the same for other measures, and `_host_differences.py` for models in NumPy.
+
+The three passes make a large program, so it is compiled `quickly`. That halves the wait for a first
+answer, and makes later ones up to a third slower.
 """
 
 import functools
@@ -179,7 +182,7 @@ def sensitivities(
     )
 
 
-@launched
+@functools.partial(launched, quickly=True)
 def _in_jax(
     engine: Engine, family: Family, params: list[Array], task: Task, key: PRNGKeyArray
 ) -> TailDerivatives:
