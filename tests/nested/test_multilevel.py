@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxrisk import Model, NestedModel, Status, multilevel_var_es, nested, noise, var_es
+from jaxrisk import Model, NestedModel, Status, methods, multilevel_var_es, nested, noise, var_es
 from tests.compilations import compiles_nothing
 from tests.nested.models import (
     OPTION,
@@ -67,6 +67,15 @@ def test_intervals_cover_where_a_cap_begins_beside_the_level(beyond):
     # `beyond` is the cap's probability over the tail's.
     flow, alpha = Kinked(cap=stats.norm.isf(0.03 * beyond), inner_sd=0.6), 0.97
     runs = over_keys(lambda key: multilevel_var_es(flow.model(), alpha, key=key, rmse=0.004), 12)
+    assert_honest(runs, flow.truth(alpha), 0.9)
+
+
+@pytest.mark.slow
+def test_the_es_covers_where_a_cap_holds_little_more_than_the_tail():
+    # All of its excess over the VaR is inner noise, which the corrections hardly show.
+    flow, alpha = Kinked(cap=stats.norm.isf(0.03 * 1.2), inner_sd=0.6), 0.97
+    method = methods.Multilevel()
+    runs = over_keys(lambda key: var_es(flow.model(), alpha, key=key, n=2**16, method=method), 30)
     assert_honest(runs, flow.truth(alpha), 0.9)
 
 

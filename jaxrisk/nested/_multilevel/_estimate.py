@@ -7,6 +7,7 @@ The bias is the sum of the corrections of all the levels that were not drawn. Th
 levels that are well measured are extended as a geometric series. That is right under a smooth
 density. At an atom, a cap or a gap the VaR is placed only to within the inner noise that the last
 level leaves, so `_roughness` looks for those, and the VaR's error bar then includes that noise.
+So does the ES's, as far as that noise may make up its excess over the VaR, as it does under a cap.
 """
 
 import math
@@ -131,8 +132,8 @@ class Statistics(NamedTuple):
         slope: That of the quantile function there.
         tail_share: The share of the outer draws that end in the tail.
         tail_draws: How many equally weighted draws in the tail they are worth.
-        resolution: The part of the VaR's error bar that only deeper levels can shrink. It is 0
-            unless the law has an atom or a gap at the VaR.
+        resolution: The part of each error bar that only deeper levels can shrink. It is 0 unless
+            the law has an atom or a gap at the VaR.
         has_atom: Whether it seems to be an atom.
         clear_rate: The corrections' rate of decay, moved a standard error toward 1/2.
     """
@@ -144,7 +145,7 @@ class Statistics(NamedTuple):
     slope: Array
     tail_share: Array
     tail_draws: Array
-    resolution: Array
+    resolution: Float[Array, " 2"]
     has_atom: Array
     clear_rate: Array
 
@@ -200,8 +201,10 @@ def read(
     noise = jnp.sqrt(grid.inner_variance / jnp.asarray(INNER_DRAWS, dtype)[last])
     roughness = _roughness(found, tail, noise, clear_rate, sampler.sobol_inner)
     resolution = jnp.where(roughness.is_rough, _BLUR_STDERRS * grid.unit * noise, 0)
+    # The noise's share of the mean excess is near 1 under a cap, and near 0 in a long tail.
+    resolution *= jnp.stack([1, ratio(noise, noise + tail.excess / probability)])
     is_extrapolated = weights.max() > 1
-    var_bias = jnp.where((resolution > 0) & ~is_extrapolated, 0, var_bias)
+    var_bias = jnp.where((resolution[0] > 0) & ~is_extrapolated, 0, var_bias)
 
     tail_draws, is_heavy = n * probability, looks_heavy(sums.peaks, n)
     if sampler.weighted:
@@ -315,15 +318,15 @@ def _widened(
     # An atom is placed only to within a cell of the grid.
     least_atom = jnp.maximum(WIDE_CELL * tail.stderrs[0], (chances[0] - chances[-1]) / 2)
     blur = jnp.where(jnp.max(chances[:-1] - chances[1:]) > least_atom, grid.unit * grid.cell / 2, 0)
-    reach = jnp.maximum(figures.var_reach, 2 * blur) + 2 * resolution
+    reach = jnp.maximum(figures.var_reach, 2 * blur) + 2 * resolution[0]
     # Across a gap the interval is lopsided, and the standard error must answer for its long side.
     long_side = jnp.where(is_rough, reach.max() / FAR, 0)
-    var_stderr = jnp.hypot(jnp.maximum(figures.var_stderr, blur), resolution)
+    var_stderr = jnp.hypot(jnp.maximum(figures.var_stderr, blur), resolution[0])
     return figures._replace(
         var=grid.centre + figures.var,
         es=grid.centre + figures.es + jnp.where(found.sums.faults[1] > 0, jnp.inf, 0),
         var_stderr=jnp.maximum(var_stderr, long_side),
-        es_stderr=jnp.maximum(figures.es_stderr, blur),
+        es_stderr=jnp.hypot(jnp.maximum(figures.es_stderr, blur), resolution[1]),
         var_reach=reach,
     )
 

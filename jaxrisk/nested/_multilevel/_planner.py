@@ -37,7 +37,7 @@ from jaxrisk.noise import LANES
 
 # Shares of the error asked for. Together they aim at 0.9 of it, since a pilot is itself noisy.
 _BIAS, _STDERR = 0.25, 0.86
-# At an atom or a gap, the VaR has this share for its resolution in place of a bias.
+# At an atom or a gap, a figure has this share for its resolution in place of a bias.
 _RESOLUTION = 0.5
 # Draws are added to a run while its bias is below this share, and while it grows no more than this.
 _KEPT_BIAS, _MOST_GROWTH = 0.45, 16
@@ -236,7 +236,7 @@ def _target(
     figures = jnp.stack([estimate.var, estimate.es])
     stderrs = jnp.stack([estimate.var_stderr, estimate.es_stderr])
     # A run that fell short by its reported error bar is planned on the part that draws can shrink.
-    others = jnp.hypot(present.stderr, jnp.where(np.arange(2) == 0, statistics.resolution, 0))
+    others = jnp.hypot(present.stderr, statistics.resolution)
     own = jnp.sqrt(jnp.maximum(1 - ratio(others, stderrs) ** 2, 0)) * stderrs
     spreads = jnp.maximum(statistics.spreads, jnp.where(fell_short, own * jnp.sqrt(old.n), 0))
     allowed = goal.rmses
@@ -278,9 +278,8 @@ def _depth(
     rate = jnp.where(attempt.is_pilot, statistics.clear_rate, statistics.decay.rate)
     last = _last_level(statistics.decay._replace(rate=rate), target, last_weight)
 
-    # The VaR's `resolution` is the inner noise, which halves in two levels.
-    is_for_var = goal.has_error & (target.focus == 0)
-    too_coarse = jnp.where(is_for_var, statistics.resolution / target.error, 0)
+    # The `resolution` goes by the inner noise, which halves in two levels.
+    too_coarse = jnp.where(goal.has_error, statistics.resolution[target.focus] / target.error, 0)
     more = jnp.ceil(2 * jnp.log2(jnp.clip(too_coarse / _RESOLUTION, 1, 2.0**LEVELS)))
     resolved = jnp.where(too_coarse > 0, levels - 1 + more.astype(jnp.int32), 0)
     last = jnp.clip(resolved, last, LEVELS - 1)
