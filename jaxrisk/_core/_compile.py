@@ -84,12 +84,13 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def stored(never: Array, function: Callable[..., T], *arrays: Array) -> T:
+def stored(function: Callable[..., T], *arrays: Array) -> T:
     """`function(*arrays)`, written to memory once and not fused into the code that uses it.
 
-    On a CPU, XLA works a cheap result out again for each use, and only a branch stops it. `never`
-    is the branch's condition: it must be false, in a way that XLA cannot tell.
+    On a CPU, XLA works a cheap result out again for each use, and only a branch stops it.
     """
+    # XLA cannot tell that this is false. And `vmap` never moves it, which would undo the branch.
+    never = jax.lax.optimization_barrier(False)
     # Outside a trace nothing is fused, and the branch would compile at every call.
     if not (on_cpu() and is_traced(never)):
         return function(*arrays)

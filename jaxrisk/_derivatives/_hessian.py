@@ -357,7 +357,7 @@ class _Along:
         """The floats of a block's draws with their weights, and the rest, for these constants."""
         source = eqx.tree_at(lambda s: s.draw, self.source, eqx.combine(at, self.fixed.draw))
         lanes = jnp.arange(LANES, dtype=jnp.int32)
-        draws, weights = stored(number < 0, lambda: source._draw_lanes(key, number, lanes))
+        draws, weights = stored(lambda: source._draw_lanes(key, number, lanes))
         smooth, rigid = eqx.partition(draws, eqx.is_inexact_array)
         ones = jnp.ones(source.block_size, source.dtype)
         return (smooth, ones if weights is None else weights), rigid

@@ -214,7 +214,7 @@ def _missed_by_rare_jumps(
 
     def terms(key: PRNGKeyArray, block: Array, count: Array) -> tuple[Array, Array]:
         lanes = jnp.arange(LANES, dtype=jnp.int32)
-        draws, weights = stored(block < 0, lambda: source._draw_lanes(key, block, lanes))
+        draws, weights = stored(lambda: source._draw_lanes(key, block, lanes))
         losses = source._losses(draws)
         weights = jnp.ones_like(losses) if weights is None else weights
         weights = jnp.where(source._places(lanes) < count, weights, 0)
@@ -345,7 +345,7 @@ def _drawn(
     def draw(step: Array) -> tuple[PyTree, PyTree]:
         lanes = jnp.arange(LANES, dtype=jnp.int32)
         # Fused with the loss and its slope, the generator can take LLVM minutes to compile.
-        drawn = stored(block < 0, lambda: moved(step)._draw_lanes(key, block, lanes))
+        drawn = stored(lambda: moved(step)._draw_lanes(key, block, lanes))
         return eqx.partition(drawn, eqx.is_inexact_array)
 
     smooth, tangents, rigid = jax.jvp(draw, (step,), (jnp.ones_like(step),), has_aux=True)

@@ -147,7 +147,7 @@ class _Gradients:
             moved = eqx.tree_at(lambda s: s.draw, source, eqx.combine(moving_draw, source.draw))
             # Else XLA makes the draws once for the losses and again for the gradients, in fused
             # kernels that can take LLVM minutes to compile.
-            drawn = stored(block < 0, lambda: moved._draw_lanes(key, block, lanes))
+            drawn = stored(lambda: moved._draw_lanes(key, block, lanes))
             return eqx.partition(drawn, eqx.is_inexact_array)
 
         (smooth, weights), pull_back, (rigid, _) = jax.vjp(draw, self.moving.draw, has_aux=True)

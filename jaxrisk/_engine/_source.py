@@ -105,7 +105,7 @@ class Source(eqx.Module):
             numbers = turn * group + np.arange(group, dtype=np.int32)
             # An axis of length one would slow the generator.
             drawn = (lambda: draw(turn)) if group == 1 else (lambda: over_lanes(draw, numbers))
-            draws, weights = stored(first < 0, drawn)
+            draws, weights = stored(drawn)
             return self._losses(draws), None if weights is None else weights.astype(self.dtype)
 
         def in_order(x: Array) -> Array:

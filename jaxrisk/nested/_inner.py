@@ -85,7 +85,7 @@ class Inner(eqx.Module):
         stops, within = jnp.stack([count, split]), np.arange(self.width, dtype=np.int32)
 
         def add(index: Array, means: Array) -> Array:
-            flows = stored(index < 0, lambda: strand(y, key, index))
+            flows = stored(lambda: strand(y, key, index))
             flows = flows if bound is None else jnp.clip(flows, -bound, bound)
             due = jnp.clip(stops - index * self.width, 0, self.width)
             done = jnp.clip(stops, 1, (index + 1) * self.width).astype(self.dtype)

@@ -176,7 +176,7 @@ def _add_chunk(
         )
 
     # The order of these rows is the one that the properties of `RoundSums` read.
-    estimate, correction, half_gap = stored(chunk.level < 0, pairs)
+    estimate, correction, half_gap = stored(pairs)
     final = jnp.where(stops[None], estimate, 0)
     paired = rows_of(final, final**2, final**3, correction, correction**2, half_gap**2)
     in_grid = is_real & is_first & (whole > -grid.half_width)

@@ -11,7 +11,7 @@ f(X) - f(A) in place of the antithetic one. That also takes out the noise of the
 XLA needs fixed shapes, and the number of draws on a level is not fixed. So the draws wait in a
 queue, and are taken a chunk at a time. Those that go on are packed at the front of the same queue,
 for the next level. Where few are left, each draw's inner draws are spread over the chunk's rows.
-`stored(x < 0, f)` is just `f()`, kept from being fused.
+`stored(f)` is just `f()`, kept from being fused.
 """
 
 from collections.abc import Callable
@@ -156,7 +156,7 @@ class RowLayout(NamedTuple):
                 flows = jax.vmap(inner.strand)(self.y, self.keys, strands)
                 return jnp.where(counts[:, None], offset + scale * flows, 0)
 
-            x = stored(end < 0, losses)
+            x = stored(losses)
             return sums + rows_of(*(jnp.dot(p, ones, precision="highest") for p in (x, x * x)))
 
         start = jnp.zeros((2, len(self.owner)), inner.dtype)
@@ -278,7 +278,7 @@ def climb(
     def one_chunk(
         level: Array, fixed: _LevelConstants, waiting: Array, number: Array, queue: _Queue[T]
     ) -> _Queue[T]:
-        here = stored(number < 0, lambda: _columns(queue.columns, number * size, size))
+        here = stored(lambda: _columns(queue.columns, number * size, size))
         places, nearness, old_sums = here[0].astype(jnp.int32), here[1], here[2:_OWN_ROWS]
 
         # Draw the new half: the strands from `done` to `due`.
@@ -312,7 +312,7 @@ def climb(
             level, points, factors, gain, likelihood_ratio, variance, goes_on, places, layout
         )
         result, extras = add(queue.result, here[_OWN_ROWS:], chunk)
-        here = stored(number < 0, lambda: rows_of(here[0], nearness, total, square, *extras))
+        here = stored(lambda: rows_of(here[0], nearness, total, square, *extras))
         return _appended(queue._replace(result=result), here, goes_on)
 
     def one_level(carry: tuple[Array, _Queue[T]]) -> tuple[Array, _Queue[T]]:

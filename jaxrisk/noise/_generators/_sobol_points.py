@@ -28,10 +28,9 @@ def sobol_words(key: PRNGKeyArray, first: Array, count: int, dimensions: int) ->
     seeds = random_words(key, (4, dimensions, 1))
 
     # XLA would fuse all this into the loss, once per scrambling and without vectorising it.
-    never = first == np.uint32(2**32 - 1)
-    mirrored = stored(never, lambda: functools.reduce(jnp.bitwise_xor, terms))
-    words = stored(never, lambda *x: _mirror(_scramble(*x)), mirrored, seeds)
-    return stored(never, jnp.transpose, words)
+    mirrored = stored(lambda: functools.reduce(jnp.bitwise_xor, terms))
+    words = stored(lambda *x: _mirror(_scramble(*x)), mirrored, seeds)
+    return stored(jnp.transpose, words)
 
 
 def _scramble(words: Array, seeds: Array) -> Array:

@@ -127,5 +127,5 @@ def paired_normals(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
         # As one array, or XLA would run the cipher again for each half.
         return lax.complex(radius * turn * sine, radius * cosine)
 
-    both = stored(jax.lax.optimization_barrier(False), pairs, key)
+    both = stored(pairs, key)
     return jnp.concatenate([both.real, both.imag])[:count]

@@ -97,4 +97,4 @@ def entry_by_entry(function: Callable[[Array, Array], Array]) -> Callable[[Array
 
 def in_own_loop(function: Callable[..., Array], *arrays: Array) -> Array:
     """`function(*arrays)`, fused with nothing: a CPU overlaps the turns of short loops only."""
-    return stored(jax.lax.optimization_barrier(jnp.bool_(False)), jax.jit(function), *arrays)
+    return stored(jax.jit(function), *arrays)

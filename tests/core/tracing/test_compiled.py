@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+from jaxrisk import noise
 from jaxrisk._core import bytes_per_item, compiled
+from jaxrisk.extend import draw_lane
 from tests.compilations import compiles_nothing
 
 
@@ -50,3 +52,14 @@ assert not {"matplotlib", "flax", "pandas", "narwhals"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # raises once a backend has started
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_sobol_points_are_stored_even_where_each_lane_has_a_block_of_its_own(key):
+    """`vmap` turns a branch on a mapped value into both sides, fused. That was six times slower."""
+
+    def branches(in_axes, blocks):
+        draw = jax.vmap(lambda *place: draw_lane(points, key, *place, 8), in_axes)
+        return str(jax.make_jaxpr(draw)(blocks, jnp.arange(2))).count("cond[")
+
+    points = noise.Sobol(noise.Normal(3))
+    assert branches((0, 0), jnp.arange(2)) == branches((None, 0), jnp.int32(0)) > 0
