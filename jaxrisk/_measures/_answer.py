@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxrisk._core import LaneErrors, Status, first_fault, root_sum_square, stop_gradient
 from jaxrisk._measures._law import Errors, Law, Question, Reading, with_faults
 from jaxrisk._methods import BIAS_STDERRS, Extrapolation, Pilot
-from jaxrisk._summaries import is_unusable, starved_doubt
+from jaxrisk._summaries import is_unusable, starved_doubt, starved_factor
 
 
 class Answer(NamedTuple):
@@ -39,8 +39,6 @@ class Answer(NamedTuple):
         reading = with_faults(law, question.read(law))
         values, reading = reading.values, stop_gradient(reading)
         errors, status = Errors.of(law, reading), reading.status
-        if law.has_ratios:
-            status = jnp.where(status > 0, status, starved_doubt(errors.skewness))
 
         stderr, skewness = jnp.maximum(errors.stderr, reading.least_stderr), errors.skewness
         gaps, lane_errors = errors.gaps if replicated else None, None
@@ -50,6 +48,10 @@ class Answer(NamedTuple):
             stderr, skewness = jnp.maximum(lane_errors.stderr, unseen), jnp.zeros_like(skewness)
         elif errors.gaps is not None:
             lane_errors = LaneErrors(errors.gaps, errors.stderr)
+
+        if law.has_ratios:
+            status = jnp.where(status > 0, status, starved_doubt(errors.skewness))
+            stderr *= starved_factor(errors.skewness)
 
         rounding = 2 * jnp.finfo(stderr.dtype).eps * jnp.abs(reading.values)
         stderr = jnp.where(stderr > 0, jnp.hypot(jnp.hypot(stderr, reading.blur), rounding), 0)

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxrisk._core import stop_gradient
-from jaxrisk._engine import Budget
+from jaxrisk._engine import Budget, Trace
 from jaxrisk._methods._corrections import with_cost, with_fault
 from jaxrisk._methods._request import Request
 from jaxrisk._methods._stream import wrong_state
 from jaxrisk._model import LossModel
-from jaxrisk._summaries import TailEstimate, starved_doubt
+from jaxrisk._summaries import TailEstimate, starved_doubt, starved_factor
 from jaxrisk.noise import fold_in
 
 E = TypeVar("E", bound=TailEstimate)
@@ -90,4 +90,17 @@ def after_pilot(estimate: E, pilot: Pilot, cost: Array | int) -> E:
         return estimate
     # A pilot that checks its plan has the run's own draws check it too.
     estimate = with_fault(estimate, pilot.doubt)
-    return with_fault(estimate, starved_doubt(estimate._errors.es_skewness))
+    return with_fault(_widened(estimate), starved_doubt(estimate._errors.es_skewness))
+
+
+def _widened(estimate: E) -> E:
+    """`estimate` and its history, with error bars that allow for large weights not yet met."""
+    errors, history = estimate._errors, estimate.history
+    factor = starved_factor(errors.es_skewness)
+    return dataclasses.replace(
+        estimate,
+        var_stderr=estimate.var_stderr * factor,
+        es_stderr=estimate.es_stderr * factor,
+        history=history and Trace(history.draws, _widened(history.values)),
+        _errors=dataclasses.replace(errors, var_reach=errors.var_reach * factor[..., None]),
+    )

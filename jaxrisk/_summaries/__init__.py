@@ -13,6 +13,7 @@ from jaxrisk._summaries._errors import (
     probe_masses,
     rounded_once,
     starved_doubt,
+    starved_factor,
     with_lane_errors,
 )
 from jaxrisk._summaries._estimate import (

@@ -20,6 +20,9 @@ LEAST_PROBE_DRAWS = 8.0
 # A mean whose variance comes from k equal draws has a skewness of 1 / sqrt(k), so this is k = 16.
 # A proposal that had found only a part of a thin band gave 0.31 or more, in each of 82 runs.
 _MOST_SKEWNESS = 0.25
+# A proposal that fits gives a skewness below the first. Past it the error bar grows at the second
+# rate, which takes the coverage of `ok` runs on small corners from 88% to 95% or more.
+_USUAL_SKEWNESS, _WIDENING = 0.05, 3.0
 
 
 class Figures(NamedTuple):
@@ -122,6 +125,17 @@ def starved_doubt(skewness: Array) -> Array:
     a part of the tail that it starves, and that part may be far larger than they show.
     """
     return first_fault((abs(skewness) > _MOST_SKEWNESS, Status.NOT_CONVERGED))
+
+
+def starved_factor(skewness: Array) -> Array:
+    """What the error bar of such a figure is multiplied by.
+
+    The runs that escape `starved_doubt` are those that met no large weight. They lie low, and so
+    does their variance.
+    """
+    xp = namespace(skewness)
+    size = xp.clip(abs(xp.nan_to_num(skewness)), _USUAL_SKEWNESS, _MOST_SKEWNESS)
+    return 1 + _WIDENING * (size - _USUAL_SKEWNESS)
 
 
 def estimate_from(

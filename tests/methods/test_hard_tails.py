@@ -97,25 +97,20 @@ REGIONS = {
 
 
 @functools.cache
-def runs_with_a_region(name):
+def runs_with_a_region(name, count=24):
     """The runs, and the true VaR and ES."""
     index, chance = jnp.asarray(list(REGIONS).index(name)), REGIONS[name][1]
     tests = [test for test, _ in REGIONS.values()]
     model = Model(lambda x: x[0] + 50 * jax.lax.switch(index, tests, x[1:]), noise.Normal(10))
     var = stats.norm.isf((1e-4 - chance) / (1 - chance))
     es = ((1 - chance) * stats.norm.pdf(var) + 50 * chance) / 1e-4
-    return runs_of(model, 1e-4, 24), (var, es)
-
-
-COVERS_TOO_SELDOM = pytest.mark.xfail(
-    reason="The runs that are ok have met no large weight, and lie low.", raises=AssertionError
-)
+    return runs_of(model, 1e-4, count), (var, es)
 
 
 @pytest.mark.parametrize(
     ("name", "least_ok"),
     [
-        pytest.param("corner", 0.2, marks=COVERS_TOO_SELDOM),
+        ("corner", 0.2),
         ("mixed corner", 0.2),
         ("band", 0.9),
         ("oblique band", 0),
@@ -123,6 +118,14 @@ COVERS_TOO_SELDOM = pytest.mark.xfail(
 )
 def test_a_small_region_that_few_draws_have_met_is_weighed_or_doubted(name, least_ok):
     assert_honest(*runs_with_a_region(name), least_ok)
+
+
+def test_the_runs_that_meet_no_large_weight_in_a_corner_have_wide_enough_error_bars():
+    """They are the ones that are `ok`, and they lie low."""
+    runs, (_, es) = runs_with_a_region("corner", 300)
+    errors = ((runs.es - es) / runs.es_stderr)[runs.ok]
+    assert_rate(runs.ok, 0.2, 1)
+    assert np.sqrt(np.mean(errors**2)) < 1 + 3 / np.sqrt(2 * len(errors))
 
 
 @pytest.mark.parametrize("name", ["corner", "mixed corner"])
