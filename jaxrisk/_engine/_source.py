@@ -98,14 +98,17 @@ class Source(eqx.Module):
         group = max(1, self._at_once // lane_size)
         group = lanes if group >= lanes else math.gcd(group, lanes)
 
+        # These lie in one block, so that what its lanes share, such as Sobol points, is made once.
+        in_a_block = math.gcd(group, LANES)
+
         def draw(number: Array) -> tuple[PyTree, Array | None]:
-            return self.draw(key, first + lax.div(number, _LANES), lax.rem(number, _LANES))
+            block, lane = first + lax.div(number, _LANES), lax.rem(number, _LANES)
+            return _joined(lambda lane: self.draw(key, block, lane), lane, in_a_block, 1)
 
         def of_group(turn: Array) -> tuple[Array, Array | None]:
-            numbers = turn * group + np.arange(group, dtype=np.int32)
-            # An axis of length one would slow the generator.
-            drawn = (lambda: draw(turn)) if group == 1 else (lambda: over_lanes(draw, numbers))
-            draws, weights = stored(drawn)
+            draws, weights = stored(
+                lambda: _joined(draw, turn * group, group // in_a_block, in_a_block)
+            )
             return self._losses(draws), None if weights is None else weights.astype(self.dtype)
 
         def in_order(x: Array) -> Array:
@@ -148,6 +151,13 @@ class Source(eqx.Module):
         if not self.weighted or weights is None:
             return losses
         return jax.tree.map(lambda x: without_weightless(x, weights), losses), weights
+
+
+def _joined(draw: Callable[[Array], PyTree], first: Array, count: int, stride: int) -> PyTree:
+    """The draws at `count` lane numbers, end to end. An axis of length one would slow them."""
+    if count == 1:
+        return draw(first)
+    return over_lanes(draw, first + stride * np.arange(count, dtype=np.int32))
 
 
 def without_weightless(losses: Array, weights: Array) -> Array:
