@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 from jaxrisk._engine._blocks import power_of_two_within
 from jaxrisk.noise import LANES
 
-# Its losses take 512 kB, and stay in the cache. Larger blocks were no faster.
+# Larger blocks save a cheap sampler up to a quarter of its time, but a wide one needs the memory.
 LARGEST_HOST_BLOCK = 2**16
 # A pricer that takes 10 ms a draw still reports within about a second.
 _FIRST = 128
