@@ -23,6 +23,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxrisk._core import as_key
@@ -136,13 +137,19 @@ def is_sobol(part: NoisePart) -> bool:
 
 
 def one_draw(noise: PyTree, key: PRNGKeyArray) -> PyTree:
-    """The shapes and dtypes of one draw."""
+    """The shapes and dtypes of one draw. The noise's own arrays may be mere shapes too."""
     check_noise("noise", noise)
+
+    def as_array(leaf: object) -> object:
+        return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+
+    def two_draws(part: NoisePart) -> PyTree:
+        return sample_part(jax.tree.map(as_array, part), as_key(key), (2,))
 
     def of_part(part: NoisePart) -> PyTree:
         if hasattr(type(part), "_one_draw") and type(part).__module__.startswith("jaxrisk."):
             return part._one_draw
-        return one_of(jax.eval_shape(lambda: sample_part(part, as_key(key), (2,))), 2)
+        return one_of(jax.eval_shape(lambda: two_draws(part)), 2)
 
     return over_parts(of_part, without_sobol(noise))
 

@@ -26,6 +26,19 @@ def test_the_nested_bias_is_removed(key):
     assert np.all(np.abs(np.asarray(profile.mean) - ES) < 4 * profile.stderr + profile.bias)
 
 
+def test_nested_noises_may_resample_tables_that_depend_on_the_scenario(key):
+    normals = jnp.asarray(stats.norm.ppf((np.arange(2**15) + 0.5) / 2**15), jnp.float32)
+
+    def resampled_at(t, scale):
+        outer, inner = noise.Resample(scale * normals), noise.Resample(jnp.full(4, scale))
+        return NestedModel(lambda y, z: y + z, outer, inner)
+
+    profile = capital.economic_capital(
+        resampled_at, np.full((16, 1), 3.0), 0.9, times=[0], key=key, n=2048, n_inner=4
+    )
+    assert abs(float(profile.mean[0]) - 3 * (ES + 1)) < 4 * profile.stderr[0]
+
+
 @pytest.mark.slow
 def test_the_regression_route(key):
     profile = capital.economic_capital(
