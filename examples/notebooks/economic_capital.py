@@ -54,8 +54,8 @@ from jaxrisk import capital, cases, nested, tail
 # draws that are sorted for Figure 2. The paper's sizes take many hours on a CPU.
 paths_for, runs, (n_sorted, n_draws) = {
     "test": ({1024: 8}, 8, (8, 1024)),
-    "cpu": ({10_000: 192, 100_000: 24, 500_000: 8}, 8, (1024, 3200)),
-    "large": ({10_000: 1024, 100_000: 1024, 500_000: 256}, 64, (1024, 3200)),
+    "cpu": ({10_000: 16}, 8, (64, 3200)),
+    "large": ({10_000: 192, 100_000: 24, 500_000: 8}, 8, (1024, 3200)),
     "paper": ({10_000: 1024, 100_000: 1024, 500_000: 1024}, 64, (1024, 3200)),
 }[SIZE]
 LEVELS = (0.85, 0.955, 0.99)
@@ -239,10 +239,11 @@ def draw(ax, es, title):
     ax.legend(fontsize="small")
 
 
-_, axes = plt.subplots(4, 2, figsize=(9, 10), sharey=True, layout="constrained")
-for row, name in zip(axes, VARIANTS, strict=True):
-    for ax, n in zip(row, (min(paths_for), max(paths_for)), strict=True):
-        draw(ax, processes[name, n], f"{name}, {n:,} steps")
+panels = [(name, n) for name in VARIANTS for n in sorted({min(paths_for), max(paths_for)})]
+rows = len(panels) // 2
+_, axes = plt.subplots(rows, 2, figsize=(9, 2.5 * rows), sharey=True, layout="constrained")
+for ax, (name, n) in zip(axes.flat, panels, strict=True):
+    draw(ax, processes[name, n], f"{name}, {n:,} steps")
 plt.savefig("capital-chains.png", dpi=90)
 
 # %% [markdown]

@@ -52,7 +52,7 @@ from jaxrisk import cases, plot, sa, tail
 STEPS = (10_000, 100_000, 500_000)
 steps, runs, n_plain, books = {
     "test": ((10_000,), 4, 400_000, 1),
-    "cpu": (STEPS, 24, 10**7, 5),
+    "cpu": ((100_000,), 8, 4 * 10**6, 4),
     "large": (STEPS, 256, 10**9, 5),
     "paper": (STEPS, 24, 10**7, 5),
 }[SIZE]
@@ -120,8 +120,8 @@ NIG = {
 # ## The paper's four tables
 #
 # The paper does not give all the parameters of portfolios 2 and 3. The strikes of the second are
-# fitted to its VaR and ES, and of the third only the ratios compare. A fifth book loses on both
-# sides of each stock, which no one shift can cover.
+# fitted to its VaR and ES, and of the third only the ratios compare. From the size `large` there is
+# a fifth book. It loses on both sides of each stock, which no one shift can cover.
 
 # %%
 # By steps and then by level: VaR, ES, and their variance ratios.

@@ -53,8 +53,8 @@ from jaxrisk import cases, learn, plot
 # take days on a CPU, so fewer epochs come in smaller batches.
 n, columns, runs, epochs, batch_size = {
     "test": (4096, 3, 1, 1, 2**10),
-    "cpu": (2**19, 25, 3, 32, 2**11),
-    "large": (2**19, 25, 8, 200, 2**15),
+    "cpu": (2**17, 25, 1, 16, 2**10),
+    "large": (2**19, 25, 3, 32, 2**11),
     "paper": (2**19, 25, 32, 2000, 2**15),
 }[SIZE]
 LEVELS = (0.9, 0.99) if SIZE == "test" else (0.9, 0.95, 0.98, 0.99, 0.995, 0.999)

@@ -55,8 +55,8 @@ from jaxrisk import cases, nested, noise, plot, sa, tail
 # point gets only as many runs as the swap, and past the second it is left out.
 points, (runs, swap_runs), (n_bias, bias_runs), (dear, most) = {
     "test": (2, (4, 4), (2**11, 4), (1e7, 1e7)),
-    "cpu": (5, (200, 32), (10**6, 16), (2e7, 1.9e8)),
-    "large": (5, (200, 200), (10**6, 200), (5e9, 5e9)),
+    "cpu": (3, (64, 32), (2 * 10**5, 16), (1e7, 3e7)),
+    "large": (5, (200, 32), (10**6, 16), (2e7, 1.9e8)),
     "paper": (5, (200, 200), (10**6, 200), (np.inf, np.inf)),
 }[SIZE]
 ACCURACIES = 1 / 2.0 ** np.arange(5, 5 + points)
@@ -225,7 +225,7 @@ def table(title, headings, rows):
 
 # %% [markdown]
 # This is the slow cell. The paper's slopes are those of seconds, which depend on the program, so we
-# fit those of cash flows. The last cell has the seconds.
+# fit those of cash flows. The last cell has the seconds. The swap is run from the size `large`.
 
 # %%
 SCHEMES = {
@@ -249,7 +249,7 @@ def slope(cost, error):
 
 
 slopes, reached = {}, {}
-CASES = {"option": OPTION} if SIZE == "test" else {"option": OPTION, "swap": SWAP}
+CASES = {"option": OPTION} if SIZE in ("test", "cpu") else {"option": OPTION, "swap": SWAP}
 FIGURES = {"var": "VaR"} if SIZE == "test" else {"var": "VaR", "es": "ES"}
 for name, setup in CASES.items():
     _, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")

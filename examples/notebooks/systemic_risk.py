@@ -57,7 +57,7 @@ from jaxrisk import cases, sa, systemic
 # steps of the longest run that is timed.
 n, runs, many_runs, ten_runs, longest = {
     "test": (4096, 8, 8, 2, 2**13),
-    "cpu": (100_000, 200, 10_000, 16, 2**22),
+    "cpu": (100_000, 32, 500, 4, 2**18),
     "large": (100_000, 1000, 10_000, 200, 2**22),
     "paper": (100_000, 200, 10_000, 16, 2**22),
 }[SIZE]
