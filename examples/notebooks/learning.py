@@ -92,6 +92,7 @@ show(defaults[0])
 # high. At 99% they pass it a little too often, and the right shows where. The toy's deviation
 # |Q(x)| has a kink at 0, which a smooth network rounds off. So its VaR is too high where the
 # deviation is least and too low just beside, where a small error is a large share of a deviation.
+# On the fewer rows of the size `cpu` the errors are larger, and the fit says `MISCALIBRATED`.
 
 # %%
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
@@ -158,7 +159,8 @@ for run in range(runs):
 #
 # Errors are divided by the spread of the true figure. The paper calls its errors RMSE, but they are
 # probably mean squares, so ours are mean squares, and the default's roots are printed too. A cell
-# has the median over the runs, and in brackets their range.
+# has the median over the runs, and if there are several, their range in brackets. Only the size
+# `paper` trains the paper's methods for as long as it does, so elsewhere their errors are larger.
 
 # %%
 PAPER_VAR = {
@@ -186,7 +188,8 @@ def beside(title, headings, paper, ours, digits=3):
     rows = []
     for name, values in ours.items():
         cells = zip(np.median(values, 0), np.ptp(values, 0), strict=True)
-        cells = [f"{median:.{digits}f} ({span:.{digits}f})" for median, span in cells]
+        form = "{:.{d}f} ({:.{d}f})" if runs > 1 else "{:.{d}f}"
+        cells = [form.format(*cell, d=digits) for cell in cells]
         if name in paper:
             rows += [(name, "paper", *paper[name]), ("", "ours", *cells)]
         else:

@@ -50,14 +50,13 @@ import numpy as np
 import jaxrisk
 from jaxrisk import cases, nested, noise, plot, sa, tail
 
-# How many of the paper's accuracies to run, and the runs at each on the option and on the swap; the
-# steps and the runs of Figure 1; and two limits on the cash flows of one run. Past the first a
-# point gets only as many runs as the swap, and past the second it is left out.
-points, (runs, swap_runs), (n_bias, bias_runs), (dear, most) = {
-    "test": (2, (4, 4), (2**11, 4), (1e7, 1e7)),
-    "cpu": (3, (64, 32), (2 * 10**5, 16), (1e7, 3e7)),
-    "large": (5, (200, 32), (10**6, 16), (2e7, 1.9e8)),
-    "paper": (5, (200, 200), (10**6, 200), (np.inf, np.inf)),
+# How many of the paper's accuracies to run, and the runs at each; the steps and the runs of Figure
+# 1; and the cash flows of one run past which a point is left out.
+points, runs, (n_bias, bias_runs), most = {
+    "test": (2, 4, (2**11, 4), 1e7),
+    "cpu": (3, 32, (2 * 10**5, 16), 3e7),
+    "large": (5, 200, (10**6, 200), 1.9e8),
+    "paper": (5, 200, (10**6, 200), np.inf),
 }[SIZE]
 ACCURACIES = 1 / 2.0 ** np.arange(5, 5 + points)
 keys = jax.random.split(jax.random.key(0), runs)
@@ -79,7 +78,6 @@ def over(scale, offset):
 OPTION = {
     "case": cases.NestedOption(),
     "model": cases.NestedOption().model(),
-    "keys": keys,
     "alpha": 0.975,
     "start": (2.0, 2.9),
     "constant": {"var": 1, "es": 100},
@@ -98,7 +96,6 @@ SWAP = {
     "case": cases.NestedSwap(),
     # The same law as the case's model, with three scalar noises, which a CPU vectorises better.
     "model": jaxrisk.NestedModel(cases.NestedSwap(), noise.Normal(), (noise.Normal(),) * 3),
-    "keys": keys[:swap_runs],
     "alpha": 0.85,
     "start": (200.0, 330.0),
     "constant": {"var": 1, "es": 20},
@@ -211,11 +208,10 @@ def measured(scheme, setup, focus, point):
     flows = float(run(key=keys[0]).cost) if cost is None else cost
     if flows > most:
         return None
-    own_keys = setup["keys"][: swap_runs if flows > dear else None]
     if cost is None:
-        each = [run(key=key) for key in own_keys]
+        each = [run(key=key) for key in keys]
         return np.mean([x.cost for x in each]), np.array([getattr(x, focus) for x in each])
-    return cost, np.array(getattr(jax.vmap(run)(key=own_keys), focus))
+    return cost, np.array(getattr(jax.vmap(run)(key=keys), focus))
 
 
 def table(title, headings, rows):
@@ -268,6 +264,7 @@ for name, setup in CASES.items():
             both = paper[0], f"{by_error:.2f}", paper[1], f"{by_accuracy:.2f}"
             rows.append((label, title, *both, *last))
         axes[i].set(title=f"{label} of the {name}", xlabel="root mean square error")
+        axes[i].tick_params("x", which="both", labelrotation=45)
     axes[0].legend(fontsize="small")
     axes[0].set_ylabel("cash flows of one run")
     plt.savefig(f"multilevel-{name}.png", dpi=90)

@@ -356,6 +356,7 @@ for name, run in timed.items():
     ends = zip(lengths[-3:], errors[-3:], seconds[-3:], strict=True)
     rows += [(name, f"{k:,}", f"{error:.5f}", f"{took:.3f}") for k, error, took in ends]
 ax.set(xlabel="mean absolute error", ylabel="seconds")
+ax.tick_params("x", which="both", labelrotation=45)
 ax.legend(fontsize="small")
 plt.savefig("systemic-time.png", dpi=90)
 table("Time against error", ("By", "Draws", "Error", "Seconds"), rows)
