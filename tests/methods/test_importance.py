@@ -85,9 +85,9 @@ def test_it_finds_every_mode_and_is_never_much_worse(name, alpha, survival, leas
     assert_covers(runs, var, es)
     assert_rate(runs.ok, 0.99, 1)
     assert_within_errors(runs.es.mean(dtype=float), es, runs.es_stderr.mean() / 4)
-    gain = plain_variance / N / np.mean(runs.es_stderr**2)
-    assert gain > least_gain
-    assert np.median(runs.es_variance_ratio) == pytest.approx(gain, rel=0.25)
+    assert plain_variance / N / np.mean(runs.es_stderr**2) > least_gain
+    gains = plain_variance / N / runs.es_stderr**2
+    np.testing.assert_allclose(runs.es_variance_ratio, gains, rtol=0.25)
     assert np.all(runs.cost == N)
 
 

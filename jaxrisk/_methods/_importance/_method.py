@@ -25,7 +25,7 @@ from jaxrisk._methods._importance._pilot import Climb
 from jaxrisk._methods._method import Sampling, with_fields
 from jaxrisk._methods._pilot import Pilot
 from jaxrisk._methods._request import Call
-from jaxrisk._summaries import TailEstimate, is_unusable
+from jaxrisk._summaries import TailEstimate, is_unusable, starved_factor
 from jaxrisk.noise import ShiftSpace, one_draw
 
 # A round is held to a 32nd of `n`, rounded down to 128 x 4^k for k up to 4, as each size compiles.
@@ -136,6 +136,8 @@ class Importance(Sampling):
     ) -> TailEstimate:
         plan, space = estimate.state.plan.on(noise, key)
         used = 1 - estimate.state.pilot_cost.astype(estimate.cost.dtype) / estimate.cost
+        # The ratios are those of the error bars as they are reported.
+        kept = used / starved_factor(estimate._errors.es_skewness) ** 2
         draws, var_ratio, es_ratio = (
             jnp.where(is_unusable(estimate.status), jnp.nan, x) for x in gains()
         )
@@ -144,6 +146,6 @@ class Importance(Sampling):
             estimate,
             proposal=Proposal(shifts, mixture.shares * (1 - plan.plain), plan.plain),
             effective_sample_size=draws,
-            var_variance_ratio=var_ratio * used,
-            es_variance_ratio=es_ratio * used,
+            var_variance_ratio=var_ratio * kept,
+            es_variance_ratio=es_ratio * kept,
         )
