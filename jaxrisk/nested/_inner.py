@@ -81,7 +81,9 @@ class Inner(eqx.Module):
 
         With a `bound`, each cash flow is first truncated to [-bound, bound].
         """
-        strand, y = stop_gradient((self.strand, y))
+        # On a constant of the enclosing trace, `stop_gradient` makes a second constant, which the
+        # search for jumps would not move with the first. On a copy it stays inside the trace.
+        strand, y = stop_gradient((jax.tree.map(jnp.copy, self.strand), y))
         stops, within = jnp.stack([count, split]), np.arange(self.width, dtype=np.int32)
 
         def add(index: Array, means: Array) -> Array:
