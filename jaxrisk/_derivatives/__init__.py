@@ -18,7 +18,6 @@ from jaxrisk._derivatives._rule import Run
 from jaxrisk._derivatives._stored import sample_figures
 from jaxrisk._derivatives._window import (
     HIGHEST,
-    ROWS,
     Moments,
     Window,
     edge_tails,
@@ -28,8 +27,8 @@ from jaxrisk._derivatives._window import (
     near_share,
 )
 from jaxrisk._derivatives._window_check import (
-    CHECKED_ROWS,
     CheckedMoments,
     CheckedWindow,
     Jackknifed,
+    rows_of,
 )

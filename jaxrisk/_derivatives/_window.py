@@ -47,11 +47,6 @@ class Moments(NamedTuple):
     from_high: AnyArray
     powers: AnyArray
 
-    @classmethod
-    def none(cls, dtype: jnp.dtype) -> "Moments":
-        zero = jnp.zeros((), dtype)
-        return cls(zero, zero, zero, zero, jnp.zeros(5, dtype))
-
 
 class Rule(NamedTuple):
     """dVaR = `var` @ sums + `var_by_alpha` dalpha, for the sums of `Window.rows`; likewise dES."""

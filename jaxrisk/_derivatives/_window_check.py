@@ -23,7 +23,7 @@ import numpy as np
 
 from jaxrisk._core import AnyArray, critical_value, namespace, to_device
 from jaxrisk._derivatives._jackknife import all_then_all_but_one, jackknife_stderr
-from jaxrisk._derivatives._window import HIGHEST, Moments, Rule, Window, is_tie
+from jaxrisk._derivatives._window import HIGHEST, ROWS, Moments, Rule, Window, is_tie
 from jaxrisk._summaries import FAR, NEAR, ratio
 from jaxrisk.noise import LANES
 
@@ -69,8 +69,12 @@ class CheckedMoments(NamedTuple):
 
     @property
     def effective_draws(self) -> AnyArray:
-        """How many draws of equal weight each of those six is worth, by Kish's formula."""
-        return self.masses * ratio(self.masses, self.sums[..., 30:])
+        """How many draws of equal weight each of those six is worth, by Kish's formula.
+
+        It takes the weights' sizes, since those of a multilevel run have both signs.
+        """
+        sizes = self.sums[..., 30:36]
+        return sizes * ratio(sizes, self.sums[..., 36:])
 
 
 class CheckedWindow(NamedTuple):
@@ -115,12 +119,12 @@ class CheckedWindow(NamedTuple):
         return xp.concatenate([on_loss, extra]), xp.concatenate([on_weight, xp.zeros_like(extra)])
 
     def moment_terms(self, losses: AnyArray, weights: AnyArray) -> AnyArray:
-        """Those of each window; then w, and then w^2, in the windows, the ties and the sides."""
+        """Those of each window; then w, |w| and w^2 in the windows, the ties and the sides."""
         xp, fits = namespace(losses), self.fits
         groups = [*(fit.holds(losses) for fit in fits), *self._ties_and_sides(losses)]
         masses = xp.stack([xp.where(x, weights, 0) for x in groups])
         terms = [fit.moment_terms(losses, weights) for fit in fits]
-        return xp.concatenate([*terms, masses, masses**2])
+        return xp.concatenate([*terms, masses, abs(masses), masses**2])
 
     def moments(self, losses: AnyArray, weights: AnyArray, draws: AnyArray) -> CheckedMoments:
         return CheckedMoments(draws, self.moment_terms(losses, weights).sum(1))
@@ -140,6 +144,11 @@ class CheckedWindow(NamedTuple):
         gap = losses - self.var
         below = ~ties & (gap < 0) & (-gap <= self.reach[0] + slack)
         return ties, below, ~ties & (gap > 0) & (gap <= self.reach[3] + slack)
+
+
+def rows_of(window: Window | CheckedWindow) -> int:
+    """How many sums `window.rows` gives."""
+    return CHECKED_ROWS if isinstance(window, CheckedWindow) else ROWS
 
 
 class Jackknifed(NamedTuple):

@@ -35,14 +35,12 @@ from jaxrisk._core import (
     without_derivative,
 )
 from jaxrisk._derivatives import (
-    CHECKED_ROWS,
-    ROWS,
-    CheckedWindow,
     Excess,
     Jackknifed,
     Run,
     jackknife_stderr,
     jumps,
+    rows_of,
 )
 from jaxrisk._engine import Budget, Engine, Launch, Source, launched
 from jaxrisk._measures import Answered, Measure, question_for, risk_from
@@ -245,8 +243,7 @@ def _jackknifed(
 
     windows = run.replay.checked_windows(run.source)
     moments, sums = run.replay.sums(*eqx.partition(run.source, masks[0]), windows, True)
-    rows = CHECKED_ROWS if isinstance(windows, CheckedWindow) else ROWS
-    no_less = jnp.zeros((*moments.draws.shape, rows, len(less)), less.dtype)
+    no_less = jnp.zeros((*moments.draws.shape, rows_of(windows), len(less)), less.dtype)
     sums = jax.vmap(jax.vmap(jax.vmap(by_params)))(sums, no_less)
     found = jax.vmap(Jackknifed.of)(windows, moments, sums)
 

@@ -15,7 +15,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import gradient_of
-from jaxrisk._derivatives import HIGHEST, ROWS, Moments, Replay, Window, half_width, near_share
+from jaxrisk._derivatives import (
+    HIGHEST,
+    CheckedWindow,
+    Replay,
+    Window,
+    half_width,
+    near_share,
+    rows_of,
+)
 from jaxrisk._engine import Budget, total
 from jaxrisk.nested._inner import STRAND
 from jaxrisk.nested._multilevel._estimate import Statistics
@@ -64,14 +72,15 @@ class MultilevelReplay(Replay):
         return self.full_rounds.window
 
     def sums(
-        self, moving: PyTree, fixed: PyTree, windows: Window, by_lane: bool
-    ) -> tuple[Moments, PyTree]:
-        def of_level(full: FullRound) -> PyTree:
-            gradients = _Gradients(moving, eqx.combine(moving, fixed), full, by_lane)
+        self, moving: PyTree, fixed: PyTree, windows: Window | CheckedWindow, by_lane: bool
+    ) -> tuple[PyTree, PyTree]:
+        def of_level(level: tuple[FullRound, Window | CheckedWindow]) -> PyTree:
+            full, window = level
+            gradients = _Gradients(moving, eqx.combine(moving, fixed), full, window, by_lane)
             budget = Budget.about(full.n, fixed.block_size, self.budget.engine)
             return total(gradients.terms, full.key, budget, context=(full.number, full.grid))
 
-        return jax.lax.map(of_level, self.full_rounds._replace(window=windows))
+        return jax.lax.map(of_level, (self.full_rounds, windows))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,7 +93,12 @@ class _Gradients:
     moving: LevelSampler
     sampler: LevelSampler
     full: FullRound
+    window: Window | CheckedWindow
     by_lane: bool
+
+    @property
+    def rows(self) -> int:
+        return rows_of(self.window)
 
     @property
     def groups(self) -> int:
@@ -94,14 +108,17 @@ class _Gradients:
     def noise_moves(self) -> bool:
         return bool(jax.tree.leaves(self.moving.outer))
 
-    def terms(self, key: PRNGKeyArray, block: Array, count: Array) -> tuple[Moments, LevelSampler]:
+    def terms(self, key: PRNGKeyArray, block: Array, count: Array) -> tuple[PyTree, LevelSampler]:
         keys, full = round_keys(key, self.full.number), self.full
         draws = self.sampler.draw_block(keys.outer, block)
-        nothing = Moments.none(self.sampler.dtype)
+        zero = jnp.zeros(1, self.sampler.dtype)
+        nothing = self.window.moments(zero, zero, zero[0])
         start = (
             _zeros(nothing, self.groups),
-            _zeros(self.moving.inner, self.groups, ROWS),
-            *_zeros(eqx.filter(draws, eqx.is_inexact_array if self.noise_moves else False), ROWS),
+            _zeros(self.moving.inner, self.groups, self.rows),
+            *_zeros(
+                eqx.filter(draws, eqx.is_inexact_array if self.noise_moves else False), self.rows
+            ),
         )
         moments, by_inner, *by_draws = climb(
             self.sampler, draws, full.plan, full.grid, keys.inner, block, count, self._add, start
@@ -114,7 +131,7 @@ class _Gradients:
     def _add(self, carry: PyTree, extras: Array, chunk: Chunk) -> tuple[PyTree, Array]:
         """Add the window's moments, and the gradients by the inner model, by y and by weights."""
         moments, by_inner, by_y, by_weight = carry
-        real, grid, window = chunk.gain > 0, self.full.grid, self.full.window
+        real, grid, window = chunk.gain > 0, self.full.grid, self.window
         points = [jnp.where(real, grid.centre + grid.unit * x, -jnp.inf) for x in chunk.points]
         gains = [chunk.gain * factor for factor in chunk.factors]
         weights = [gain * chunk.likelihood_ratio for gain in gains]
@@ -172,7 +189,7 @@ class _Gradients:
             terms = jax.tree.map(by_group, of_inner), jax.tree.map(by_row, of_y)
             return jax.tree.map(jnp.add, sums, terms)
 
-        start = _zeros(self.moving.inner, self.groups, ROWS), _zeros(moving_y, ROWS)
+        start = _zeros(self.moving.inner, self.groups, self.rows), _zeros(moving_y, self.rows)
         return layout.over_strands(add, start, jnp.int32(0), due)
 
     def _through_noise(self, by_draws: PyTree, key: PRNGKeyArray, block: Array) -> PyTree:
@@ -189,7 +206,7 @@ class _Gradients:
         lanes = jnp.arange(LANES, dtype=jnp.int32)
         if not self.by_lane:
             return jax.tree.map(lambda x: x[None], of_group(lanes, by_draws))
-        rows = jax.tree.map(lambda x: x.reshape(ROWS, LANES, -1, *x.shape[2:]), by_draws)
+        rows = jax.tree.map(lambda x: x.reshape(self.rows, LANES, -1, *x.shape[2:]), by_draws)
         return jax.vmap(of_group, (0, 1))(lanes[:, None], rows)
 
 

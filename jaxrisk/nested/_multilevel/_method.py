@@ -230,7 +230,15 @@ class Multilevel(NestedMethod):
             request.history, state,
         )  # fmt: skip
         budget = Budget.about(full_rounds.n.max(), sampler.block_size, engine)
-        replay = MultilevelReplay(level, estimate.var, jnp.bool_(False), key, budget, full_rounds)
+        replay = MultilevelReplay(
+            level,
+            estimate.var,
+            jnp.bool_(False),
+            key,
+            budget,
+            full_rounds,
+            var_reach=estimate._errors.var_reach,
+        )
         n_present = full_rounds.plan.n_present.max()
 
         def less(jackknife: bool) -> Array:
