@@ -9,6 +9,7 @@ The parameters are arguments, so each pair of a question and a method compiles o
 """
 
 import argparse
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -64,10 +65,10 @@ class Book(NamedTuple):
     def model(self, shift=0.0):
         return Model(lambda x: self.offset + self.loss(x, shift), noise.Normal(FACTORS))
 
-    def nested(self):
+    def nested(self, shift=0.0):
         def cashflow(y, z):
             paid = jnp.where(z > RARE, 1 / float(stats.norm.sf(RARE)), 0.0)
-            return self.loss(y) * (1 + self.rare * (paid - 1)) + self.inner_sd * z
+            return self.loss(y, shift) * (1 + self.rare * (paid - 1)) + self.inner_sd * z
 
         return NestedModel(cashflow, noise.Normal(FACTORS), noise.Normal(), realised=self.offset)
 
@@ -163,8 +164,8 @@ def ask_var_es(book, _, model, **options):
 
 def ask_sensitivities(book, _, model, **options):
     """By a shift of the index."""
-    shift = jnp.zeros(())
-    return var_and_es(jaxrisk.sensitivities(book.model, shift, book.alpha, **options))
+    model_at, shift = functools.partial(model, book), jnp.zeros(())
+    return var_and_es(jaxrisk.sensitivities(model_at, shift, book.alpha, **options))
 
 
 def true_sensitivities(book, step=1e-4):
@@ -209,7 +210,7 @@ class Setup(NamedTuple):
     method: Any
     n: int
     tails: tuple[float, float]
-    model: Callable[[Book], Any]
+    model: Callable[..., Any]
 
 
 METHODS = {
@@ -219,9 +220,7 @@ METHODS = {
     "Regression": Setup(methods.Regression(), 2**16, (0.01, 0.05), Book.nested),
     "Multilevel": Setup(methods.Multilevel(max_cost=1e8), 2**16, (0.01, 0.05), Book.nested),
 }
-PAIRS = [("var_es", method) for method in METHODS] + [
-    (question, method) for question in list(QUESTIONS)[1:] for method in ("Plain", "Importance")
-]
+PAIRS = [(question, method) for question in QUESTIONS for method in METHODS]
 
 
 class Row(NamedTuple):
@@ -241,7 +240,8 @@ def is_well_posed(books, question, method):
     is_smooth = (books.gap == 0) & (books.atom == 0)
     if method == "Regression":
         return is_smooth & (books.kink == 0) & (books.mode_slope == 1) & (books.rare == 0)
-    if method == "Nested":
+    # `Multilevel` has levels for VaR and ES alone, and answers other questions as `Nested` does.
+    if method == "Nested" or (method == "Multilevel" and question in ("exceedance", "risk")):
         return is_smooth & (books.rare == 0)
     return books.gap == 0 if question == "sensitivities" else np.ones_like(is_smooth)
 

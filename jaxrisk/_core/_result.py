@@ -113,7 +113,7 @@ _MESSAGES = {
         "smooth the jump."
     ),
     Status.INNER_BIAS: (
-        "The bias from too few inner draws outweighs the error bar, which leaves it out. "
+        "The bias from too few inner draws outweighs the noise of the run. "
         "Raise `n_inner`, or let `methods.Multilevel()` choose the counts."
     ),
     Status.POOR_FIT: (

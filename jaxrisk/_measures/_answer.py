@@ -10,6 +10,10 @@ from jaxrisk._measures._law import Errors, Law, Question, Reading, with_faults
 from jaxrisk._methods import BIAS_STDERRS, Extrapolation, Pilot
 from jaxrisk._summaries import is_unusable, starved_doubt, starved_factor
 
+# A correction for bias of more standard errors than this is doubted. On generated models, smooth
+# ones needed about 1 at most, and an atom within the inner noise of a threshold 4.7 or more.
+_MOST_CORRECTION = 4
+
 
 class Answer(NamedTuple):
     """A question's figures. Arrays have an entry for each figure, but for `cost` and `rmse`.
@@ -62,7 +66,11 @@ class Answer(NamedTuple):
         return answer, reading._replace(influence=errors.influence)
 
     def extrapolated(self, how: Extrapolation) -> Self:
-        """One answer, from those at each of the settings of `how`, which lie along a first axis."""
+        """One answer, from those at each of the settings of `how`, which lie along a first axis.
+
+        The correction assumes a smooth loss. An atom or a rare inner cash flow leaves about as much
+        bias as it takes off, which the settings hardly show. So the error bar counts it too.
+        """
         assert self.gaps is not None
 
         def combined(weights: Array, x: Array) -> Array:
@@ -73,12 +81,14 @@ class Answer(NamedTuple):
         terms = self.gaps[0] + combined(how.weights, self.gaps)
         lane_errors = LaneErrors(terms, root_sum_square(terms))
         stderr = jnp.maximum(lane_errors.stderr, self.stderr[0])
+        correction = combined(how.weights, self.values)
         bias = combined(how.bias_weights, stop_gradient(self.values))
         allowed = stderr + BIAS_STDERRS * root_sum_square(combined(how.bias_weights, self.gaps))
-        doubt = first_fault((~(jnp.abs(bias) <= allowed), how.doubt))
+        is_small = (jnp.abs(bias) <= allowed) & (jnp.abs(correction) <= _MOST_CORRECTION * stderr)
+        doubt = first_fault((~is_small, how.doubt))
         return type(self)(
-            values=self.values[0] + combined(how.weights, self.values),
-            stderr=stderr,
+            values=self.values[0] + correction,
+            stderr=jnp.hypot(stderr, jnp.nan_to_num(jnp.hypot(stop_gradient(correction), bias))),
             skewness=self.skewness[0],
             bias=bias,
             status=jnp.where(self.status[0] > 0, self.status[0], doubt),

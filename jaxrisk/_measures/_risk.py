@@ -180,7 +180,7 @@ def risk_from(found: Answered) -> Risk:
     answer, lanes = found.answer, found.answer.lane_errors
     stderr, bias = answer.stderr[..., 0], answer.bias[..., 0]
     return Risk(
-        status=found.status_with(answer.status[..., 0], jnp.hypot(stderr, bias)),
+        status=found.status_with(answer.status[..., 0], stderr),
         value=first_order_only(answer.values[..., 0]),
         stderr=stderr,
         bias=bias,

@@ -30,8 +30,9 @@ class Extrapolation(NamedTuple):
     """A biased method's sources at several settings, all on the same draws, and how they combine.
 
     Let d be a figure at each setting less that at the first. `exceedance` and `risk` add
-    `weights @ d` to the first, and report `bias_weights @ d` as the bias that is left. `var_es`
-    corrects nothing, and widens its error bar by the whole bias, `(bias_weights - weights) @ d`.
+    `weights @ d` to the first, and report `bias_weights @ d` as the bias that is left. Their
+    error bars count both. `var_es` corrects nothing, and widens its error bar by the whole bias,
+    `(bias_weights - weights) @ d`.
     `Extrapolation.richardson` builds one for a bias like 1 / K, in K inner draws.
 
     Attributes:
