@@ -57,7 +57,7 @@ class Replay(eqx.Module):
     Attributes:
         on_atom: Whether each VaR is an atom of the losses.
         budget: The draws that the run made.
-        var_reach: That of the estimate's `ErrorShape`. With it, `sums` takes a `CheckedWindow` too.
+        var_reach: How far each VaR's confidence bounds lie from it, as in `ErrorShape`.
     """
 
     level: Level
@@ -65,7 +65,7 @@ class Replay(eqx.Module):
     on_atom: Array
     key: PRNGKeyArray
     budget: Budget
-    var_reach: Array | None = eqx.field(default=None, kw_only=True)
+    var_reach: Array
 
     @classmethod
     def of(
@@ -73,7 +73,7 @@ class Replay(eqx.Module):
     ) -> "Replay":
         reach = estimate._errors.var_reach
         on_atom = is_on_atom(estimate.var, estimate.var_stderr, reach)
-        return stop_gradient(Replay(level, estimate.var, on_atom, key, budget, var_reach=reach))
+        return stop_gradient(Replay(level, estimate.var, on_atom, key, budget, reach))
 
     def windows(self, source: PyTree) -> Window:
         """A window for each level. Its edges are quantiles, from a short run on the first draws."""
@@ -90,8 +90,6 @@ class Replay(eqx.Module):
         window = Window(
             low, self.var.ravel(), high, tail, self.on_atom.ravel(), near_share(tail, n)
         )
-        if self.var_reach is None:
-            return window
 
         # A very precise run has bounds within a few floats of the VaR even on an atom. The third
         # quantile's bracket has counted the ties, whose mass tells an atom from rounding.
@@ -103,12 +101,9 @@ class Replay(eqx.Module):
         is_atom &= share * (high - low) > _FLOATS_IN_AN_ATOM * jnp.spacing(jnp.abs(window.var))
         return window._replace(on_atom=window.on_atom | is_atom)
 
-    def checked_windows(self, source: PyTree) -> Window | CheckedWindow:
-        """`windows`, with the sums that check them if this replay can make those."""
-        windows = self.windows(source)
-        if self.var_reach is None:
-            return windows
-        return CheckedWindow(windows, self.var_reach.reshape(-1, 4))
+    def checked_windows(self, source: PyTree) -> CheckedWindow:
+        """`windows`, with the sums that check them."""
+        return CheckedWindow(self.windows(source), self.var_reach.reshape(-1, 4))
 
     def sums(
         self, moving: PyTree, fixed: PyTree, windows: PyTree, by_lane: bool

@@ -126,7 +126,6 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[_Gradients, _Gradients]:
     either = jax.tree.map(operator.or_, moves, _moves(source, d_source))
     moving, fixed = eqx.partition(source, either)
     windows = replay.checked_windows(source)
-    assert isinstance(windows, CheckedWindow)
     moments, sums = _sums(source, replay, either, windows)
     rules = jax.vmap(CheckedWindow.rules)(windows, moments)
     by_width = jax.vmap(lambda rule: _by_rule(rule, sums, var), in_axes=1, out_axes=1)(rules)

@@ -137,7 +137,7 @@ class Importance(Sampling):
         plan, space = estimate.state.plan.on(noise, key)
         used = 1 - estimate.state.pilot_cost.astype(estimate.cost.dtype) / estimate.cost
         # The ratios are those of the error bars as they are reported.
-        kept = used / starved_factor(estimate._errors.es_skewness) ** 2
+        widening = starved_factor(estimate._errors.es_skewness)
         draws, var_ratio, es_ratio = (
             jnp.where(is_unusable(estimate.status), jnp.nan, x) for x in gains()
         )
@@ -146,6 +146,6 @@ class Importance(Sampling):
             estimate,
             proposal=Proposal(shifts, mixture.shares * (1 - plan.plain), plan.plain),
             effective_sample_size=draws,
-            var_variance_ratio=var_ratio * kept,
-            es_variance_ratio=es_ratio * kept,
+            var_variance_ratio=var_ratio * (used / widening**2),
+            es_variance_ratio=es_ratio * (used / widening**2),
         )

@@ -230,14 +230,9 @@ class Multilevel(NestedMethod):
             request.history, state,
         )  # fmt: skip
         budget = Budget.about(full_rounds.n.max(), sampler.block_size, engine)
+        reach = estimate._errors.var_reach
         replay = MultilevelReplay(
-            level,
-            estimate.var,
-            jnp.bool_(False),
-            key,
-            budget,
-            full_rounds,
-            var_reach=estimate._errors.var_reach,
+            level, estimate.var, jnp.bool_(False), key, budget, reach, full_rounds
         )
         n_present = full_rounds.plan.n_present.max()
 
