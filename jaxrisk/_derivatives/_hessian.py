@@ -49,6 +49,9 @@ _TRIAL_STEPS, _PILOT_DRAWS, _LEAST_STEP, _LARGEST_STEP = 32, 2000, 2.0**-14, 2.0
 # A draw has crossed a kink if the trapezoid rule misses this share of the change in its slope, and
 # this share of the slope itself. Up to there, Gauss's rule is good to 0.2% on an exponential.
 _ROUGHNESS, _ROUNDING = 0.02, 1e-4
+# The share of the rarer side's draws that may cross a kink: this factor over the cube root of their
+# number, and at most the next. So many may always cross. All three were tuned.
+_CROSSING_FACTOR, _MOST_CROSSING, _LEAST_CROSSINGS = 1.5, 0.25, 4
 
 
 class Edge(NamedTuple):
@@ -220,7 +223,8 @@ class _Along:
         # and the best share falls as the cube root of their number.
         rarer = crossed[-1].min()
         in_run = jnp.maximum(rarer * (budget.draws / pilot.draws).astype(dtype), 1)
-        allowed = jnp.maximum(rarer * jnp.minimum(1.5 * in_run ** (-1 / 3), 0.25), 4)
+        share = jnp.minimum(_CROSSING_FACTOR * in_run ** (-1 / 3), _MOST_CROSSING)
+        allowed = jnp.maximum(rarer * share, _LEAST_CROSSINGS)
         step = jnp.where(crossed.max(1) <= allowed, steps, 0).max()
         return jnp.where(crossed[-1].max() > 0, step, 0)
 

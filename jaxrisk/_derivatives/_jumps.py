@@ -49,6 +49,9 @@ _BINS = 1 + _BINS_A_DOUBLING * int(np.log2(_REACHES[-1]))
 # If jumps lie scattered up to zero, more than this many are within twice the distance of the
 # nearest in one run of 2^16. Many at one distance are a threshold that the parameter is clear of.
 _MOST_SCATTERED = 16
+# A jump counts if it is these shares of the bend that led to it, and of the tail's depth. Rounding
+# inside a loss makes a staircase of smaller ones, which the derivative does see.
+_LEAST_OF_A_BEND, _LEAST_OF_THE_DEPTH = 1 / 16, 0.01
 
 
 class Payoff(Protocol):
@@ -293,9 +296,8 @@ def _jumps_by_distance(
             lambda x: _narrowed(lambda steps: line(steps, *x), reach),
             (suspects.draws, suspects.d_draws),
         )
-        is_new = (jnp.abs(jump) > jnp.abs(bend) / 16) & (jnp.abs(at) >= searched)
-        # Rounding inside a loss makes a staircase of tiny jumps, which the derivative does see.
-        is_jump = is_new[None] & (jnp.abs(jump)[None] > 0.01 * payoff.depth[:, None])
+        is_new = (jnp.abs(jump) > _LEAST_OF_A_BEND * jnp.abs(bend)) & (jnp.abs(at) >= searched)
+        is_jump = is_new[None] & (jnp.abs(jump)[None] > _LEAST_OF_THE_DEPTH * payoff.depth[:, None])
         sizes = jnp.where(is_jump, effect(suspects, jnp.sign(at) * jump), 0)
         bins = jnp.ceil(_BINS_A_DOUBLING * jnp.log2(jnp.maximum(jnp.abs(at), 1)))
         in_bin = bins[None, :, None] == jnp.arange(_BINS).astype(dtype)[None, None]

@@ -44,7 +44,7 @@ from jaxrisk._measures._asking import Answered, answered
 from jaxrisk._measures._histogram import rounded_to
 from jaxrisk._measures._law import Aim, Law, Reading
 from jaxrisk._methods import Method
-from jaxrisk._summaries import LEAST_TAIL_DRAWS, cells_look_heavy, ratio
+from jaxrisk._summaries import cells_look_heavy, few_draws, ratio
 
 # The influence is a table with a row for each threshold and about as many cells.
 _MOST_THRESHOLDS = 4096
@@ -292,8 +292,7 @@ class _Thresholds(NamedTuple):
         # This is zero, and carries the derivative by the thresholds.
         values -= falls * jnp.tile(self.marks - marks, 2)
 
-        least = LEAST_TAIL_DRAWS - 0.01
-        few = (beyond < least) | ((below > 0) & (below < least))
+        few = few_draws(beyond, below)
         heavy = cells_look_heavy(law.cells, law.draws, marks.min(), not law.has_ratios)
         of_probability = first_fault((few, Status.FEW_TAIL_DRAWS))
         of_stop_loss = first_fault((few, Status.FEW_TAIL_DRAWS), (heavy, Status.HEAVY_TAIL))

@@ -38,6 +38,7 @@ from jaxrisk._methods import Method
 from jaxrisk._model import as_scalar
 from jaxrisk._summaries import (
     LEAST_TAIL_DRAWS,
+    are_few,
     cells_look_heavy,
     is_heavier_than_exponential,
     ratio,
@@ -226,7 +227,7 @@ class _Measured(eqx.Module):
         is_unresolved = (draws < _LEAST_SKEWED_DRAWS) | (variance_draws < _LEAST_VARIANCE_DRAWS)
         is_rare = _rests_on_rare_losses(law.cells.weight * sizes.mean, law)
         return first_fault(
-            (draws < LEAST_TAIL_DRAWS - 0.01, Status.FEW_TAIL_DRAWS),
+            (are_few(draws), Status.FEW_TAIL_DRAWS),
             (self.needs_light_tail and _is_subexponential(law), Status.INFINITE_MOMENT),
             (is_skewed & ~_is_lighter_than_exponential(law), Status.HEAVY_TAIL),
             ((is_skewed & is_unresolved) | is_rare, Status.FEW_TAIL_DRAWS),

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxrisk._core import Status, first_fault
 from jaxrisk._model import LossModel
-from jaxrisk._summaries import LEAST_TAIL_DRAWS
+from jaxrisk._summaries import are_few
 from jaxrisk.noise import resampled_rows
 
 
@@ -21,4 +21,4 @@ def rows_behind(model: LossModel) -> Array | None:
 def few_rows_doubt(rows: Array, tail: Array) -> Array:
     """A status for each `tail` probability. A side that is empty is left to other checks."""
     due = rows.astype(tail.dtype) * jnp.minimum(tail, 1 - tail)
-    return first_fault(((due > 0) & (due < LEAST_TAIL_DRAWS - 0.01), Status.FEW_TAIL_DRAWS))
+    return first_fault(((due > 0) & are_few(due), Status.FEW_TAIL_DRAWS))

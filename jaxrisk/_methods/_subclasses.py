@@ -11,6 +11,7 @@ from jaxrisk._engine import Budget, block_budget
 from jaxrisk._methods._request import Call
 from jaxrisk._model import LossModel
 
+# A source is traced at this size and at the run's, in case it differs between them.
 _LEAST_BLOCK = 2**6
 
 

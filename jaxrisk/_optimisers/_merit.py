@@ -19,6 +19,9 @@ _GAIN, _MOST_EXCESS = 0.06, 5
 _GAIN_DECAY = 0.2
 # The log of a price stays this near that of its first guess, so that float32 never overflows.
 _RANGE = 25.0
+# The weight of a new batch in the moving averages of the units: with no objective, and with one,
+# whose prices move too. Both are judgements.
+_NEW_DEPTH, _NEW_UNIT = 0.1, 0.2
 
 
 class Prices(NamedTuple):
@@ -92,11 +95,12 @@ class Merit(NamedTuple):
     def next_prices(self, prices: Prices, es: Array, depths: Array, rate: Array) -> Prices:
         """After one batch, at the step size `rate`. The units are moving averages."""
         if self.objective is None:
-            return prices._replace(units=0.9 * prices.units + 0.1 * depths)
+            return prices._replace(units=(1 - _NEW_DEPTH) * prices.units + _NEW_DEPTH * depths)
         excess = jnp.clip(self._excess(es, prices), -_MOST_EXCESS, _MOST_EXCESS)
         change = _GAIN * rate**_GAIN_DECAY * excess
         logs = jnp.clip(prices.logs + change, -_RANGE, _RANGE)
-        return Prices(prices.guesses, logs, 0.8 * prices.units + 0.2 * self._units(es, depths))
+        units = (1 - _NEW_UNIT) * prices.units + _NEW_UNIT * self._units(es, depths)
+        return Prices(prices.guesses, logs, units)
 
     def _objective(self, params: PyTree) -> Array:
         assert self.objective is not None

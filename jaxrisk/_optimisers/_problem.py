@@ -61,6 +61,7 @@ _TAIL_DRAWS_A_STEP = 100
 _AIMED_DRAWS_A_STEP = 1024
 # A search with fewer steps is refused, and so is a larger batch, which would fill the memory.
 _LEAST_STEPS, _MOST_DRAWS_A_STEP = 8, 2**24
+# The default `n`, about 2,000 steps at 97.5%; and its limit when a tolerance ends the search.
 _DEFAULT_DRAWS, _MOST_FOR_A_TOLERANCE = 2**23, 2**27
 # With a tolerance, the final figures take at most this many batches.
 _FINAL_BATCHES = 128

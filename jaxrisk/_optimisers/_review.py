@@ -41,6 +41,7 @@ _SINGLE_PARAMETERS = 4
 # The lengths that are tried on a line. Newton's is about 1 near the optimum, and more far from it.
 # Those that are a factor 2 apart find 8/9 of what a parabola has to gain.
 _NEWTON_LENGTHS = 2.0 ** np.arange(-3, 9)
+# Where no curvature gives a length, trials range widely; and where no sign is known, go both ways.
 _ANY_LENGTHS = 4.0 ** np.arange(-8, 4)
 _BOTH_WAYS = np.outer([1, -1], 4.0 ** np.arange(-3, 3)).ravel()
 # Shares of the way to a target. A negative one leads away from it.

@@ -37,6 +37,8 @@ _LONG = 2**16
 # So many standard errors below the VaR are sorted. Among many columns some seem slightly dependent
 # by chance, and this leaves room for their wider error bars without a second pass.
 _SORTED_STDERRS = 3 * FAR
+# A partition pays only if the rows are this many times as long as the top that is wanted.
+_WORTH_A_PARTITION = 1.2
 
 
 def estimate_on_host(
@@ -153,9 +155,9 @@ def _equally_weighted(
         """NumPy sorts NaN to the top, so only then is it looked for."""
         size = rows.shape[1]
         rows = np.array(rows, order="C")
-        if size > 1.2 * count:
+        if is_long := size > _WORTH_A_PARTITION * count:
             rows.partition(size - count)
-        top = rows[:, size - count :] if size > 1.2 * count else rows
+        top = rows[:, size - count :] if is_long else rows
         top.sort()
         if not np.isnan(top[:, -1]).any():
             return top[:, ::-1][:, :count], np.zeros(len(rows))

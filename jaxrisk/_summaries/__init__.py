@@ -6,6 +6,7 @@ from jaxrisk._summaries._digest import Digest, DigestOptions
 from jaxrisk._summaries._errors import (
     LEAST_TAIL_DRAWS,
     Figures,
+    are_few,
     estimate_from,
     few_draws,
     figures_from,
@@ -21,11 +22,12 @@ from jaxrisk._summaries._estimate import (
     NEAR,
     TailEstimate,
     TailInterval,
-    glance_at,
+    progress_metrics,
     skewed_interval,
 )
 from jaxrisk._summaries._heavy import (
     DEEPEST_RANK,
+    LARGEST_HARMLESS_SHARE,
     cells_look_heavy,
     is_heavier_than_exponential,
     is_heavy,

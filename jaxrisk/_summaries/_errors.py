@@ -112,10 +112,14 @@ def with_lane_errors(
     return figures._replace(lane_errors={"var": var, "es": es})
 
 
+def are_few(draws: AnyArray) -> AnyArray:
+    """Whether they are under `LEAST_TAIL_DRAWS`. A count from rounded sums may fall just short."""
+    return draws < LEAST_TAIL_DRAWS - 0.01
+
+
 def few_draws(tail_draws: Array, draws_above: Array) -> Array:
     """`draws_above` may be far below `tail_draws` where the VaR is an atom, or zero at the top."""
-    least = LEAST_TAIL_DRAWS - 0.01
-    return (tail_draws < least) | ((draws_above > 0) & (draws_above < least))
+    return are_few(tail_draws) | ((draws_above > 0) & are_few(draws_above))
 
 
 def starved_doubt(skewness: Array) -> Array:

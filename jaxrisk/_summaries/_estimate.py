@@ -111,7 +111,7 @@ class TailEstimate(Result):
         )
 
 
-def glance_at(estimate: PyTree) -> dict[str, Array]:
+def progress_metrics(estimate: PyTree) -> dict[str, Array]:
     """What a progress bar shows."""
     return {"VaR": estimate.var, "ES": estimate.es}
 

@@ -21,14 +21,24 @@ from jaxrisk._summaries._cells import Cells
 from jaxrisk._summaries._select import select
 from jaxrisk._summaries._tally import ratio
 
+# The test reads at most this far into the tail, which gives the shape to a few hundredths.
 DEEPEST_RANK = 1024
+# From there it reads quantiles with ever half as many draws above them.
 _HALVINGS = 2.0 ** -np.arange(8)
+# The gaps from this rank outward are the outermost.
 _OUTER_RANK = 128
+# A run keeps the largest draws of at most so many groups, so that few of the top draws share one.
 _MOST_PEAKS = 2**14
 # Of the variance of ES, owed to one draw.
 LARGEST_HARMLESS_SHARE = 0.2
 # Weights within this factor of each other differ only by rounding.
 _EVEN_WEIGHTS = 1.001
+# The bars on the shape were tuned. A tail is heavy beyond the first, and beyond the second plus so
+# many standard errors; Student's t(4) has 1/4. Its outermost gaps must show the last.
+_HEAVY_SHAPE, _LIGHT_SHAPE, _HEAVY_STDERRS, _GROWING_SHAPE = 0.41, 0.28, 4.0, 0.1
+# It is heavier than an exponential beyond this shape plus so many standard errors, unless its
+# outermost gaps shrink with the last.
+_EXPONENTIAL_SHAPE, _EXPONENTIAL_STDERRS, _SHRINKING_SHAPE = 0.02, 3, -0.15
 
 
 def tail_ranks(n: AnyArray) -> AnyArray:
@@ -44,15 +54,14 @@ def tail_ranks(n: AnyArray) -> AnyArray:
 def is_heavy(quantiles: AnyArray, ranks: AnyArray, weights: AnyArray | None = None) -> AnyArray:
     """Judge from the quantiles at `tail_ranks`, and any mean `weights` in the gaps between them.
 
-    Student's t(4) has the shape 1/4. The bar is at 0.41, or higher where noise could lift 0.28 to
-    it. The outermost gaps must grow too, or a rare bounded loss beside a narrow body would count.
+    The outermost gaps must grow too, or a rare bounded loss beside a narrow body would count.
     """
     xp, gaps = namespace(quantiles), _LogGaps.of(quantiles, ranks)
     if weights is not None:
         gaps = gaps._replace(y=gaps.y + xp.log(xp.where(weights > 0, weights, 1)))
     shape, information = gaps.shapes(ranks)
-    bar = xp.maximum(0.41, 0.28 + 4.0 / xp.sqrt(information[0]))
-    return (shape[0] > bar) & (shape[1] > 0.1) & ~gaps.ends_after_a_step(shape[0])
+    bar = xp.maximum(_HEAVY_SHAPE, _LIGHT_SHAPE + _HEAVY_STDERRS / xp.sqrt(information[0]))
+    return (shape[0] > bar) & (shape[1] > _GROWING_SHAPE) & ~gaps.ends_after_a_step(shape[0])
 
 
 def looks_heavy(peaks: Array, n: Array) -> Array:
@@ -118,7 +127,8 @@ def is_heavier_than_exponential(quantiles: AnyArray, ranks: AnyArray) -> AnyArra
     """Whether the shape is clearly above 0, from the quantiles at `tail_ranks`."""
     gaps = _LogGaps.of(quantiles, ranks)
     shape, information = gaps.shapes(ranks)
-    is_positive = (shape[0] > 0.02 + 3 / information[0] ** 0.5) & ~(shape[1] < -0.15)
+    bar = _EXPONENTIAL_SHAPE + _EXPONENTIAL_STDERRS / information[0] ** 0.5
+    is_positive = (shape[0] > bar) & ~(shape[1] < _SHRINKING_SHAPE)
     return is_positive & ~gaps.ends_after_a_step(shape[0])
 
 
@@ -202,4 +212,4 @@ class _LogGaps(NamedTuple):
         leaps = (xp.diff(self.y) - shape * xp.diff(self.x) > 3 * noise)[..., :-2]
         last = xp.max(xp.where(leaps, self.x[..., 1:-2], -np.inf), axis=-1, keepdims=True)
         beyond, information = self.slope(self.x > last)
-        return leaps.any(-1) & ~(beyond > 0.1 + 2 / xp.sqrt(information))
+        return leaps.any(-1) & ~(beyond > _GROWING_SHAPE + 2 / xp.sqrt(information))

@@ -51,7 +51,7 @@ from jaxrisk._summaries._errors import (
     with_lane_errors,
     without_bias,
 )
-from jaxrisk._summaries._estimate import TailEstimate, glance_at
+from jaxrisk._summaries._estimate import TailEstimate, progress_metrics
 from jaxrisk._summaries._heavy import LARGEST_HARMLESS_SHARE, looks_heavy
 from jaxrisk._summaries._level import Level
 from jaxrisk._summaries._scan import MOST_ROWS, SLOTS, scan_rows, uniforms_for
@@ -158,7 +158,7 @@ class TailKernel(eqx.Module):
         )
 
     def glance(self, state: TailState) -> Glance:
-        return glance_at(self.record(state))
+        return progress_metrics(self.record(state))
 
     def share(self, state: TailState, devices: Devices) -> TailState:
         steps, draws = devices.on_lead((state.steps, state.draws))

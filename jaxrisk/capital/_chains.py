@@ -28,7 +28,7 @@ from jaxrisk._core import (
 )
 from jaxrisk._engine import Engine, Rows, map_scenarios
 from jaxrisk._model import traced_scalar
-from jaxrisk._summaries import LEAST_TAIL_DRAWS, Level, TailEstimate, glance_at
+from jaxrisk._summaries import LEAST_TAIL_DRAWS, Level, TailEstimate, progress_metrics
 from jaxrisk.capital._route import Place, Route
 from jaxrisk.nested import less_inner_bias
 
@@ -132,7 +132,7 @@ def run_chains(
     flat = numbers, *jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), rows.tree)
     # One chain's blocks fill a CPU already.
     size = outer.chunk_size or (1 if on_cpu() else None)
-    chains = map_scenarios(one, flat, rows.count * dates, size, engine, glance_at)
+    chains = map_scenarios(one, flat, rows.count * dates, size, engine, progress_metrics)
     return jax.tree.map(
         lambda x: x.reshape(-1, dates, *x.shape[1:])[: rows.count], devices.gather(chains)
     )

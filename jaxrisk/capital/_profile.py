@@ -33,6 +33,7 @@ from jaxrisk.capital._chains import Chains, Scenarios, check_size, run_chains
 from jaxrisk.capital._mean import ScenarioMean, mean_over_scenarios
 from jaxrisk.capital._route import Route, route_for
 
+# As many paths of the market as Barrera et al. (2018) take.
 DEFAULT_SCENARIOS = 1024
 
 

@@ -28,6 +28,8 @@ _MOST_LOG_TILT = 8.0
 # The Pareto shape is read from the last so many segments. It stays well below 1, where ES is
 # infinite.
 _PARETO_SEGMENTS, _HEAVIEST_SHAPE = 4, 0.7
+# The least slope of the first curve, so that none of its segments is flat.
+_LEAST_FIRST_SLOPE = 0.02
 
 
 class Knots(Fixed):
@@ -83,7 +85,7 @@ class Curve(NetworkWithHead):
         """The same law in every state: near that with these `quantiles`, with no segment flat."""
         logits = np.asarray(knots.logits)
         median, *at_knots = quantiles([0.5, *special.expit(logits)])
-        profile = np.log(np.diff(at_knots) / (logits[1] - logits[0]) + 0.02)
+        profile = np.log(np.diff(at_knots) / (logits[1] - logits[0]) + _LEAST_FIRST_SLOPE)
         profile = np.convolve(np.pad(profile, 2, "edge"), np.array([1, 2, 3, 2, 1]) / 9, "valid")
         bias = np.zeros(2 + _SHAPES)
         bias[:2] = median, np.log(np.e - 1)

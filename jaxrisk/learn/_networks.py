@@ -34,6 +34,9 @@ Network = Any
 # Models are built from NumPy arrays, and then moved by `on_device`.
 Weights = Array | np.ndarray
 
+# A residual block's last layer starts this small, so that the block is near the identity.
+_LAST_LAYER_SCALE = 0.3
+
 
 class Dense(eqx.Module):
     weight: Weights
@@ -96,7 +99,8 @@ class GatedNetwork(eqx.Module):
                 weight = np.vstack([weight, used * more])
             return Dense(weight, rng.standard_normal(width))
 
-        block = Dense.drawn(rng, (width, width)), Dense.drawn(rng, (width, width), 0.3)
+        square = width, width
+        block = Dense.drawn(rng, square), Dense.drawn(rng, square, _LAST_LAYER_SCALE)
         return cls(np.zeros((_RAMPS, columns)), entry(), entry(), *block, steps)
 
     def __call__(self, z: Array) -> Array:

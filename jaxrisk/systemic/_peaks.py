@@ -24,6 +24,8 @@ _SIGNIFICANCE, _LEAST_FAR_SHAPE = 4.5, 0.3
 _BOUND_REPEATS, _VALUE_BOUND_REPEATS = 3, 8
 # The net losses at which the growth of the loss function is read, so that its units do not matter.
 _PROBES = 2.0 ** np.arange(-24, 40)
+# A loss function is steep if its slope grows by this factor between two probes. It is a judgement.
+_STEEP_FACTOR = 1000
 
 
 class Peaks(eqx.Module):
@@ -97,4 +99,4 @@ def _growth(loss: LossFunction, members: int, dtype: jnp.dtype) -> tuple[Array, 
     slopes = loss._gradients(probes).sum(0)
     is_known = (slopes[:-1] > 0) & (slopes[1:] < jnp.inf)
     factor = jnp.max(slopes[1:] / slopes[:-1], where=is_known, initial=1)
-    return factor > 1000, 1 + jnp.log2(factor)
+    return factor > _STEEP_FACTOR, 1 + jnp.log2(factor)

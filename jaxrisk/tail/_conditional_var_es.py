@@ -22,7 +22,7 @@ from jaxrisk._core import (
 from jaxrisk._engine import Engine, History, Launch, Rows, launched, map_scenarios, one_row_of
 from jaxrisk._methods import Method, Task, task_for
 from jaxrisk._model import Family, LossModel, check_model_at, traced_family
-from jaxrisk._summaries import TailEstimate, glance_at
+from jaxrisk._summaries import TailEstimate, progress_metrics
 
 # The states of this many pairs of scenario and level take about 120 MB in float32.
 _MOST_KEPT_STATES = 4096
@@ -110,7 +110,7 @@ def _conditional(
         return estimate if keep_state else dataclasses.replace(estimate, state=None)
 
     scenarios = (rows.numbers(engine.devices), *rows.tree)
-    estimates = map_scenarios(one, scenarios, rows.count, chunk_size, engine, glance_at)
+    estimates = map_scenarios(one, scenarios, rows.count, chunk_size, engine, progress_metrics)
     return Rows(estimates, rows.count)
 
 

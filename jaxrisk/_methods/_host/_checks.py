@@ -20,6 +20,8 @@ _STDERRS = 3.0
 _VARIANCE_OF_SIGNS = 1 + 2 / 9
 # Another machine may round otherwise, and a simulator may work in float32.
 _ROUNDING = 1e-3
+# Draws that are shared correlate this many times more at once than at any lag. It is a judgement.
+_OVER_ANY_LAG = 1.5
 
 
 class SeedCheck:
@@ -61,7 +63,8 @@ def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
     signs -= signs.mean(1, keepdims=True)
     spectra = np.fft.rfft(signs / np.linalg.norm(signs, axis=1, keepdims=True))
     at_once, *at_lags = np.fft.irfft(spectra[0] * spectra[1].conj(), size - 1)
-    return at_once > max(_STDERRS * math.sqrt(_VARIANCE_OF_SIGNS / count), 1.5 * max(at_lags))
+    noise = _STDERRS * math.sqrt(_VARIANCE_OF_SIGNS / count)
+    return at_once > max(noise, _OVER_ANY_LAG * max(at_lags))
 
 
 def check_workers_agree(farm: Farm, few_draws: Callable[[], HostBatch]) -> None:

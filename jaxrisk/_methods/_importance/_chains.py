@@ -38,6 +38,7 @@ _KINDS, _STEEPEST, _BY_ENTRY = 4, 2, 3
 _LEAST_WIDTH, _MOST_WIDTH = 1.15, 3.0
 # A move's step size is steered to this rate of acceptance, by this gain on its logarithm.
 _ACCEPTANCE, _STEP_GAIN = 0.35, 0.5
+# It starts at the first of these, and stays between the others. A step of 1 is a fresh draw.
 _FIRST_STEP, _LEAST_STEP, _MOST_STEP = 0.5, 0.02, 0.9
 # A half-space 8 deviations out allows steps of about 0.2. A mode that allows only these is thin.
 _THIN_STEP = 0.05
@@ -53,6 +54,16 @@ _TOGETHER_EVERY = 8
 _MEAN_SIZE = (2 / np.pi) ** 0.5
 # A standard logistic variable, divided by this, is nearly a standard normal.
 _LOGISTIC_SCALE = 1.7
+# Toward a far tail, exploration reaches this many radii; and this many times that for one entry.
+_WIDTH_IN_RADII, _SINGLE_WIDTH = 0.8, 1.5
+# A round has these draws, or so many for each entry of a wide noise; but at most so many numbers.
+_USUAL_DRAWS, _DRAWS_AN_ENTRY, _MOST_NUMBERS = 2048, 64, 2**24
+# The points kept of the tail: at least, as a rule, for each entry of a wide noise, and at most.
+_LEAST_KEPT, _USUAL_KEPT, _KEPT_AN_ENTRY, _MOST_KEPT = 256, 1024, 16, 4096
+# There is a chain for so many draws of a round, within these bounds.
+_DRAWS_A_CHAIN, _LEAST_CHAINS, _MOST_CHAINS = 16, 32, 256
+# A chain settles in so many steps; or in half, on up to these entries or under these draws a round.
+_SETTLING_STEPS, _FEW_ENTRIES, _FEW_DRAWS = 32, 8, 512
 
 
 class TailChains(NamedTuple):
@@ -82,10 +93,10 @@ class TailChains(NamedTuple):
 
     def widths(self, progress: Array, radius: Array, dice: Array) -> Array:
         """The deviation of each entry of an exploration draw, with `progress` from 0 to 1."""
-        kind, most = self._kinds[:, None], jnp.maximum(_MOST_WIDTH, 0.8 * radius)
+        kind, most = self._kinds[:, None], jnp.maximum(_MOST_WIDTH, _WIDTH_IN_RADII * radius)
         progress = jnp.where(kind == _STEEPEST, 1 - progress, progress)
         widths = _LEAST_WIDTH * (most / _LEAST_WIDTH) ** progress
-        single = jnp.where(dice < 2 / dice.shape[1], 1.5 * most, 1)
+        single = jnp.where(dice < 2 / dice.shape[1], _SINGLE_WIDTH * most, 1)
         return jnp.where(kind == _BY_ENTRY, single, widths)
 
     def moved(self, space: ShiftSpace, fresh: Array, move: Array, dice: Array) -> Array:
@@ -220,11 +231,14 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, most: int, dimension: int) -> Self:
         """For rounds of at `most` so many draws. A wide noise needs more, as far as memory goes."""
-        wanted = min(most, max(2048, 64 * dimension), max(256, 2**24 // dimension))
+        fits = max(_LEAST_KEPT, _MOST_NUMBERS // dimension)
+        wanted = min(most, max(_USUAL_DRAWS, _DRAWS_AN_ENTRY * dimension), fits)
         draws = 1 << (wanted.bit_length() - 1)
-        kept = min(max(draws, 256), max(1024, 1 << (16 * dimension - 1).bit_length()), 4096)
-        chains = min(max(draws // 16, 32), 256)
-        return cls(draws, kept, chains, 16 if dimension <= 8 or draws < 512 else 32)
+        to_keep = max(_USUAL_KEPT, 1 << (_KEPT_AN_ENTRY * dimension - 1).bit_length())
+        kept = min(max(draws, _LEAST_KEPT), to_keep, _MOST_KEPT)
+        chains = min(max(draws // _DRAWS_A_CHAIN, _LEAST_CHAINS), _MOST_CHAINS)
+        is_small = dimension <= _FEW_ENTRIES or draws < _FEW_DRAWS
+        return cls(draws, kept, chains, _SETTLING_STEPS // 2 if is_small else _SETTLING_STEPS)
 
     def exploration(self, budget: Array, dimension: int) -> Array:
         """How many exploration draws each chain makes."""

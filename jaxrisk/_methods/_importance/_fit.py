@@ -57,6 +57,12 @@ _EVEN_SHARE = 0.15
 _MANY_SHIFTS, _DEFENSIVE_SHARE = 16, 0.1
 # An entry stands out if its square is this many times its variance.
 _STANDS_OUT = 14
+# A law that narrows as a whole keeps this much variance beyond its own.
+_NARROW_MARGIN = 0.02
+# A revived shape is fitted to the uncovered particles, and with this weight to all the others.
+_PULL_OF_THE_COVERED = 0.01
+# Seeds go by the root of the importance ratio, up to this, so that one particle cannot take all.
+_LARGEST_SEEDING_RATIO = 1e5
 
 
 class Particles(NamedTuple):
@@ -127,7 +133,7 @@ def _m_step(
         1 + noise[None],
     )
     narrows = (typical < _CLEARLY_NARROW - 2 * noise) & (normals >= _ENTRIES_TO_NARROW)
-    least = jnp.where(narrows, typical + 0.02, 1)
+    least = jnp.where(narrows, typical + _NARROW_MARGIN, 1)
     is_held = squares + 4 * noise < _HELD_VARIANCE
     is_held &= jnp.sum(is_held, axis=1, keepdims=True) >= _ENTRIES_OF_A_CORNER
     least = jnp.where(is_held, jnp.minimum(least, squares + _CORNER_MARGIN), least)
@@ -229,14 +235,17 @@ def _em_step(space: ShiftSpace, particles: Particles, fit: _Fit) -> _Fit:
     defends = (jnp.sum(shares[shaped:] > 0) >= _MANY_SHIFTS) & (np.arange(len(shares)) < shaped)
     shares = jnp.where(defends, jnp.maximum(shares, _DEFENSIVE_SHARE), shares)
     posteriors += jnp.where(defends[:, None], _DEFENSIVE_SHARE, 0)
-    pulls = (posteriors + jnp.where(revives[:, None], uncovered[None] + 0.01, 0)) * weights[None]
+    revived = jnp.where(revives[:, None], uncovered[None] + _PULL_OF_THE_COVERED, 0)
+    pulls = (posteriors + revived) * weights[None]
     pulls /= jnp.maximum(pulls.sum(1, keepdims=True), 1e-30)
     shares = jnp.where(revives, jnp.maximum(shares, _SHAPE_SHARE), shares)
     turns = revives[0] | (place == 2)
     mixture, freedom, stretch_freedom = _m_step(
         space, particles, mixture, shares, pulls, turns, fit.stretch_freedom
     )
-    loads = weights * jnp.sqrt(jnp.minimum(importance_ratios, 1e5)) * (uncovered + 1e-6)
+    capped = jnp.minimum(importance_ratios, _LARGEST_SEEDING_RATIO)
+    # Covered particles are seeded only once no other is left.
+    loads = weights * jnp.sqrt(capped) * (uncovered + 1e-6)
     mixture, freedom = jax.lax.cond(
         seeds,
         lambda: _with_seeds(particles, mixture, freedom, priorities(loads, fit.step)),

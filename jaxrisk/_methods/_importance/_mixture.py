@@ -44,6 +44,16 @@ _NORMALS_FOR_SHAPES = 8
 # Shares are whole numbers of this many parts. Under Sobol, each component then gets whole nets.
 _PART_BITS = 10
 _PARTS = 2**_PART_BITS
+# The most axes of a stretch, and the most components. Beyond these entries there are half as many,
+# since each costs a product with every draw.
+_MOST_AXES, _ENTRIES_FOR_FEWER_AXES = 64, 512
+_MOST_COMPONENTS, _ENTRIES_FOR_FEWER_COMPONENTS = 64, 256
+# A narrow noise has room for so many components for each entry.
+_COMPONENTS_AN_ENTRY = 8
+# The least and the most of its rate of large moves that an entry takes from the mean rate.
+_BORROWED = 0.15, 0.5
+# Given shapes, the first shares of the stretch, of the large entries and of the noise itself.
+_FIRST_SHARES = 0.4, 0.3, 0.3
 
 
 def capped_exp(logs: Array) -> Array:
@@ -86,7 +96,7 @@ class Stretch(NamedTuple):
     @staticmethod
     def rank(entries: int) -> int:
         """How many axes it has."""
-        return min(entries, 64 if entries <= 512 else 32)
+        return min(entries, _MOST_AXES // (1 if entries <= _ENTRIES_FOR_FEWER_AXES else 2))
 
     @classmethod
     def none(cls, entries: int, dtype: DTypeLike) -> Self:
@@ -213,7 +223,7 @@ class LargeEntries(NamedTuple):
         sizes = (moved + 4 * noise * mean_move / (mean_rate + 1e-20)) / (rates + 4 * noise)
         signs = jnp.asarray([[1], [-1]], z.dtype)
         count = mean_rate.sum() * z.shape[1]
-        borrowed = jnp.clip(z.shape[1] * noise / count, 0.15, 0.5)
+        borrowed = jnp.clip(z.shape[1] * noise / count, *_BORROWED)
         smooth = (1 - borrowed) * rates + borrowed * mean_rate + 1e-3 / rates.size
         smooth *= jnp.maximum(count - 1, _LEAST_OTHERS) / count
         # A float32 uniform meets these rates exactly.
@@ -246,7 +256,8 @@ class Mixture(NamedTuple):
     def first(cls, space: ShiftSpace, radius: Array) -> Self:
         """The noise itself, a wider one, and given shapes one with an entry out at `radius`."""
         normals, dtype = space.normals, space.dtype
-        room = min(8 * space.dimension, 64 if space.dimension <= 256 else 32)
+        most = _MOST_COMPONENTS // (1 if space.dimension <= _ENTRIES_FOR_FEWER_COMPONENTS else 2)
+        room = min(_COMPONENTS_AN_ENTRY * space.dimension, most)
         shares, scales, shapes = np.zeros(room, dtype), np.ones((room, normals), dtype), None
         shares[1:3] = 0.5
         if normals >= _NORMALS_FOR_SHAPES:
@@ -255,7 +266,7 @@ class Mixture(NamedTuple):
             scales[1] = 2
         shifts, scales = jnp.zeros((room, space.dimension), dtype), jnp.asarray(scales)
         if shapes:
-            shares[:3] = 0.4, 0.3, 0.3
+            shares[:3] = _FIRST_SHARES
             scales = scales.at[STRETCHED].set(jnp.sqrt(1 + radius * (2 / normals) ** 0.5))
         return cls(shifts, jnp.asarray(shares), jnp.int32(room), scales, shapes)
 

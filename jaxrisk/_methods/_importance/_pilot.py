@@ -92,6 +92,8 @@ _LEAST_KEPT_FOR_SLOPES = 512
 _GUESSED_TAIL = 1e-4
 # Weights only add noise to a level that this share of plain draws passes.
 _SHALLOW = 0.6
+# The shares of plain draws in the run: after an uneven fit, and where weights may do harm.
+_PLAIN_IF_UNEVEN, _PLAIN_IF_HARMFUL = 1 / 8, 1 / 2
 
 
 class _Marks(NamedTuple):
@@ -470,6 +472,6 @@ def _plain_share(target: Target, variance: Array, if_plain: Array) -> Array:
     It takes the second moments under the mixture and on plain draws. An uneven fit needs more.
     """
     is_shallow = (target.probabilities > _SHALLOW) & (target.mean_excesses > 0)
-    plain = jnp.where(variance > _UNEVEN_RADII * target.radius, 1 / 8, LEAST_PLAIN)
-    plain = jnp.where(is_shallow.any() | (variance > if_plain), 1 / 2, plain)
+    plain = jnp.where(variance > _UNEVEN_RADII * target.radius, _PLAIN_IF_UNEVEN, LEAST_PLAIN)
+    plain = jnp.where(is_shallow.any() | (variance > if_plain), _PLAIN_IF_HARMFUL, plain)
     return jnp.where(is_shallow.all(), 1, plain).astype(variance.dtype)

@@ -21,6 +21,13 @@ _ES_SHARE = 0.15
 _RARE_ATOM = 0.03
 # The target's ratio at a loss beyond a threshold that no draw has passed, until its mass is known.
 _UNSEEN = 1e15
+# No ratio is larger, so that its products stay within float32.
+_LARGEST_RATIO = 1e25
+# In thinning, each point's chance is at least this share of an even one.
+_LEAST_CHANCE = 0.1
+# In a fit, a weight is capped at this many times an even one, or if that is more at this share over
+# the noise's dimension. Both were tuned.
+_MOST_OVER_EVEN, _MOST_AN_ENTRY = 4, 0.1
 
 
 class Target(NamedTuple):
@@ -48,7 +55,8 @@ class Target(NamedTuple):
         with_atom, probabilities, means = (x[:, None] for x in self[1:])
         events = jnp.where(above | (from_on & with_atom), 1 / (probabilities + 1e-30), 0)
         excesses = jnp.where(means > 0, excesses / means, jnp.where(above, _UNSEEN, events))
-        return jnp.mean(jnp.minimum((1 - _ES_SHARE) * events + _ES_SHARE * excesses, 1e25), axis=0)
+        mixed = (1 - _ES_SHARE) * events + _ES_SHARE * excesses
+        return jnp.mean(jnp.minimum(mixed, _LARGEST_RATIO), axis=0)
 
     @property
     def has_rare_atom(self) -> Array:
@@ -69,6 +77,7 @@ def _passes(thresholds: Array, losses: Array) -> tuple[Array, Array, Array]:
 
 def radius_of(tail: Array) -> Array:
     """About how many standard deviations out a tail lies: a rough normal quantile, up to 8."""
+    # A normal tail has z^2 = -2 log(tail) - log(2 pi z^2), whose last term is 3.5 near z = 2.3.
     return jnp.sqrt(jnp.clip(-2 * jnp.log(tail) - 3.5, 2, 64))
 
 
@@ -113,7 +122,7 @@ class TailSample(NamedTuple):
 
     def thinned(self, size: int, turn: Array) -> Self:
         """`size` of the points, in a random order by weight. Light modes keep a few."""
-        chances = jnp.where(self.weights > 0, jnp.maximum(self.weights, 0.1 / size), 0)
+        chances = jnp.where(self.weights > 0, jnp.maximum(self.weights, _LEAST_CHANCE / size), 0)
         highest, picks = jax.lax.top_k(priorities(chances, turn), size + 1)
         raised = jnp.where(chances > 0, self.masses * jnp.maximum(highest[-1] / chances, 1), 0)
         return jax.tree.map(lambda x: x[picks[:-1]], self._replace(masses=raised))
@@ -122,7 +131,7 @@ class TailSample(NamedTuple):
         """The weights, capped, since a few large ones would leave too few points to fit to."""
         weights = self.weights
         hits = jnp.sum((weights > 0).astype(weights.dtype))
-        most = jnp.maximum(4 / hits, 0.1 / self.points.shape[1])
+        most = jnp.maximum(_MOST_OVER_EVEN / hits, _MOST_AN_ENTRY / self.points.shape[1])
 
         def capped(_: Array, total: Array) -> Array:
             return jnp.minimum(weights, most * total).sum()

@@ -68,6 +68,12 @@ _ROUNDS, _MOST_HELD_OUT = 40, 2**15
 _AMPLE_ROWS, _FEWEST_EPOCHS = 2**25, 4
 # A warm start trains for this share of the steps.
 _WARM_SHARE = 0.25
+# Stored rows are trained on for so many steps times the root of their number, or of this least one.
+_STEPS_A_ROOT, _LEAST_ROWS_COUNTED = 20, 2000
+# Adam's rate, from a fresh network and from an earlier fit.
+_COLD_RATE, _WARM_RATE = 0.01, 0.005
+# A network has this width, or twice it from so many numbers of data on. All these were tuned.
+_WIDTH, _NUMBERS_FOR_A_WIDE_ONE = 32, 2**22
 
 
 class Options(NamedTuple):
@@ -292,7 +298,8 @@ class Sizes(NamedTuple):
         elif epochs is not None:
             total = epochs * (rows - held_out)
         else:
-            total = min(20 * max(rows, 2000) ** 0.5 * usual_batch, _AMPLE_ROWS)
+            steps = _STEPS_A_ROOT * max(rows, _LEAST_ROWS_COUNTED) ** 0.5
+            total = min(steps * usual_batch, _AMPLE_ROWS)
             # Rounds keep their length, or scoring the held-out rows would rival a warm training.
             share = _WARM_SHARE if warm else 1
             total, rounds = share * max(total, _FEWEST_EPOCHS * rows), round(share * _ROUNDS)
@@ -301,8 +308,8 @@ class Sizes(NamedTuple):
             ensemble = 1 if not stored or rows > 2**17 else 5 if rows <= 2**14 else 3
         return cls(
             schedule=Schedule.of(int(total), batch_size or usual_batch, rounds, averaged=True),
-            learning_rate=0.005 if warm else 0.01,
-            width=32 if worth * data.inputs.columns < 2**22 else 64,
+            learning_rate=_WARM_RATE if warm else _COLD_RATE,
+            width=_WIDTH if worth * data.inputs.columns < _NUMBERS_FOR_A_WIDE_ONE else 2 * _WIDTH,
             ensemble=ensemble,
             held_out_rows=held_out,
         )

@@ -21,6 +21,7 @@ from jaxrisk._core import Status, first_fault
 from jaxrisk._engine import lane_gaps, lane_stderr
 from jaxrisk._summaries import (
     FAR,
+    LARGEST_HARMLESS_SHARE,
     NEAR,
     Figures,
     Level,
@@ -212,7 +213,7 @@ def read(
         # makes a good part of the variance.
         mass, (mass_square, excess_square) = sums.powers[0, 0] / n, sums.powers[1] / n
         tail_draws = n * jnp.where(mass_square > 0, mass**2 / mass_square, 1)
-        is_heavy &= jnp.max(sums.peaks) ** 2 > 0.2 * n * excess_square
+        is_heavy &= jnp.max(sums.peaks) ** 2 > LARGEST_HARMLESS_SHARE * n * excess_square
     is_short = few_draws(jnp.minimum(tail_draws, n * (1 - probability)), tail_draws)
     status = first_fault(
         (sums.faults[0] > 0, Status.NAN_LOSS),

@@ -20,6 +20,8 @@ CELLS = 16
 _STDERRS = 3.5
 # A cell that holds this many standard errors of the tail's probability is too wide to read.
 WIDE_CELL = 8.0
+# A VaR further from the centre than this share of the grid's half width is too near its end.
+_MOST_ASIDE = 0.75
 
 
 class Grid(NamedTuple):
@@ -142,7 +144,7 @@ def refined(grid: Grid, chances: Array, tail: Array, stderr: Array) -> Refinemen
     # Inner draws go to the centre and variances are summed there, so the VaR must be near it.
     below, above = chances[CELLS // 2 - 1], chances[CELLS // 2 + 1]
     is_aside = (below < tail / 2) | (above > tail * (2 - tail))
-    is_aside |= jnp.abs(root) > 0.75 * grid.half_width
+    is_aside |= jnp.abs(root) > _MOST_ASIDE * grid.half_width
     is_readable = holds & ((grid.half_width <= 2 * grid.finest) | ~(is_blurred | is_aside))
     return Refinement(following, holds & ~can_narrow, is_readable)
 

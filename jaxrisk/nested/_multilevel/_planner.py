@@ -43,6 +43,7 @@ _RESOLUTION = 0.5
 _KEPT_BIAS, _MOST_GROWTH = 0.45, 16
 # An `rmse` is met within these factors, by the error from `spreads` and by the one reported.
 _STEADY_SLACK, _REPORTED_SLACK = 1.05, 1.25
+# A first pilot goes up to 256 inner draws, which shows how the corrections decay.
 _PILOT_LEVELS = 6
 # The least run has these outer draws, and these in the tail.
 LEAST_DRAWS, _LEAST_TAIL_DRAWS = 1024, 100
@@ -62,6 +63,8 @@ _MOST_THIN = 0.99
 # Taking a draw through a level costs about as much as this many cheap cash flows, beyond its own.
 _OVERHEAD = 16.0
 _INDEX = np.arange(LEVELS, dtype=np.int32)
+# Fewer outer draws at a level do not measure the share that is near.
+_LEAST_TO_MEASURE = 20
 
 
 class Goal(NamedTuple):
@@ -348,7 +351,7 @@ def _allocate(
         jnp.stack(
             [old.n * stderrs**2 * old.survival, near, (statistics.halves[focus] / unit) ** 2]
         ),
-        jnp.stack([is_clear, table.outer_draws >= 20, is_full]),
+        jnp.stack([is_clear, table.outer_draws >= _LEAST_TO_MEASURE, is_full]),
         jnp.where(focus == 0, jnp.array([0.5, 0.5, 0.5]), jnp.array([1.5, 0.5, 1.0])).astype(float),
     )[:, None]
 

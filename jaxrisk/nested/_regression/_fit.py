@@ -38,6 +38,7 @@ from jaxrisk.sa import RobbinsMonro, traced_optimizer
 PILOT_ROWS = 2048
 # The rows that a block of the fit, or of its check, draws at most.
 BLOCK = 2**12
+# A network sees each row once, so small batches give it more steps.
 _NETWORK_BATCH = 128
 # A row costs the square of its regressors. These keep them to some hundreds, and let ten factors
 # have all their products of degree 3.
@@ -46,6 +47,8 @@ _MOST_FACTORS, _MOST_MONOMIALS = 256, 330
 _LEAST_EIGENVALUE = 1e-4
 # In deviations of a factor. About 1% of a normal factor's draws lie beyond each outer knot.
 _KNOTS = np.linspace(-2.25, 2.25, 7)
+# Up to so many factors each gets all the knots, and up to so many every other one.
+_FACTORS_FOR_ALL_KNOTS, _FACTORS_FOR_KNOTS = 8, 32
 
 
 class Network(NamedTuple):
@@ -261,7 +264,8 @@ def default_basis(factors: Array, targets: Array) -> Callable[[Array], list[Arra
             f"{count}. Pass `factors=` a function that keeps those that matter, or a `network`."
         )
     degree = max(d for d in (1, 2, 3) if math.comb(count + d, d) <= _MOST_MONOMIALS)
-    knots = _KNOTS if count <= 8 else _KNOTS[1::2] if count <= 32 else _KNOTS[:0]
+    fewer = _KNOTS[1::2] if count <= _FACTORS_FOR_KNOTS else _KNOTS[:0]
+    knots = _KNOTS if count <= _FACTORS_FOR_ALL_KNOTS else fewer
     direction = jnp.linalg.lstsq(factors, targets, rcond=1e-4)[0]
     direction /= Scaling.of(jnp.dot(factors, direction, precision="highest")).spread
 

@@ -15,6 +15,10 @@ from jaxtyping import Array
 from jaxrisk.systemic._losses import matmul
 from jaxrisk.systemic._newton._pass import Moments, Point
 
+# A member leans on the damping if that gives this share of its stiffness. A negative share counts
+# beyond the second part of the largest, as rounding makes smaller ones. Both are judgements.
+_LEANING_SHARE, _NEGATIVE_SHARE = 0.1, 1e-2
+
 
 class Quadratic(eqx.Module):
     """f, g - 1 and H at one allocation, each divided by `slope`, which is the mean of g."""
@@ -82,4 +86,4 @@ def ridge(model: Quadratic, spread: Array) -> Array:
 def leans_on(damping: Array, inverse: Array) -> Array:
     """Whether only the damping pins some member down, or the curvature has the wrong sign."""
     share = damping * jnp.diag(inverse)[:-1]
-    return jnp.any((share > 0.1) | (share < -1e-2 * jnp.abs(share).max()))
+    return jnp.any((share > _LEANING_SHARE) | (share < -_NEGATIVE_SHARE * jnp.abs(share).max()))
