@@ -71,19 +71,20 @@ class Answer(NamedTuple):
         The correction assumes a smooth loss. An atom or a rare inner cash flow leaves about as much
         bias as it takes off, which the settings hardly show. So the error bar counts it too.
         """
-        assert self.gaps is not None
+        assert self.lane_errors is not None
+        gaps = self.lane_errors.terms
 
         def combined(weights: Array, x: Array) -> Array:
             """Of differences from the first, so that what the settings share is not rounded."""
             changes = jnp.where(jnp.isfinite(x[:1]), x - x[:1], 0)
             return jnp.tensordot(weights.astype(x.dtype), changes, 1, precision="highest")
 
-        terms = self.gaps[0] + combined(how.weights, self.gaps)
+        terms = gaps[0] + combined(how.weights, gaps)
         lane_errors = LaneErrors(terms, root_sum_square(terms))
         stderr = jnp.maximum(lane_errors.stderr, self.stderr[0])
         correction = combined(how.weights, self.values)
         bias = combined(how.bias_weights, stop_gradient(self.values))
-        allowed = stderr + BIAS_STDERRS * root_sum_square(combined(how.bias_weights, self.gaps))
+        allowed = stderr + BIAS_STDERRS * root_sum_square(combined(how.bias_weights, gaps))
         is_small = (jnp.abs(bias) <= allowed) & (jnp.abs(correction) <= _MOST_CORRECTION * stderr)
         doubt = first_fault((~is_small, how.doubt))
         return type(self)(
@@ -93,7 +94,7 @@ class Answer(NamedTuple):
             bias=bias,
             status=jnp.where(self.status[0] > 0, self.status[0], doubt),
             cost=self.cost[0] * jnp.asarray(how.cost_of_a_draw).astype(self.cost.dtype),
-            gaps=self.gaps[0],
+            gaps=gaps[0],
             lane_errors=lane_errors,
             rmse=how.rmse,
         )

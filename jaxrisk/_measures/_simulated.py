@@ -113,9 +113,9 @@ class Planned(NamedTuple):
     def answer(self, question: Question, key: PRNGKeyArray) -> Answer:
         """The answer, whose values carry their derivatives by the model."""
 
-        def of_source(source: Source, replicated: bool, setting: ArrayLike) -> Answer:
+        def of_source(source: Source, setting: ArrayLike) -> Answer:
             law = Law.of(self.grid, self.histogram(source, key, setting), source.weighted)
-            answer, reading = Answer.of(question, law, replicated)
+            answer, reading = Answer.of(question, law, source.replicated)
             scale = jnp.where(jnp.isnan(reading.values), jnp.nan, 1 / law.cells.mass.sum())[:, None]
             per_draw = reading._replace(
                 influence=reading.influence * scale, pathwise=reading.pathwise * scale
@@ -127,10 +127,10 @@ class Planned(NamedTuple):
             return answer._replace(values=answer.values + change)
 
         if (how := self.how) is None:
-            answer = of_source(self.first, self.first.replicated, 0)
+            answer = of_source(self.first, 0)
             cost = answer.cost * jnp.asarray(self.cost_of_a_draw).astype(answer.cost.dtype)
             return answer._replace(cost=cost).after(self.pilot)
-        answers = jax.lax.map(lambda x: of_source(how.source_at(x), True, x), how.settings)
+        answers = jax.lax.map(lambda x: of_source(how.source_at(x), x), how.settings)
         return answers.extrapolated(how).after(self.pilot)
 
 

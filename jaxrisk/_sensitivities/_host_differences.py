@@ -141,7 +141,7 @@ def _measure_differences(
     draws = blocks.n * influence.share[None]
     (rows,), doubt = _along_each(source_at, params, attempt, influence.depth, draws, key)
     with np.errstate(all="ignore"):
-        return to_device(MeasureDerivatives.of(answer, rows[0], params, doubt[0]))
+        return to_device(MeasureDerivatives.of(answer, rows[0], 0.0, params, doubt[0]))
 
 
 def _source_of(

@@ -67,11 +67,18 @@ class MeasureDerivatives(NamedTuple):
     doubt: Array
 
     @classmethod
-    def of(cls, answer: Answer, rows: AnyArray, params: list[AnyArray], doubt: AnyArray) -> Self:
-        """From the jackknife's `rows`, with a last axis for all the entries of `params`."""
+    def of(
+        cls,
+        answer: Answer,
+        rows: AnyArray,
+        unseen: AnyArray | float,
+        params: list[AnyArray],
+        doubt: AnyArray,
+    ) -> Self:
+        """The arguments in the middle are those of `Derivative.of`."""
         xp = namespace(rows)
         doubt = xp.where(xp.isfinite(rows[0]).all(), doubt, np.int32(Status.NAN_DERIVATIVE))
-        return cls(answer, Derivative.of(rows, 0.0, params), doubt)
+        return cls(answer, Derivative.of(rows, unseen, params), doubt)
 
 
 class Influence(NamedTuple):
@@ -143,26 +150,31 @@ def _differentiated(
         return task.method.source(model_at(params), plan, key, budget.batch_size)
 
     def changes(params: list[Array]) -> tuple[Array, tuple[Answer, Influence]]:
+        """The jackknife of the measure; for a biased method, also of its correction and bias."""
         how = task.method.extrapolation(model_at(params), plan, key, budget)
         if how is None:
-            source = source_at(params)
-            return _of_source(source, question, planned, key, source.replicated, 0)
+            rows, read = _of_source(source_at(params), question, planned, key, 0)
+            return rows[None], read
 
         def of_setting(setting: Array) -> tuple[Array, tuple[Answer, Influence]]:
-            return _of_source(how.source_at(setting), question, planned, key, True, setting)
+            return _of_source(how.source_at(setting), question, planned, key, setting)
 
         rows, (answers, influences) = jax.lax.map(of_setting, how.settings)
-        rows = rows[0] + dot(how.weights.astype(rows.dtype), rows - rows[:1])
+        weights = stop_gradient(jnp.stack([how.weights, jnp.nan_to_num(how.bias_weights)]))
+        correction, bias = dot(weights.astype(rows.dtype), rows - rows[:1])
         influence = jax.tree.map(lambda x: x[0], influences)
+        rows = jnp.stack([rows[0] + correction, correction, bias])
         return rows, (answers.extrapolated(stop_gradient(how)), influence)
 
     rows, (answer, influence) = jax.jacrev(changes, has_aux=True)(params)
-    stderrs = [jackknife_stderr(x)[None] for x in rows]
+    stderrs = [jackknife_stderr(x[0])[None] for x in rows]
     unwatched = planned.unwatched
     has_jumps = jumps(source_at, params, stderrs, influence, key, unwatched, unwatched)
     doubt = first_fault((has_jumps[0], Status.LOSS_JUMPS))
-    flat = jnp.hstack([x.reshape(1 + LANES, -1).astype(answer.values.dtype) for x in rows])
-    return MeasureDerivatives.of(answer.after(planned.pilot), flat, params, doubt)
+    flat = jnp.dstack([x.reshape(*x.shape[:2], -1).astype(answer.values.dtype) for x in rows])
+    # As in `Answer.extrapolated`, the error bar counts the correction and the bias that is left.
+    unseen = jnp.sqrt(jnp.sum(flat[1:, 0] ** 2, axis=0))
+    return MeasureDerivatives.of(answer.after(planned.pilot), flat[0], unseen, params, doubt)
 
 
 def over_jackknife_laws(
@@ -177,17 +189,12 @@ def over_jackknife_laws(
 
 
 def _of_source(
-    source: Source,
-    question: Question,
-    planned: Planned,
-    key: PRNGKeyArray,
-    replicated: bool,
-    setting: Array | int,
+    source: Source, question: Question, planned: Planned, key: PRNGKeyArray, setting: Array | int
 ) -> tuple[Array, tuple[Answer, Influence]]:
     """33 zeros that carry the jackknife's derivatives by the source, and what has no derivative."""
     grid, by_lane = planned.grid, planned.histogram(source, key, setting)
     law = Law.of(grid, by_lane, source.weighted)
-    answer, reading = Answer.of(question, law, replicated)
+    answer, reading = Answer.of(question, law, source.replicated)
 
     def tables(law: Law) -> tuple[Array, Array]:
         reading = question.read(law)
