@@ -3,7 +3,7 @@
 Start with `_window.py`, which has the formula. `_replay.py` sums its terms over a run's draws,
 `_rule.py` hands the result to JAX, and `_stored.py` does both for a stored sample. `_hessian.py`
 has second derivatives. For `sensitivities`, `_jackknife.py` gives error bars, and
-`_window_check.py` and `_jumps.py` check what the formula assumes.
+`_window_check.py`, `_misranking.py` and `_jumps.py` check what the formula assumes.
 """
 
 from jaxrisk._derivatives._jackknife import (
@@ -13,6 +13,7 @@ from jaxrisk._derivatives._jackknife import (
     lane_errors,
 )
 from jaxrisk._derivatives._jumps import Excess, jumps
+from jaxrisk._derivatives._misranking import fit_errors, noise_errors
 from jaxrisk._derivatives._replay import Replay
 from jaxrisk._derivatives._rule import Run
 from jaxrisk._derivatives._stored import sample_figures

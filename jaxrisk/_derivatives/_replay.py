@@ -36,6 +36,7 @@ from jaxrisk._engine import (
     Source,
     drive,
     in_any_scenario,
+    map_in_pieces,
     total,
     without_weightless,
 )
@@ -117,6 +118,13 @@ class Replay(eqx.Module):
         lanes = jnp.arange(LANES, dtype=jnp.int32).reshape(LANES if by_lane else 1, -1)
         return total(_Gradients(moving, fixed, windows, lanes).terms, self.key, self.budget)
 
+    def sums_times(
+        self, factor: Callable[[PyTree], Array], moving: Source, fixed: Source, windows: Window
+    ) -> tuple[Moments, Source]:
+        """`sums` by lane, with the weight of each draw times its `factor`."""
+        lanes = jnp.arange(LANES, dtype=jnp.int32)[:, None]
+        return total(_Gradients(moving, fixed, windows, lanes, factor).terms, self.key, self.budget)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Gradients:
@@ -129,6 +137,7 @@ class _Gradients:
     fixed: Source
     windows: Window | CheckedWindow
     lanes: Array
+    factor: Callable[[PyTree], Array] | None = None
 
     def terms(self, key: PRNGKeyArray, block: Array, count: Array) -> tuple[Moments, Source]:
         return _map_rows(lambda lanes: self._of_group(lanes, key, block, count), self.lanes, axis=1)
@@ -150,6 +159,8 @@ class _Gradients:
         losses = jnp.where(valid, source._losses(eqx.combine(smooth, rigid)), jnp.nan)
         mass = jnp.ones_like(losses) if weights is None else weights
         losses = without_weightless(losses, mass)
+        if self.factor is not None:
+            mass *= map_in_pieces(self.factor, eqx.combine(smooth, rigid))
         noise_moves = bool(jax.tree.leaves(self.moving.draw))
 
         def gradient(x: PyTree) -> tuple[PyTree, PyTree]:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxrisk._core import stop_gradient, tied_to, without_derivative
+from jaxrisk._core import Traced, stop_gradient, tied_to, without_derivative
 from jaxrisk._derivatives._hessian import Edge, hessian_times
 from jaxrisk._derivatives._replay import Replay
 from jaxrisk._derivatives._window import HIGHEST, ROWS, Rule, Window
@@ -41,6 +41,8 @@ class Run(NamedTuple):
         plan: What the method's `source` takes.
         less: The estimated constant that was taken from each loss, if any. `less(jackknife)`
             carries its derivative on a first axis: one row, or the 33 of a jackknife.
+        es_bias: If the source's losses are not exact, about what that costs the ES.
+        residual: If the source's loss is a fit, an unbiased estimate of its error at one draw.
     """
 
     estimate: Any
@@ -48,6 +50,8 @@ class Run(NamedTuple):
     replay: Replay
     plan: PyTree = None
     less: Callable[[bool], Array] | None = None
+    es_bias: Array | None = None
+    residual: Traced | None = None
 
     def differentiable(self, alpha: Array) -> Any:
         """`estimate`, whose VaR and ES now vary with the source's leaves and with `alpha`.

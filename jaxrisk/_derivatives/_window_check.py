@@ -20,6 +20,7 @@ from typing import NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxrisk._core import AnyArray, critical_value, namespace, to_device
 from jaxrisk._derivatives._jackknife import all_then_all_but_one, jackknife_stderr
@@ -32,14 +33,14 @@ T = TypeVar("T")
 # The narrowest is about five standard errors of the VaR wide on each side, at 2,500 tail draws.
 NARROWINGS = (3, 9)
 # For each window, where the five sums of `Window.rows` stand. They share those over the tail.
-_ROWS_OF_FITS = np.array([[0, 1, 2, 3, 4], [0, 5, 6, 7, 4], [0, 8, 9, 10, 4]])
+ROWS_OF_FITS = np.array([[0, 1, 2, 3, 4], [0, 5, 6, 7, 4], [0, 8, 9, 10, 4]])
 # For each group of draws, the row that sums w dL over it.
 _ROWS_OF_MEANS = np.array([1, 5, 8, 11, 12, 13])
 CHECKED_ROWS = 14
 # The chance that noise alone fails a check, for all the parameters together. It is a judgement.
 _FALSE_ALARMS = 1e-3
 # A difference of up to this many of its standard errors is put down to noise.
-_NOISE = 2.0
+NOISE_STDERRS = 2.0
 # The fewest draws that a quadratic is fitted to, and the fewest that show a mean and a spread.
 _LEAST_FOR_A_FIT, _LEAST_FOR_A_MEAN = 30, 8
 # A group's derivatives vary this many times more than another's only if it mixes unlike draws.
@@ -132,7 +133,7 @@ class CheckedWindow(NamedTuple):
     def rules(self, moments: CheckedMoments) -> Rule:
         """`Window.rule` for each window on a first axis, with weights on all the 14 sums."""
         rules = _stacked(list(map(Window.rule, self.fits, moments.of_fits)))
-        spread = np.eye(CHECKED_ROWS, dtype=rules.var.dtype)[_ROWS_OF_FITS]
+        spread = np.eye(CHECKED_ROWS, dtype=rules.var.dtype)[ROWS_OF_FITS]
         var, es = (jnp.sum(x[..., None] * spread, axis=1) for x in rules[:2])
         return Rule(var, es, rules.var_by_alpha)
 
@@ -182,7 +183,7 @@ class Jackknifed(NamedTuple):
             return cls(var[0], es[0], xp.zeros_like(var[0, 0]), xp.zeros_like(es[0, 0]))
 
         assert isinstance(moments, CheckedMoments)
-        of_fits = xp.stack([sums[:, rows] for rows in _ROWS_OF_FITS])
+        of_fits = xp.stack([sums[:, rows] for rows in ROWS_OF_FITS])
         # The sides show dL alone, so they are compared with a fit that leaves out the sum of dw.
         without_scores = xp.where(np.arange(5)[None, None, :, None] == 4, 0, of_fits)
         both = _fitted(window.fits, moments.of_fits, xp.concatenate([of_fits, without_scores], -1))
@@ -191,8 +192,13 @@ class Jackknifed(NamedTuple):
         chosen, bias = _widest_that_agrees(fits, moments.effective_draws[0])
         var = fits[chosen]
         var_least, es_least = _errors_from_sides(pathwise[chosen, 0], window, moments, sums)
-        var_unseen = xp.maximum(bias, _beyond(var_least, jackknife_stderr(var)))
-        return cls(var, es, var_unseen, _beyond(es_least, jackknife_stderr(es)))
+        var_unseen = xp.maximum(bias, beyond(var_least, jackknife_stderr(var)))
+        return cls(var, es, var_unseen, beyond(es_least, jackknife_stderr(es)))
+
+    def widened(self, var_error: Array, es_error: Array) -> Self:
+        """With further errors that the jackknife does not show."""
+        var, es = jnp.hypot(self.var_unseen, var_error), jnp.hypot(self.es_unseen, es_error)
+        return self._replace(var_unseen=var, es_unseen=es)
 
 
 def _fitted(windows: list[Window], moments: list[Moments], sums: AnyArray) -> list[AnyArray]:
@@ -231,14 +237,20 @@ def _widest_that_agrees(fits: AnyArray, draws: AnyArray) -> tuple[AnyArray, AnyA
         dilution = xp.sqrt(xp.maximum(ratio(draws[wide], draws[narrow]) - 1, 0))
         difference = fits[wide] - fits[narrow]
         noise = xp.maximum(jackknife_stderr(difference), dilution * jackknife_stderr(fits[wide]))
-        beyond = _beyond(difference[0], errors * noise + _ROUNDING * abs(fits[wide, 0]))
-        return xp.where(draws[narrow] >= _LEAST_FOR_A_FIT, beyond, 0)
+        clear = beyond(difference[0], errors * noise + _ROUNDING * abs(fits[wide, 0]))
+        return xp.where(draws[narrow] >= _LEAST_FOR_A_FIT, clear, 0)
 
     def differ(wide: int, narrow: int) -> AnyArray:
         return (excess(wide, narrow, z) > 0).any()
 
     chosen = xp.where(differ(1, 2), 2, xp.where(differ(0, 1) | differ(0, 2), 1, 0))
-    return chosen, xp.where(chosen == 0, excess(0, 1, _NOISE), excess(1, 2, _NOISE))
+    return chosen, xp.where(chosen == 0, excess(0, 1, NOISE_STDERRS), excess(1, 2, NOISE_STDERRS))
+
+
+def means_and_spreads(moments: CheckedMoments, sums: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """In each group, the jackknife of the mean derivative, and the deviation of one draw's."""
+    means = ratio(sums[:, _ROWS_OF_MEANS], moments.masses[..., None])
+    return means, jackknife_stderr(means) * moments.effective_draws[0][:, None] ** 0.5
 
 
 def _errors_from_sides(
@@ -250,9 +262,7 @@ def _errors_from_sides(
     jackknife.
     """
     xp, masses, draws = namespace(sums), moments.masses, moments.effective_draws[0][:, None]
-    means = ratio(sums[:, _ROWS_OF_MEANS], masses[..., None])
-    # In each group, the standard deviation of one draw's derivative.
-    spreads = jackknife_stderr(means) * xp.sqrt(draws)
+    means, spreads = means_and_spreads(moments, sums)
     least_spread = xp.where(draws >= _LEAST_FOR_A_MEAN, spreads, np.inf)[_TIES:].min(0)
     is_atom = draws[_TIES] >= _LEAST_FOR_A_MEAN
     z = critical_value(1 - _FALSE_ALARMS / (2 * len(figure)), LANES - 1)
@@ -265,7 +275,7 @@ def _errors_from_sides(
         is_clear = (abs(difference) > z * noise + rounding) & (draws[side] >= _LEAST_FOR_A_MEAN)
         # The mean of a mixed side lies short of the derivative of its far part.
         mixed = xp.where(spreads[side] > _MIXED_SPREAD * least_spread, spreads[side], 0)
-        distance = xp.hypot(_beyond(difference, _NOISE * noise + rounding), NEAR * mixed)
+        distance = xp.hypot(beyond(difference, NOISE_STDERRS * noise + rounding), NEAR * mixed)
         distance = xp.where(xp.where(is_atom, draws[side] > 0, is_clear), distance, 0)
         # A side that the VaR's 95% interval does not reach is further off, in standard errors.
         of_var = distance / xp.where(is_tie(reach, window.var), FAR, NEAR)
@@ -285,7 +295,7 @@ def _stacked(trees: list[T]) -> T:
     return jax.tree.map(lambda *x: namespace(*x).stack(x), *trees)
 
 
-def _beyond(difference: AnyArray, noise: AnyArray) -> AnyArray:
+def beyond(difference: AnyArray, noise: AnyArray) -> AnyArray:
     """The part of a `difference` that is left when `noise` is taken out in quadrature."""
     xp = namespace(difference)
     return xp.sqrt(xp.maximum(abs(difference) - noise, 0)) * xp.sqrt(abs(difference) + noise)

@@ -69,9 +69,12 @@ class Extrapolation(NamedTuple):
         return cls(source_at, divisors, weights, bias_weights, Status.INNER_BIAS, cost)
 
 
-def with_bias_checked(estimate: TailEstimate, how: Extrapolation, replay: Replay) -> TailEstimate:
-    """`estimate`, whose bias is measured on the draws of `replay`, and counted as one more error.
+def with_bias_checked(
+    estimate: TailEstimate, how: Extrapolation, replay: Replay
+) -> tuple[TailEstimate, Array]:
+    """`estimate` with its bias counted as one more error, and the size of that for the ES.
 
+    The bias is measured on the draws of `replay`.
     The figures stay those of the first setting, as its state and its derivatives are.
     """
     engine = dataclasses.replace(replay.budget.engine, watch=None)
@@ -93,4 +96,4 @@ def with_bias_checked(estimate: TailEstimate, how: Extrapolation, replay: Replay
     allowed = jnp.stack([estimate.var_stderr, estimate.es_stderr]) + BIAS_STDERRS * noise
     doubt = first_fault((~jnp.all(jnp.abs(bias) <= allowed, axis=0), how.doubt))
     zero, (var_size, es_size) = jnp.zeros_like(estimate.var), jnp.abs(jnp.nan_to_num(bias))
-    return with_fault(moved(estimate, (zero, zero), (var_size, es_size)), doubt)
+    return with_fault(moved(estimate, (zero, zero), (var_size, es_size)), doubt), es_size

@@ -85,11 +85,12 @@ class Method(Extensible):
         pilot, request, state = pilot_or_resumed(self.plan, model, request, key, state, size)
         source = self.source(model, pilot.plan, key, size)
         estimate, replay = stream(source, request, key, state)
-        cost = self.cost_of_a_draw(estimate.cost)
+        cost, es_bias = self.cost_of_a_draw(estimate.cost), None
         if (how := self.extrapolation(model, pilot.plan, key, replay.budget)) is not None:
-            estimate, cost = with_bias_checked(estimate, how, replay), cost + how.cost_of_a_draw
-        estimate = with_cost(estimate, 0, times=cost)
-        return Run(after_pilot(estimate, pilot, pilot.cost), source, replay, pilot.plan)
+            estimate, es_bias = with_bias_checked(estimate, how, replay)
+            cost += how.cost_of_a_draw
+        estimate = after_pilot(with_cost(estimate, 0, times=cost), pilot, pilot.cost)
+        return Run(estimate, source, replay, pilot.plan, es_bias=es_bias)
 
     @property
     def has_pilot(self) -> bool:

@@ -38,8 +38,10 @@ from jaxrisk._derivatives import (
     Excess,
     Jackknifed,
     Run,
+    fit_errors,
     jackknife_stderr,
     jumps,
+    noise_errors,
     rows_of,
 )
 from jaxrisk._engine import Budget, Engine, Launch, Source, launched
@@ -70,6 +72,7 @@ from jaxrisk._sensitivities._results import (
     TailDerivatives,
     split_like,
 )
+from jaxrisk.noise import LANES
 
 
 @overload
@@ -241,11 +244,23 @@ def _jackknifed(
         parts = pull_back((by_moving, by_less))[0]
         return jnp.concatenate([x.ravel().astype(run.estimate.var.dtype) for x in parts])
 
-    windows = run.replay.checked_windows(run.source)
-    moments, sums = run.replay.sums(*eqx.partition(run.source, masks[0]), windows, True)
-    no_less = jnp.zeros((*moments.draws.shape, rows_of(windows), len(less)), less.dtype)
-    sums = jax.vmap(jax.vmap(jax.vmap(by_params)))(sums, no_less)
+    def pulled_back(sums: PyTree, rows: int) -> Array:
+        no_less = jnp.zeros((run.estimate.var.size, LANES, rows, len(less)), less.dtype)
+        return jax.vmap(jax.vmap(jax.vmap(by_params)))(sums, no_less)
+
+    windows, halves = run.replay.checked_windows(run.source), eqx.partition(run.source, masks[0])
+    moments, sums = run.replay.sums(*halves, windows, True)
+    sums = pulled_back(sums, rows_of(windows))
     found = jax.vmap(Jackknifed.of)(windows, moments, sums)
+    if run.es_bias is not None:
+        figures, biases = found.var[:, 0], run.es_bias.ravel()
+        found = found.widened(*jax.vmap(noise_errors)(windows, moments, sums, figures, biases))
+    if run.residual is not None:
+        widest = windows.widest
+        of_error, products = run.replay.sums_times(run.residual, *halves, widest)
+        times_error = of_error, pulled_back(products, rows_of(widest))
+        errors = jax.vmap(fit_errors)(widest, (moments.of_fits[0], sums), times_error)
+        found = found.widened(*errors)
 
     nothing = jax.tree.map(jnp.zeros_like, moving)
     by_less = jax.vmap(by_params, (None, 0))(nothing, jnp.eye(len(less), dtype=less.dtype))[None]

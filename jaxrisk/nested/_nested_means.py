@@ -245,4 +245,5 @@ class Nested(NestedMethod):
         )
         pilot_cost = jnp.asarray(pilot.cost, float) * PILOT_INNER_DRAWS
         estimate = after_pilot(flag_bias(less_present(estimate, present)), pilot, pilot_cost)
-        return Run(estimate, outer.source(loss, key, size), replay, pilot.plan, less)
+        source = outer.source(loss, key, size)
+        return Run(estimate, source, replay, pilot.plan, less, estimate.es_bias)

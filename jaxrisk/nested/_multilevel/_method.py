@@ -245,7 +245,8 @@ class Multilevel(NestedMethod):
             return mean(jackknife)
 
         estimate = after_pilot(estimate, pilot, pilot_cost)
-        return Run(estimate, sampler, stop_gradient(replay), _RoughMeans(pilot.plan), less)
+        plan = _RoughMeans(pilot.plan)
+        return Run(estimate, sampler, stop_gradient(replay), plan, less, estimate.es_bias)
 
 
 def _as_real(x: Any) -> Array:

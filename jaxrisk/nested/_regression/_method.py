@@ -28,10 +28,11 @@ from jaxrisk._core import (
     as_positive,
     in_order_of,
     stop_gradient,
+    trace,
     trace_afresh,
 )
 from jaxrisk._derivatives import Run
-from jaxrisk._engine import Budget, Engine, Source, largest_block, resumed_key, work_of
+from jaxrisk._engine import Budget, Engine, Source, largest_block, one_row_of, resumed_key, work_of
 from jaxrisk._methods import (
     Call,
     Extrapolation,
@@ -51,12 +52,14 @@ from jaxrisk.nested._method import NestedMethod, OuterDraws, as_outer
 from jaxrisk.nested._present import Liability, Present
 from jaxrisk.nested._regression._check import RegressionState, check_fit, checked_estimate
 from jaxrisk.nested._regression._fit import PILOT_ROWS, Fitting, as_vector, fit, traced_network
-from jaxrisk.noise import LANES, one_draw, sample
+from jaxrisk.noise import LANES, fold_in, one_draw, sample
 
+# Fewer rows would leave the check too few in the tail.
 LEAST_ROWS = 256
 # Of a tolerance: the share that the fitted loss's draws may take, and that of the check's.
 # With the present liability's 0.4, their squares add up to less than 1.
 _RUN_SHARE, _CHECK_SHARE = 0.5, 0.7
+# With a tolerance there is no `n` to size the fit by. This is a quarter of the default one.
 _ROWS_FOR_A_TOLERANCE = 2**18
 # `prepare` turns these into arrays and clears them, so that new values compile nothing.
 _ARGUMENTS = (
@@ -300,7 +303,19 @@ class Regression(NestedMethod):
         estimate = checked_estimate(fitted, kept, self.debias)
         pilot_cost = jnp.asarray(pilot.cost, float) * PILOT_INNER_DRAWS
         plan = _FittedPlan(pilot.plan, predict, stop_gradient(inner))
-        return Run(after_pilot(estimate, pilot, pilot_cost), source, replay, plan, less)
+        estimate, residual = after_pilot(estimate, pilot, pilot_cost), _residual(plan, how, source)
+        return Run(estimate, source, replay, plan, less, estimate.es_bias, residual)
+
+
+def _residual(plan: _FittedPlan, how: Fitting, source: Source) -> Traced:
+    """The true loss less the fitted one, from inner draws that the derivative does not use."""
+
+    def residual(x: PyTree) -> Array:
+        y, (key, _) = x
+        mean = plan.inner.means(y, fold_in(key, jnp.int32(1)), how.n_inner, how.n_inner)[0]
+        return plan.inner.terms(y)[1] * (mean - plan.predict(y))
+
+    return trace("cashflow", residual, one_row_of(source.draw.output[0]))
 
 
 def fitted_loss(inner: Inner, predict: Traced, n_inner: Array) -> Callable[[PyTree], Array]:

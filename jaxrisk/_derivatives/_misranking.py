@@ -1,0 +1,104 @@
+"""The errors that derivatives get when the draws are ranked by a loss that is not exact.
+
+Each draw's derivative dL is that of the true loss. But an inner mean or a fit decides which draws
+lie in the tail, and which on the VaR. Let e be the true loss less that one, and f the density.
+
+**Noise**, an e that is independent of dL, mixes draws whose true losses differ. Where E[dL | L] is
+smooth, the bias is of second order in e. Where it changes abruptly, as on an atom, noise leaves a
+shallow dent that a quadratic may pass over. So lines in the narrow windows of `CheckedWindow` are
+compared with that quadratic, and what they show beyond their own noise enters the error bar.
+
+**A fit's error** may vary with dL. If the fit omits a factor, the tail seems not to depend on it,
+and the derivative by its loading is 0, though the figures are off only by e^2. With C(x) the
+covariance of e and dL where the fitted loss is x, the true derivatives exceed the run's by
+
+    dES:  f C / (1 - alpha),        dVaR:  -(f C)' / f,        at x = VaR and to first order.
+
+f C is taken to be linear across the window. Its sums come from one more pass over the draws, in
+which each weight is multiplied by an unbiased estimate of e.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrisk._derivatives._jackknife import all_then_all_but_one, jackknife_stderr
+from jaxrisk._derivatives._window import Moments, Window
+from jaxrisk._derivatives._window_check import (
+    NOISE_STDERRS,
+    ROWS_OF_FITS,
+    CheckedMoments,
+    CheckedWindow,
+    beyond,
+    means_and_spreads,
+)
+from jaxrisk._summaries import ratio
+
+Sums = Float[Array, "lanes rows params"]
+Errors = tuple[Float[Array, " params"], Float[Array, " params"]]
+
+# A dent counts this many times, since noise has made it shallower. On the calibration benchmark's
+# atoms the true one was 2 to 6 times as deep.
+_DEEPER = 2.0
+
+
+def noise_errors(
+    window: CheckedWindow, moments: CheckedMoments, sums: Sums, figure: Array, es_bias: Array
+) -> Errors:
+    """Those of dVaR and dES at one level, from each lane's moments and sums of `window.rows`.
+
+    `figure` is the dVaR that was read from them, and `es_bias` the bias of the ES itself.
+    """
+    moments, sums = jax.tree.map(all_then_all_but_one, (moments, sums))
+    spreads = means_and_spreads(moments, sums)[1]
+    # A noise of deviation s biases the ES by about s^2 / 2h, for the window's half width h.
+    blur = jnp.minimum(jnp.sqrt(ratio(2 * jnp.abs(es_bias), window.widest.shorter_side)), 1)
+    # The last sum is that of dw, which a line leaves out too.
+    weights = jax.vmap(window.widest.rule)(moments.of_fits[0]).var[:, :-1]
+    quadratic = jnp.sum(weights[..., None] * sums[:, ROWS_OF_FITS[0, :-1]], axis=1)
+
+    def dent(narrow: int) -> Array:
+        line = jax.vmap(_line)(moments.of_fits[narrow], sums[:, ROWS_OF_FITS[narrow]])[0]
+        depth = beyond((quadratic - line)[0], NOISE_STDERRS * jackknife_stderr(quadratic - line))
+        # The true derivative is that of some draws in the window.
+        return jnp.minimum(_DEEPER * depth, jnp.hypot(spreads[narrow], figure - line[0]))
+
+    abrupt, smooth = jnp.maximum(dent(1), dent(2)), spreads[1] * blur**2
+    # The noise carries a share `blur` of the tail across the VaR.
+    return jnp.hypot(abrupt, smooth), jnp.hypot(abrupt * blur, smooth)
+
+
+def fit_errors(
+    window: Window, plain: tuple[Moments, Sums], times_error: tuple[Moments, Sums]
+) -> Errors:
+    """The sizes of the two first-order biases at one level, with their noise.
+
+    `plain` holds each lane's moments and sums of `window.rows`, and `times_error` the same with
+    the weights times e.
+    """
+    ends = window.position(jnp.stack([window.low, window.high]))
+    width, span = window.high - window.low, ends[1] - ends[0]
+
+    def biases(plain: tuple[Moments, Array], times_error: tuple[Moments, Array]) -> Array:
+        moments, (of_error, products) = plain[0], times_error
+        intercept, slope = _line(*plain)
+        # The sums of e times what that line leaves of dL, and of the same times the position u.
+        level, tilt = (
+            products[1 + k] - intercept * of_error.powers[k] - slope * of_error.powers[1 + k]
+            for k in (0, 1)
+        )
+        # A uniform u has the variance span^2 / 12.
+        of_var = -12 * ratio(tilt - ends.mean() * level, span * width * moments.powers[0])
+        return jnp.stack([of_var, ratio(level, width * moments.draws * window.tail)])
+
+    rows = jax.vmap(biases)(*jax.tree.map(all_then_all_but_one, (plain, times_error)))
+    var, es = jnp.hypot(rows[0], jackknife_stderr(rows))
+    return var, es
+
+
+def _line(moments: Moments, sums: Float[Array, "rows params"]) -> tuple[Array, Array]:
+    """The least squares of dL on the position in a window: its value at the VaR, and its slope."""
+    mass, first, second = moments.powers[:3]
+    centre = ratio(first, mass)
+    slope = ratio(sums[2] - centre * sums[1], second - centre * first)
+    return ratio(sums[1], mass) - slope * centre, slope
