@@ -49,6 +49,8 @@ _MIXED_SPREAD = 3
 _ROUNDING = 100 * float(np.finfo(np.float32).eps)
 # The groups of draws whose weights are summed: the three windows from the widest, and then these.
 _WIDEST, _TIES, _BELOW, _ABOVE = 0, 3, 4, 5
+# `CheckedWindow.moment_terms` has 8 sums for each window, and then 3 for each of those 6 groups.
+_MASSES, _SIZES, _SQUARES = (slice(start, start + 6) for start in (24, 30, 36))
 
 
 class CheckedMoments(NamedTuple):
@@ -66,7 +68,7 @@ class CheckedMoments(NamedTuple):
     @property
     def masses(self) -> AnyArray:
         """The weight in each group: the three windows, the ties, and the two sides."""
-        return self.sums[..., 24:30]
+        return self.sums[..., _MASSES]
 
     @property
     def effective_draws(self) -> AnyArray:
@@ -74,8 +76,8 @@ class CheckedMoments(NamedTuple):
 
         It takes the weights' sizes, since those of a multilevel run have both signs.
         """
-        sizes = self.sums[..., 30:36]
-        return sizes * ratio(sizes, self.sums[..., 36:])
+        sizes = self.sums[..., _SIZES]
+        return sizes * ratio(sizes, self.sums[..., _SQUARES])
 
 
 class CheckedWindow(NamedTuple):
