@@ -3,6 +3,7 @@
 from jaxrisk._core._arrays import (
     AnyArray,
     LevelsLike,
+    PairLike,
     ScalarLike,
     as_decimals,
     dot,

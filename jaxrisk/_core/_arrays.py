@@ -15,6 +15,7 @@ from jaxrisk._core._jax import is_tracer
 
 LevelsLike = float | Sequence[float] | Float[Array | np.ndarray, "*levels"]
 ScalarLike = float | Float[Array | np.ndarray, ""]
+PairLike = Sequence[ScalarLike] | Float[Array | np.ndarray, "2 ..."]
 
 T = TypeVar("T")
 

@@ -20,7 +20,7 @@ _NO_LABELS = TreeLabels({})
 
 def traced_family(
     call: str,
-    model_at: Callable[..., Any],
+    model_at: Callable[..., LossModel],
     key: PRNGKeyArray,
     *arguments: PyTree,
     labels: TreeLabels = _NO_LABELS,
@@ -33,7 +33,7 @@ def traced_family(
     those models the family stays a Python function, which is handed NumPy values.
     """
 
-    def family_of(model_at: Callable[..., Any]) -> tuple[Family, LossModel]:
+    def family_of(model_at: Callable[..., LossModel]) -> tuple[Family, LossModel]:
         def traced(*arguments: PyTree) -> LossModel:
             model = model_at(*arguments)
             check_any_model(model, call)
@@ -104,7 +104,7 @@ class _OtherModel(TypeError):
 
 
 def _host_family(
-    call: str, model_at: Callable[..., Any], key: PRNGKeyArray, like: tuple[PyTree, ...]
+    call: str, model_at: Callable[..., LossModel], key: PRNGKeyArray, like: tuple[PyTree, ...]
 ) -> HostFunction:
     structure, one_at_a_time = jax.tree.structure(like), threading.Lock()
 
@@ -119,7 +119,7 @@ def _host_family(
     return HostFunction("model_at", family)
 
 
-def in_float64(value: Any) -> Any:
+def in_float64(value: object) -> Any:
     """A NumPy copy. A float32 stands for its shortest decimal, so that 0.1 is 0.1 again."""
     array = np.array(on_host(value))
     if array.dtype.kind == "f" and array.dtype.itemsize < 8:

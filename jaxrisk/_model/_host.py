@@ -138,7 +138,7 @@ class HostBatch:
             )
         return value, parts, structure
 
-    def _checked(self, value: Any) -> Labelled:
+    def _checked(self, value: object) -> Labelled:
         name = self.function.name
         if value is None:
             raise TypeError(f"`{name}` must return {self.count} losses, but it returned None.")

@@ -195,10 +195,10 @@ class OptaxSteps(NamedTuple):
     def init(self, params: PyTree) -> Any:
         return self.chain.init(params)
 
-    def reach(self, state: Any) -> PyTree:
+    def reach(self, state: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), state.params)
 
-    def move(self, state: Any, merit: BatchMerit, rate: Array) -> Any:
+    def move(self, state: PyTree, merit: BatchMerit, rate: Array) -> Any:
         value = merit.value.astype(jax.tree.leaves(state.params)[0].dtype)
         return self.chain.move(state, merit.gradient, value)
 

@@ -86,7 +86,7 @@ def differences_on_host(
     def source_at(params: list[np.ndarray]) -> HostSource:
         return _source_of(task, family(params), run.plan, key, run.source.block_size)
 
-    def attempt(pair: list[HostSource], span: float, name: Any) -> _Attempt:
+    def attempt(pair: list[HostSource], span: float, name: object) -> _Attempt:
         return _differences(pair, span, run, windows, task, name)
 
     slopes, doubt = _along_each(source_at, params, attempt, scales, tail_draws, run.key)
@@ -131,7 +131,7 @@ def _measure_differences(
     def source_at(params: list[np.ndarray]) -> HostSource:
         return _source_of(task, family(params), run.pilot.plan, key, run.source.block_size)
 
-    def attempt(pair: list[HostSource], span: float, name: Any) -> _Attempt:
+    def attempt(pair: list[HostSource], span: float, name: object) -> _Attempt:
         sides, moved = total_over(pair, functools.partial(_binned, grid), key, blocks, name).value
         with enable_x64():
             up, down = (np.asarray(_measures(question, grid, x, is_weighted)) for x in sides)
@@ -239,7 +239,7 @@ def _differences(
     run: HostRun,
     windows: list[CheckedWindow],
     task: Task,
-    name: Any,
+    name: object,
 ) -> _Attempt:
     """The slopes of VaR and ES between a `pair` of sources whose parameter is `span` apart."""
     var, on_atom = np.ravel(run.exact.var), np.array([x.widest.on_atom for x in windows])

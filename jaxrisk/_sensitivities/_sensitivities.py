@@ -12,7 +12,7 @@ answer, and makes later ones up to a third slower.
 import functools
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, overload
+from typing import overload
 
 import equinox as eqx
 import jax
@@ -77,7 +77,7 @@ from jaxrisk.noise import LANES
 
 @overload
 def sensitivities(
-    model_at: Callable[[Any], LossModel],
+    model_at: Callable[[PyTree], LossModel],
     params: PyTree,
     alpha: Measure,
     *,
@@ -93,7 +93,7 @@ def sensitivities(
 ) -> RiskSensitivities: ...
 @overload
 def sensitivities(
-    model_at: Callable[[Any], LossModel],
+    model_at: Callable[[PyTree], LossModel],
     params: PyTree,
     alpha: LevelsLike,
     *,
@@ -108,7 +108,7 @@ def sensitivities(
     executor: Executor | None = None,
 ) -> Sensitivities: ...
 def sensitivities(
-    model_at: Callable[[Any], LossModel],
+    model_at: Callable[[PyTree], LossModel],
     params: PyTree,
     alpha: LevelsLike | Measure,
     *,

@@ -14,6 +14,7 @@ from jaxrisk._core import (
     CheckpointLike,
     Columns,
     LevelsLike,
+    TableLike,
     TreeLabels,
     as_count,
     as_floats,
@@ -184,7 +185,7 @@ def scenario_count(n_scenarios: int | float | None) -> int:
     return as_count("n_scenarios", n_scenarios, least=2)
 
 
-def as_dates(name: str, value: Any) -> Array:
+def as_dates(name: str, value: object) -> Array:
     dates = as_floats(name, value)
     if dates.ndim != 1 or dates.size == 0:
         raise ValueError(f"`{name}` must be a list of dates such as [0, 0.5, 1], got {value!r}.")
@@ -195,7 +196,7 @@ def as_dates(name: str, value: Any) -> Array:
     return dates
 
 
-def _stored_count(states: Any, dates: int, n_scenarios: int | float | None) -> int:
+def _stored_count(states: TableLike, dates: int, n_scenarios: int | float | None) -> int:
     shapes = sorted({x.shape[:2] for x in jax.tree.leaves(states)})
     if len(shapes) != 1 or shapes[0][1:] != (dates,):
         raise ValueError(

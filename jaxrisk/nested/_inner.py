@@ -191,7 +191,7 @@ class Counts(eqx.Module):
     least: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, name: str, given: Any, least: int = 2) -> Self:
+    def of(cls, name: str, given: object, least: int = 2) -> Self:
         if callable(given):
             return cls(
                 traced_scalar(name, given, jax.ShapeDtypeStruct((), jnp.result_type(float))), least

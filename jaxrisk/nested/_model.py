@@ -60,18 +60,20 @@ class NestedModel(NestedLoss):
         outer, inner = traced_noise((self.outer, self.inner), key)
         y, z = draw_as_written((self.outer, self.inner), (outer, inner), key)
 
-        def traced(form: Form, name: str, function: Any, *draws: PyTree) -> Traced:
+        def traced(
+            form: Form, name: str, function: Callable[..., PyTree], *draws: PyTree
+        ) -> Traced:
             fresh, noises = traced_as(form, name, function, *draws), (outer, inner)[: len(draws)]
             return fresh if isinstance(function, Traced) else with_nan_shown(fresh, noises, key)
 
         cashflow = traced(form, "cashflow", self.cashflow, y, z)
 
-        def like_flows(name: str, value: Any) -> PyTree:
+        def like_flows(name: str, value: object) -> PyTree:
             return _shaped_like(
                 cashflow.output, name, value if _is_zero(value) else form(name, value)
             )
 
-        def as_factor(name: str, value: Any) -> Array:
+        def as_factor(name: str, value: object) -> Array:
             return as_scalar(name, value).astype(cashflow.dtype)
 
         if isinstance(self.present, Model):
@@ -121,11 +123,11 @@ def _is_zero(value: object) -> bool:
     return isinstance(value, int | float) and value == 0
 
 
-def _constant(name: str, value: Any) -> Any:
+def _constant(name: str, value: object) -> Any:
     return as_floats(name, value) if isinstance(value, list) else value
 
 
-def _function(name: str, term: Any) -> Callable[[PyTree], PyTree]:
+def _function(name: str, term: object) -> Callable[[PyTree], PyTree]:
     return term if callable(term) else lambda y: _constant(name, term)
 
 

@@ -77,7 +77,7 @@ class _Kernel(TailKernel):
             present=Present(zero, zero, zero),
         )
 
-    def step(self, state: Any, batch: Batch) -> NestedState:
+    def step(self, state: PyTree, batch: Batch) -> NestedState:
         draws, weights = batch.draws if self.weighted else (batch.draws, None)
         losses = (draws.loss, weights) if self.weighted else draws.loss
         tail = super().step(state, Batch(losses, batch.count, batch.index))
@@ -95,17 +95,17 @@ class _Kernel(TailKernel):
             present=state.present,
         )
 
-    def share(self, state: Any, devices: Devices) -> NestedState:
+    def share(self, state: PyTree, devices: Devices) -> NestedState:
         bias, cost = devices.on_lead((state.bias, state.cost))
         tail = super().share(state, devices)
         return NestedState(**vars(tail), bias=bias, cost=cost, present=state.present)
 
-    def pool(self, state: Any, devices: Devices) -> NestedState:
+    def pool(self, state: PyTree, devices: Devices) -> NestedState:
         bias, cost = pooled_sums((state.bias, state.cost), devices)
         tail = super().pool(state, devices)
         return NestedState(**vars(tail), bias=bias, cost=cost, present=state.present)
 
-    def record(self, state: Any) -> NestedEstimate:
+    def record(self, state: PyTree) -> NestedEstimate:
         estimate, tail = super().record(state), self.level.tail(state.cost.value.dtype)
         sums = jax.tree.map(lambda x: x.reshape(*tail.shape, -1), state.bias)
         var_bias, es_bias = biases(sums, tail)
@@ -195,7 +195,7 @@ class Nested(NestedMethod):
     ) -> Extrapolation:
         return self._extrapolation_of_means(model, plan, key, budget, self._counts, self._width)
 
-    def run(self, model: NestedLoss, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: NestedLoss, request: Request, key: PRNGKeyArray, state: PyTree) -> Run:
         """Stream the inner means, and then take off the present liability."""
         present_key, key = jax.random.split(key)
         request = request.with_blocks_up_to(self.largest_block(model, key))

@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array
 
-from jaxrisk._core import Result
+from jaxrisk._core import Result, ScalarLike
 
 try:
     import matplotlib.pyplot as plt
@@ -53,7 +53,7 @@ def given_or_new(ax: Axes | None) -> Axes:
     return ax
 
 
-def percent(share: Any) -> str:
+def percent(share: ScalarLike) -> str:
     return f"{100 * float(share):.6g}%"
 
 

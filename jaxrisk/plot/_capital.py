@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk._core import LevelsLike
+from jaxrisk._core import LevelsLike, TableLike
 from jaxrisk._summaries import TailEstimate
 from jaxrisk.capital import CapitalProfile, InitialMargin
 from jaxrisk.plot._axes import (
@@ -71,7 +71,7 @@ _MARK: dict[str, Any] = {"markeredgecolor": "black", "markersize": 5}
 
 def margin(
     margin: InitialMargin,
-    states: Any,
+    states: TableLike,
     alpha: LevelsLike | None = None,
     *,
     nested: Mapping[float, TailEstimate] | None = None,

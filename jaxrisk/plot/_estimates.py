@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from jaxrisk._core import ResultsByName
+from jaxrisk._core import ResultsByName, TableLike
 from jaxrisk._summaries import TailEstimate
 from jaxrisk.nested import MultilevelEstimate
 from jaxrisk.plot._axes import (
@@ -63,7 +63,7 @@ def convergence(
 
 def profile(
     estimate: TailEstimate | ResultsByName,
-    times: Any = None,
+    times: TableLike | None = None,
     *,
     confidence: float = 0.95,
     ax: Axes | None = None,

@@ -156,7 +156,7 @@ class Fed(NamedTuple):
     draw: PyTree
 
 
-def feed_of(kernel: Any, noise: Any, key: PRNGKeyArray, needed: int) -> Fed:
+def feed_of(kernel: Any, noise: PyTree, key: PRNGKeyArray, needed: int) -> Fed:
     """`noise` as it is just now, for runs of `kernel` that take `needed` draws in all."""
     getattr(kernel, "_check_noise", lambda _: None)(noise)
     feed, draw = _without_keys(noise, key, needed)
@@ -165,7 +165,7 @@ def feed_of(kernel: Any, noise: Any, key: PRNGKeyArray, needed: int) -> Fed:
     return Fed(feed, draw)
 
 
-def _without_keys(noise: Any, key: PRNGKeyArray, needed: int) -> Fed:
+def _without_keys(noise: PyTree, key: PRNGKeyArray, needed: int) -> Fed:
     if isinstance(noise, Stream):
         length = as_count("rows", len(jax.tree.leaves(noise.rows)[0]), most=2**31 - 1)
         if needed > length:

@@ -14,12 +14,11 @@ derivatives by the implicit function theorem (`_newton/_derivative.py`).
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrisk._core import (
     CheckpointLike,
@@ -64,7 +63,7 @@ _PILOT_TAILS = (0.9, 0.3, 0.03, 1e-3, 1e-5)
 
 def shortfall_allocation(
     model: LossModel,
-    loss_function: Callable[[Array], Any],
+    loss_function: Callable[[Array], ArrayLike],
     *,
     key: PRNGKeyArray,
     n: int | float | None = None,

@@ -6,9 +6,9 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxrisk._core import Traced, rematerialised, trace_afresh
+from jaxrisk._core import ScalarLike, Traced, rematerialised, trace_afresh
 from jaxrisk.systemic._losses import LossFunction, as_share, matmul, over_members
 
 # A Hessian by differences costs two gradients a member. Past this many, draws are thinned.
@@ -20,7 +20,7 @@ Entrywise = Callable[[Array], Array]
 class _Construction(LossFunction):
     """joint h(sum_i x_i) + own sum_i h(x_i), for a univariate loss function h."""
 
-    function: Callable[[Array], Any]
+    function: Callable[[Array], ArrayLike]
 
     def __check_init__(self) -> None:
         if not callable(self.function):
@@ -113,7 +113,9 @@ class MixedLoss(_Construction):
 
     systemic_weight: Array
 
-    def __init__(self, function: Callable[[Array], Any], systemic_weight: Any = 0.5) -> None:
+    def __init__(
+        self, function: Callable[[Array], ArrayLike], systemic_weight: ScalarLike = 0.5
+    ) -> None:
         self.function = function
         self.systemic_weight = as_share("systemic_weight", systemic_weight)
 
@@ -166,7 +168,7 @@ def prepared(loss_function: Any, members: int, dtype: jnp.dtype) -> LossFunction
 
 
 def _traced_scalar(
-    name: str, function: Callable[[Array], Any], shape: tuple[int, ...], dtype: jnp.dtype
+    name: str, function: Callable[[Array], ArrayLike], shape: tuple[int, ...], dtype: jnp.dtype
 ) -> Traced:
     def scalar(x: Array) -> Array:
         value = jnp.asarray(function(x))

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._core import to_float
+from jaxrisk._core import TableLike, to_float
 from jaxrisk._model import LossModel
 from jaxrisk.systemic._constructions import prepared
 from jaxrisk.systemic._losses import LossFunction
@@ -25,7 +25,9 @@ class System(eqx.Module):
     dtype: jnp.dtype = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: LossModel, loss_function: Callable[[Array], Any], key: PRNGKeyArray) -> Self:
+    def of(
+        cls, model: LossModel, loss_function: Callable[[Array], ArrayLike], key: PRNGKeyArray
+    ) -> Self:
         model = model._traced(key, _as_vector)
         vector = model._loss_shapes
         return cls(
@@ -33,7 +35,7 @@ class System(eqx.Module):
         )
 
 
-def _as_vector(name: str, losses: Any) -> Array:
+def _as_vector(name: str, losses: TableLike) -> Array:
     try:
         vector = jnp.asarray(losses)
     except (TypeError, ValueError) as error:

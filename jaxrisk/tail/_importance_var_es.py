@@ -1,10 +1,10 @@
 """`importance_var_es`: a short spelling of `var_es` with importance sampling."""
 
 from concurrent.futures import Executor
-from typing import Any, cast
+from typing import cast
 
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxrisk._core import (
     CheckpointLike,
@@ -25,7 +25,7 @@ def importance_var_es(
     n: int | float | None = None,
     rtol: ScalarLike | None = None,
     atol: ScalarLike | None = None,
-    state: Any = None,
+    state: PyTree = None,
     history: History | None = None,
     block_size: int | None = None,
     mesh: Mesh | None = None,

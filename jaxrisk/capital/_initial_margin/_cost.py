@@ -39,6 +39,7 @@ from jaxrisk._core import (
     Columns,
     ScalarLike,
     Status,
+    TableLike,
     as_count,
     as_floats,
     as_key,
@@ -109,7 +110,7 @@ class _Pairs(NamedTuple):
 
 def margin_cost(
     margin: InitialMargin,
-    states: Any,
+    states: TableLike,
     model_at: Callable[[Array, Array], LossModel],
     alpha: ScalarLike | None = None,
     *,
@@ -272,7 +273,7 @@ def _widths(times: tuple[float, ...], horizon: ScalarLike | None) -> Array:
 
 
 def _by_path_and_date(
-    name: str, value: Any, margin: InitialMargin, states: Any, learnt: Array
+    name: str, value: object, margin: InitialMargin, states: TableLike, learnt: Array
 ) -> Array:
     """`value` with two axes that broadcast against `learnt`, in the order of any labels."""
     forms = f"a number, or have the shape {learnt.shape[1:]} of the dates or {learnt.shape}"

@@ -93,7 +93,7 @@ class RowSharding(eqx.Module):
             return np.asarray(table)[index]
         return np.asarray(self.run(_take, table, index.astype(np.int32)))
 
-    def agreed(self, value: Any) -> np.ndarray:
+    def agreed(self, value: object) -> np.ndarray:
         """The first process's `value`. Processes that chose differently would wait for ever."""
         value = np.asarray(value)
         if self.mesh is None or not self.mesh.is_multi_process:
@@ -134,13 +134,13 @@ def _filled(table: Array, rows: int, layout: Any) -> Array:
 
 
 @launched
-def _take(engine: Engine, rows: Rows, index: Any) -> Array:
+def _take(engine: Engine, rows: Rows, index: Array) -> Array:
     local = index - rows.numbers(engine.devices)[0]
     found = rows.tree.at[local].get(mode="fill", fill_value=0, wrap_negative_indices=False)
     return engine.devices.sum(found)
 
 
-def may_be_split(value: Any) -> bool:
+def may_be_split(value: object) -> bool:
     """Whether a traced value is on a mesh over which the compiler is free to split it."""
     mesh = jax.typeof(value).sharding.mesh
     return any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
@@ -159,7 +159,7 @@ class Shards(eqx.Module):
     Predictions keep the caller's layout, where the engine splits one axis over the whole mesh.
     """
 
-    mesh: Any = eqx.field(static=True)
+    mesh: Mesh = eqx.field(static=True)
     spec: PartitionSpec = eqx.field(static=True)
 
     @classmethod

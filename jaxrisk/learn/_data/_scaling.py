@@ -67,7 +67,7 @@ class Scaling(eqx.Module):
         residual = centre - centre.astype(dtype)
         return cls(*(jax.device_put(np.asarray(x, dtype)) for x in (centre, residual, spread)))
 
-    def standard(self, value: Any) -> Any:
+    def standard(self, value: object) -> Any:
         """`value` in standard units. A NumPy array is centred in float64, and stays on the host."""
         if isinstance(value, np.ndarray) and not is_traced(self):
             (centre, spread), scaled = self._on_host(), np.empty(value.shape, self.centre.dtype)
@@ -90,7 +90,7 @@ class Scaling(eqx.Module):
         return centre + residual, spread
 
 
-def soft_clipped(z: Any) -> Any:
+def soft_clipped(z: Array) -> Any:
     """A standardised state, with far values drawn in smoothly."""
     xp = np if isinstance(z, np.ndarray) else jnp
     near = xp.clip(z, -_LINEAR_REACH, _LINEAR_REACH)

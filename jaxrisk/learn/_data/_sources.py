@@ -27,7 +27,7 @@ class RowSource(eqx.Module):
     sharding: RowSharding
     parts: PyTree
     round: Any = eqx.field(default=None, kw_only=True)
-    step: Any = eqx.field(default=None, kw_only=True)
+    step: Array = eqx.field(default=None, kw_only=True)
 
     def at(self, round_: int, step: int, rows: int) -> Self:
         """The source at this step of this round, once training has taken `rows` rows in all."""

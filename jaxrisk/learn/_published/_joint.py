@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
@@ -55,7 +56,7 @@ def joint_var_es(
     epochs: int = 2000,
     batch_size: int = 2**15,
     network: Any = None,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
@@ -40,7 +41,7 @@ class Quantiles(eqx.Module):
     def network(self) -> Any:
         return self.regressor.network
 
-    def along(self, tail: Any) -> Any:
+    def along(self, tail: Array) -> Any:
         """From 0 at the lowest level to 1 at the highest."""
         return (self.widest - tail) / (self.widest - self.narrowest)
 
@@ -118,7 +119,7 @@ def multi_alpha_var_es(
     epochs: int = 2000,
     batch_size: int = 2**15,
     network: Any = None,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,

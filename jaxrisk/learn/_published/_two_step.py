@@ -13,6 +13,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -51,7 +52,7 @@ class TwoStepFit(Fit):
             super()._traced(), _transforms=self._transforms.traced(self._inputs)
         )
 
-    def _figures(self, x: Any, z: Any, tails: Array) -> tuple[Array, Array]:
+    def _figures(self, x: Any, z: Array, tails: Array) -> tuple[Array, Array]:
         f, g = (over_rows(member, z)[:, 0] for member in self._members)
         return _in_units(self, x[:, 0] if self._inputs.flat else x, f, g, tails)
 
@@ -95,7 +96,7 @@ def two_step_var_es(
     epochs: int = 2000,
     batch_size: int = 2**15,
     network: Any = None,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: CheckpointLike = None,

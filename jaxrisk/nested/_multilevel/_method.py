@@ -198,7 +198,7 @@ class Multilevel(NestedMethod):
         n = np.sum(np.asarray(self._plan.n)) if self._plan and math.isinf(n) else n
         return work_of(model.inner, n * _TYPICAL_INNER_DRAWS)
 
-    def run(self, model: NestedLoss, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: NestedLoss, request: Request, key: PRNGKeyArray, state: PyTree) -> Run:
         """The pilot of `outer`, and then the levels' own pilots and run."""
         goal, level, state = stop_gradient((self._goal, request.level, state))
         engine, size = request.budget.engine, request.budget.batch_size

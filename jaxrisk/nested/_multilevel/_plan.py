@@ -12,6 +12,7 @@ from jaxrisk._core import (
     AnyArray,
     Columns,
     Table,
+    TableLike,
     Tabular,
     as_floats,
     as_positive,
@@ -55,7 +56,9 @@ class Plan(Tabular):
     weights: Array
     n_present: Array
 
-    def __init__(self, n: Any, survival: Any, weights: Any = None, n_present: Any = None) -> None:
+    def __init__(
+        self, n: Any, survival: Any, weights: TableLike | None = None, n_present: Any = None
+    ) -> None:
         survival = as_floats("survival", survival)
         weights = jnp.ones_like(survival) if weights is None else as_floats("weights", weights)
         if survival.ndim != 1 or not 0 < len(survival) <= LEVELS or weights.shape != survival.shape:

@@ -12,7 +12,7 @@ The cost is the sum over the levels of their outer draws times their inner draws
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,7 +21,15 @@ import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxrisk._core import RunningSum, Status, as_count, first_fault, stop_gradient
+from jaxrisk._core import (
+    LevelsLike,
+    PairLike,
+    RunningSum,
+    Status,
+    as_count,
+    first_fault,
+    stop_gradient,
+)
 from jaxrisk._engine import Batch
 from jaxrisk._summaries import FAR, LEAST_TAIL_DRAWS, NEAR, Figures, estimate_from
 from jaxrisk.nested._estimate import flag_bias
@@ -108,7 +116,7 @@ class MultilevelRecursion(eqx.Module):
     def __init__(
         self,
         model: NestedModel,
-        alpha: Any,
+        alpha: LevelsLike,
         step_size: optax.ScalarOrSchedule | None = None,
         *,
         counts: Sequence[tuple[int, int]],
@@ -147,7 +155,7 @@ class MultilevelRecursion(eqx.Module):
         batch_size = as_count("batch_size", batch_size)
         return batch_size * sum(-(-outer // batch_size) for outer, _ in self.counts)
 
-    def init(self, start: Any = (0.0, 0.0)) -> MultilevelRecursionState:
+    def init(self, start: PairLike = (0.0, 0.0)) -> MultilevelRecursionState:
         """From the first iterate (VaR, ES) of every recursion."""
         dtype, levels = self.means._model._dtype, len(self.counts)
         first = self.recursion.init(start, dtype)

@@ -8,15 +8,15 @@ count grows with the step so that the bias fades, and the present liability is a
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxrisk._core import RunningSum, map_sums, stop_gradient
+from jaxrisk._core import LevelsLike, PairLike, RunningSum, map_sums, stop_gradient
 from jaxrisk._engine import Batch
 from jaxrisk._model import Model
 from jaxrisk.nested._bias import NestedDraw, add_bias_terms, biases, nested_draw, no_bias_sums
@@ -101,11 +101,11 @@ class Recursion(eqx.Module):
     def __init__(
         self,
         model: NestedModel,
-        alpha: Any,
+        alpha: LevelsLike,
         step_size: optax.ScalarOrSchedule | None = None,
         *,
-        n_inner: int | Callable[[Array], Any],
-        n_present: Callable[[Array], Any] | None = None,
+        n_inner: int | Callable[[Array], ArrayLike],
+        n_present: Callable[[Array], ArrayLike] | None = None,
         es_step_size: optax.ScalarOrSchedule | None = None,
         average: str = "both",
         burn_in: int = 0,
@@ -136,7 +136,7 @@ class Recursion(eqx.Module):
         """What to draw its batches from."""
         return self.means.noise
 
-    def init(self, start: Any = (0.0, 0.0)) -> RecursionState:
+    def init(self, start: PairLike = (0.0, 0.0)) -> RecursionState:
         """From the first iterate (VaR, ES)."""
         dtype = self.means._model._dtype
         zero = spread = jnp.zeros((), dtype)

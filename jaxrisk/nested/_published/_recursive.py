@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from jaxrisk._core import CheckpointLike, as_floats, as_key, stop_gradient
+from jaxrisk._core import CheckpointLike, LevelsLike, PairLike, as_floats, as_key, stop_gradient
 from jaxrisk._engine import (
     Batch,
     Budget,
@@ -38,15 +38,15 @@ from jaxrisk.tail import check_burn_in
 
 def recursive_nested_var_es(
     model: NestedModel,
-    alpha: Any,
+    alpha: LevelsLike,
     *,
     key: PRNGKeyArray,
     n: int | float,
-    n_inner: int | Callable[[Array], Any],
-    n_present: int | float | Callable[[Array], Any] | None = None,
+    n_inner: int | Callable[[Array], ArrayLike],
+    n_present: int | float | Callable[[Array], ArrayLike] | None = None,
     step_size: optax.ScalarOrSchedule | None = None,
     es_step_size: optax.ScalarOrSchedule | None = None,
-    start: Any = (0.0, 0.0),
+    start: PairLike = (0.0, 0.0),
     average: str = "both",
     burn_in: int = 0,
     es_at_new_var: bool = False,
@@ -102,13 +102,13 @@ def recursive_nested_var_es(
 
 def recursive_multilevel_var_es(
     model: NestedModel,
-    alpha: Any,
+    alpha: LevelsLike,
     *,
     key: PRNGKeyArray,
     counts: Sequence[tuple[int, int]],
     step_size: optax.ScalarOrSchedule | None = None,
     es_step_size: optax.ScalarOrSchedule | None = None,
-    start: Any = (0.0, 0.0),
+    start: PairLike = (0.0, 0.0),
     average: str = "none",
     n_present: int | float | None = None,
     batch_size: int = 1,
@@ -169,13 +169,13 @@ class _Shared(eqx.Module):
         numbers = block * steps + jnp.arange(steps, dtype=jnp.int32)
         return jax.tree.map(jnp.ravel, self.kernel._evaluate(self.first, numbers, draws))
 
-    def step_block(self, state: Any, batches: Batch) -> Any:
+    def step_block(self, state: PyTree, batches: Batch) -> Any:
         return self.kernel._advance(state, batches)
 
-    def record(self, state: Any) -> NestedEstimate:
+    def record(self, state: PyTree) -> NestedEstimate:
         return self.kernel._estimate(state)
 
-    def glance(self, state: Any) -> dict[str, Array]:
+    def glance(self, state: PyTree) -> dict[str, Array]:
         return self.kernel.glance(state)
 
 

@@ -190,11 +190,11 @@ class _Training:
     loss: Callable[..., Array]
     _draw_block: Callable[..., tuple[Array, Array]]
 
-    def step(self, state: Any, batch: Batch) -> Any:
+    def step(self, state: PyTree, batch: Batch) -> Any:
         value, gradient = jax.value_and_grad(self.loss)(state.params, batch)
         return self.chain.move(state, gradient, value)
 
-    def record(self, state: Any) -> PyTree:
+    def record(self, state: PyTree) -> PyTree:
         return state
 
 

@@ -254,7 +254,7 @@ class Regression(NestedMethod):
     def cost_of_a_draw(self, n: Array) -> Array:
         return 2 * self._fitting.n_inner.astype(float)
 
-    def run(self, model: NestedLoss, request: Request, key: PRNGKeyArray, state: Any) -> Run:
+    def run(self, model: NestedLoss, request: Request, key: PRNGKeyArray, state: PyTree) -> Run:
         """Fit, draw the fitted loss, and check the fit."""
         fit_key, check_key, present_key, key = jax.random.split(key, 4)
         inner, how = Inner.of(model, key), stop_gradient(self._fitting)

@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import (
     Index,
     LabelKeys,
     Labelled,
+    ScalarLike,
     TableLike,
     as_floats,
     as_key,
@@ -71,7 +72,9 @@ class Copula(eqx.Module):
     df: Array | None
     _normal: MultivariateNormal
 
-    def __init__(self, correlation: TableLike, marginals: Any, df: Any = None) -> None:
+    def __init__(
+        self, correlation: TableLike, marginals: PyTree, df: ScalarLike | None = None
+    ) -> None:
         table = square_table("correlation", correlation)
         if not is_traced(table.values) and not np.allclose(np.diag(table.values), 1, atol=1e-6):
             raise ValueError(
@@ -169,13 +172,13 @@ def _is_by_label(marginals: object) -> bool:
     return isinstance(marginals, Mapping) or hasattr(marginals, "to_dict")
 
 
-def _labels_of_marginals(marginals: Any) -> LabelKeys | None:
+def _labels_of_marginals(marginals: PyTree) -> LabelKeys | None:
     if _is_by_label(marginals):
         return plain_labels(Index(tuple(marginals.keys())))
     return labels_of(marginals)
 
 
-def _in_order(marginals: Any, table: Labelled) -> list[Any]:
+def _in_order(marginals: PyTree, table: Labelled) -> list[Any]:
     count = len(table.values)
     if is_noise(marginals):
         return [in_order_of_table("marginals", marginals, table)]

@@ -38,7 +38,7 @@ def with_derivatives(inputs: tuple[LossFunction, Blocks], solution: Solution) ->
 
 
 @with_derivatives.def_jvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     inputs, solution = primals
     inputs = without_derivative(inputs, _SECOND_ORDER)
     moving, fixed = eqx.partition(

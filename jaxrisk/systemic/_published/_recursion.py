@@ -21,9 +21,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxrisk._core import RunningSum, as_count, as_floats, is_traced, map_sums, read, stop_gradient
+from jaxrisk._core import (
+    RunningSum,
+    ScalarLike,
+    TableLike,
+    as_count,
+    as_floats,
+    is_traced,
+    map_sums,
+    read,
+    stop_gradient,
+)
 from jaxrisk._engine import Batch, unless_empty
 from jaxrisk._model import Model, check_model, matched_to_positions, traced_scalar
 from jaxrisk.noise import Keys, one_draw, refusing_scores, uses_sobol
@@ -69,7 +79,7 @@ class Box(eqx.Module):
 
     low: Array
     high: Array
-    growth: Callable[[Array], Any] | None
+    growth: Callable[[Array], ArrayLike] | None
 
     def after(self, exits: Array) -> tuple[Array, Array]:
         if self.growth is None:
@@ -131,17 +141,17 @@ class Recursion(eqx.Module):
     def __init__(
         self,
         model: Model,
-        loss_function: Callable[[Array], Any],
+        loss_function: Callable[[Array], ArrayLike],
         step_size: optax.ScalarOrSchedule | None = None,
         *,
         box: tuple[Any, Any],
-        multiplier_bound: Any,
-        gain: Any = None,
-        growth: Callable[[Array], Any] | None = None,
+        multiplier_bound: ScalarLike,
+        gain: TableLike | None = None,
+        growth: Callable[[Array], ArrayLike] | None = None,
         burn_in: int = 0,
         window_start: int | Array | None = None,
-        difference: Any = 0.01,
-        tilt_bound: Any = None,
+        difference: ScalarLike = 0.01,
+        tilt_bound: ScalarLike | None = None,
         tilt_step_size: optax.ScalarOrSchedule | None = None,
     ) -> None:
         check_model(model)
@@ -382,7 +392,7 @@ def _raised(peaks: Array, values: Array, block: Array) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(peaks, higher, first, 1)
 
 
-def _box_of(box: Any, multiplier_bound: Any, growth: Any, system: System) -> Box:
+def _box_of(box: Any, multiplier_bound: ScalarLike, growth: Any, system: System) -> Box:
     box = _by_member("box", box, system)
     low, high = _pair("box", box, "(low, high)")
     if not is_traced(box) and not np.all(np.less(*box) & np.isfinite(np.subtract(*box))):
@@ -412,7 +422,7 @@ def _gain_of(gain: Any, system: System) -> Array:
     return matrix
 
 
-def _pair(name: str, value: Any, form: str) -> tuple[Array, Array]:
+def _pair(name: str, value: object, form: str) -> tuple[Array, Array]:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise TypeError(f"`{name}` must be a pair {form}, got {value!r}.")
     return as_floats(name, value[0]), as_floats(name, value[1])

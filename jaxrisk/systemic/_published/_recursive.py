@@ -9,9 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._core import CheckpointLike, as_count, as_key, stop_gradient
+from jaxrisk._core import CheckpointLike, ScalarLike, TableLike, as_count, as_key, stop_gradient
 from jaxrisk._engine import (
     Batch,
     Budget,
@@ -34,20 +34,20 @@ from jaxrisk.systemic._published._window import RecursionState, RecursiveAllocat
 
 def recursive_shortfall_allocation(
     model: Model,
-    loss_function: Callable[[Array], Any],
+    loss_function: Callable[[Array], ArrayLike],
     *,
     key: PRNGKeyArray,
     n: int | float,
     box: tuple[Any, Any],
-    multiplier_bound: Any,
+    multiplier_bound: ScalarLike,
     start: tuple[Any, Any] | None = None,
     step_size: optax.ScalarOrSchedule | None = None,
-    gain: Any = None,
-    growth: Callable[[Array], Any] | None = None,
-    window: Any = 10.0,
+    gain: TableLike | None = None,
+    growth: Callable[[Array], ArrayLike] | None = None,
+    window: ScalarLike = 10.0,
     burn_in: int | None = None,
-    difference: Any = 0.01,
-    tilt_bound: Any = None,
+    difference: ScalarLike = 0.01,
+    tilt_bound: ScalarLike | None = None,
     tilt_step_size: optax.ScalarOrSchedule | None = None,
     batch_size: int = 1,
     history: History | None = None,

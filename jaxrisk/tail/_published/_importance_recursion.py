@@ -18,9 +18,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxrisk._core import RunningSum, as_count, as_floats, stop_gradient
+from jaxrisk._core import (
+    LevelsLike,
+    PairLike,
+    RunningSum,
+    ScalarLike,
+    TableLike,
+    as_count,
+    as_floats,
+    stop_gradient,
+)
 from jaxrisk._engine import Batch, unless_empty, without_weightless
 from jaxrisk._methods import ImportanceEstimate
 from jaxrisk._model import Model, check_model, traced_model
@@ -104,7 +113,7 @@ class ImportanceRecursion(eqx.Module):
     guide: RobbinsMonro
     _model: Model
     _family: Translation | Esscher
-    _moving_level: Callable[[Array], Any] | None
+    _moving_level: Callable[[Array], ArrayLike] | None
     _basis: Array | None
     _is_guided: bool
     _learns: bool
@@ -113,7 +122,7 @@ class ImportanceRecursion(eqx.Module):
     def __init__(
         self,
         model: Model,
-        alpha: Any,
+        alpha: LevelsLike,
         step_size: optax.ScalarOrSchedule | None = None,
         *,
         method: str = "translation",
@@ -124,7 +133,7 @@ class ImportanceRecursion(eqx.Module):
         guided: bool = True,
         es_damping: str = "loss",
         convexity: tuple[float, float] | None = None,
-        basis: Any = None,
+        basis: TableLike | None = None,
         average: str = "both",
         burn_in: int = 0,
         psi: Callable[[Array], Array] | None = None,
@@ -152,7 +161,9 @@ class ImportanceRecursion(eqx.Module):
         """What to draw its batches from."""
         return Keys() if isinstance(self._family, Esscher) else self._model.noise
 
-    def init(self, start: Any = (0.0, 0.0), guide_start: Any = 0.0) -> ImportanceRecursionState:
+    def init(
+        self, start: PairLike = (0.0, 0.0), guide_start: ScalarLike = 0.0
+    ) -> ImportanceRecursionState:
         """From the first iterate (VaR, ES) and that of the guide, with no shifts."""
 
         def no_shift(x: Any) -> Array:
@@ -248,7 +259,7 @@ class ImportanceRecursion(eqx.Module):
     def _lag(self, state: ImportanceRecursionState) -> VarEs:
         return self.recursion._lag(state.recursion)
 
-    def _check_noise(self, noise: Any) -> None:
+    def _check_noise(self, noise: PyTree) -> None:
         """Other kernels take a model in place of a noise, and its losses could pass for draws."""
         if isinstance(noise, Model):
             raise TypeError(f"`noise` is a `Model`, and this kernel takes no losses. {_ADVICE}")

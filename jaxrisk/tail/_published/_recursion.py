@@ -11,7 +11,7 @@ count from the block's start. The state holds running sums, so that float32 lose
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -23,6 +23,8 @@ from jaxtyping import Array
 
 from jaxrisk._core import (
     LaneErrors,
+    LevelsLike,
+    PairLike,
     RunningSum,
     Status,
     as_floats,
@@ -219,7 +221,7 @@ class Recursion(eqx.Module):
 
     def __init__(
         self,
-        alpha: Any,
+        alpha: LevelsLike,
         step_size: optax.ScalarOrSchedule | None = None,
         *,
         es_step_size: optax.ScalarOrSchedule | None = None,
@@ -242,7 +244,7 @@ class Recursion(eqx.Module):
         self.average = average
         self.es_at_new_var = bool(es_at_new_var)
 
-    def init(self, start: Any = (0.0, 0.0), dtype: DTypeLike = float) -> RecursionState:
+    def init(self, start: PairLike = (0.0, 0.0), dtype: DTypeLike = float) -> RecursionState:
         """The state at the first iterate (VaR, ES), for losses of this `dtype`."""
         start = as_floats("start", start).astype(dtype)
         if start.shape != (2,):

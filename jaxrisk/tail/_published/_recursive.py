@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +9,15 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._core import CheckpointLike, as_floats, as_key, stop_gradient, without_derivative
+from jaxrisk._core import (
+    CheckpointLike,
+    LevelsLike,
+    PairLike,
+    as_floats,
+    as_key,
+    stop_gradient,
+    without_derivative,
+)
 from jaxrisk._derivatives import Replay, Run
 from jaxrisk._engine import (
     Budget,
@@ -38,13 +45,13 @@ NO_PSI_DERIVATIVE = "An estimate with `psi` has no derivative. Differentiate VaR
 
 def recursive_var_es(
     model: Model,
-    alpha: Any,
+    alpha: LevelsLike,
     *,
     key: PRNGKeyArray,
     n: int | float,
     step_size: optax.ScalarOrSchedule | None = None,
     es_step_size: optax.ScalarOrSchedule | None = None,
-    start: Any = (0.0, 0.0),
+    start: PairLike = (0.0, 0.0),
     average: str = "both",
     burn_in: int = 0,
     psi: Callable[[Array], Array] | None = None,

@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._core import CheckpointLike, as_count, as_key
+from jaxrisk._core import CheckpointLike, LevelsLike, PairLike, TableLike, as_count, as_key
 from jaxrisk._engine import (
     Budget,
     Engine,
@@ -34,7 +33,7 @@ from jaxrisk.tail._published._recursive import check_burn_in
 
 def recursive_importance_var_es(
     model: Model,
-    alpha: Any,
+    alpha: LevelsLike,
     *,
     key: PRNGKeyArray,
     n: int | float,
@@ -49,8 +48,8 @@ def recursive_importance_var_es(
     guided: bool = True,
     es_damping: str = "loss",
     convexity: tuple[float, float] | None = None,
-    basis: Any = None,
-    start: Any = (0.0, 0.0),
+    basis: TableLike | None = None,
+    start: PairLike = (0.0, 0.0),
     average: str = "both",
     burn_in: int = 0,
     psi: Callable[[Array], Array] | None = None,
