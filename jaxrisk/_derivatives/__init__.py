@@ -18,6 +18,7 @@ from jaxrisk._derivatives._replay import Replay
 from jaxrisk._derivatives._rule import Run
 from jaxrisk._derivatives._stored import sample_figures
 from jaxrisk._derivatives._window import (
+    BODY_TAIL,
     HIGHEST,
     Moments,
     Window,

@@ -19,6 +19,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxrisk._core import bytes_per_item, gradient_of, stop_gradient, stored
 from jaxrisk._derivatives._window import (
+    BODY_TAIL,
     HIGHEST,
     Moments,
     Window,
@@ -83,24 +84,25 @@ class Replay(eqx.Module):
         # Enough draws to put each edge eight standard errors from the VaR.
         needed = jnp.max(64 / (half_width(tail, n) ** 2 * tail * (1 - tail)))
         steps = jnp.minimum(jnp.ceil(needed / source.block_size), 2**30).astype(jnp.int32)
-        tails = jnp.concatenate([edge_tails(tail, n), tail[:, None]], axis=1)
+        tails = jnp.column_stack([edge_tails(tail, n), tail, jnp.full_like(tail, BODY_TAIL)])
         kernel = TailKernel(Level.of_tail(tails), weighted=source.weighted)
         budget = self.budget.up_to(jnp.maximum(steps, 1)).on(Engine(self.budget.engine.devices))
         state = drive(kernel, kernel.init(tail.dtype), source, self.key, budget).state
-        low, high, _ = kernel.quantiles(state).reshape(-1, 3).T
+        low, high, _, body = kernel.quantiles(state).reshape(-1, 4).T
         window = Window(
             low, self.var.ravel(), high, tail, self.on_atom.ravel(), near_share(tail, n)
         )
 
         # A very precise run has bounds within a few floats of the VaR even on an atom. The third
         # quantile's bracket has counted the ties, whose mass tells an atom from rounding.
-        at_var = jax.tree.map(lambda x: x[2::3], state.brackets)
+        at_var = jax.tree.map(lambda x: x[2::4], state.brackets)
         ties = jax.vmap(lambda bracket, var: bracket.split_at(var)[1])(at_var, window.var)
         mass, draws = ties[:, 0], ties[:, 0] * ratio(ties[:, 0], ties[:, -1])
         share = mass / (state.draws.value.sum() * tail)
-        is_atom = has_ties(window.var, self.var_reach.reshape(-1, 4)) & (draws >= _LEAST_TIES)
+        reach = self.var_reach.reshape(-1, 4)
+        is_atom = has_ties(window.var, reach) & (draws >= _LEAST_TIES)
         is_atom &= share * (high - low) > _FLOATS_IN_AN_ATOM * jnp.spacing(jnp.abs(window.var))
-        return window._replace(on_atom=window.on_atom | is_atom)
+        return window._replace(on_atom=window.on_atom | is_atom).with_smear(body, reach)
 
     def checked_windows(self, source: PyTree) -> CheckedWindow:
         """`windows`, with the sums that check them."""

@@ -14,7 +14,7 @@ sums of them (`Window.rows`) and a few sums of weights (`Moments`), and `Window.
 how to weigh the five.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,10 @@ HIGHEST = jax.lax.Precision.HIGHEST
 ROWS = 5
 # It leaves the plain mean where the window holds one value, and is lost beside any real spread.
 _RIDGE = 1e-5
+# Rounding inside a loss, as where a reinsurer's recovery cancels a claim, smears an atom. It is
+# allowed this many epsilons of the way down to the quantile with the second tail.
+# Both are judgements.
+_EPSILONS_OF_A_SMEAR, BODY_TAIL = 64, 0.9
 
 
 class Moments(NamedTuple):
@@ -108,6 +112,7 @@ class Window(NamedTuple):
         tail: 1 - alpha.
         on_atom: The VaR is an atom, and the window holds only the losses that tie with it.
         near_share: As from the function of that name.
+        smear: How far from the VaR rounding may have put the losses of its atom.
     """
 
     low: Array
@@ -116,6 +121,18 @@ class Window(NamedTuple):
     tail: Array
     on_atom: Array
     near_share: Array | float = 1.0
+    smear: Array | float = 0.0
+
+    def with_smear(self, body: AnyArray, var_reach: AnyArray) -> Self:
+        """With an atom's `smear`, from the quantile `body` at `BODY_TAIL` and the VaR's bounds.
+
+        Else the tail would be those of the atom's losses that happened to be rounded up.
+        """
+        xp, eps = namespace(self.var), float(jnp.finfo(self.var.dtype).eps)
+        smear = _EPSILONS_OF_A_SMEAR * eps * xp.where(xp.isfinite(body), self.var - body, 0)
+        on_atom = self.on_atom | (has_ties(self.var, var_reach) & (var_reach.max(-1) <= smear))
+        smear = xp.where(on_atom, xp.maximum(smear, 2 * eps * abs(self.var)), 0)
+        return self._replace(on_atom=on_atom, smear=smear)
 
     @property
     def near(self) -> tuple[Array, Array]:
@@ -133,8 +150,13 @@ class Window(NamedTuple):
         return xp.where((down > 0) & (up > 0), xp.minimum(down, up), down + up)
 
     def holds(self, losses: Array) -> Array:
-        ties = is_tie(losses - self.var, self.var)
-        return ties | ((losses > self.low) & (losses < self.high) & ~self.on_atom)
+        return self.ties(losses) | ((losses > self.low) & (losses < self.high) & ~self.on_atom)
+
+    def ties(self, losses: AnyArray) -> AnyArray:
+        return is_tie(losses - self.var, self.var) | (abs(losses - self.var) <= self.smear)
+
+    def is_above(self, losses: AnyArray) -> AnyArray:
+        return losses - self.var > self.smear
 
     def position(self, losses: AnyArray) -> AnyArray:
         """u: the distance from the VaR, over that of the farther edge."""
@@ -145,7 +167,7 @@ class Window(NamedTuple):
     def moment_terms(self, losses: AnyArray, weights: AnyArray) -> AnyArray:
         """What each draw adds to the fields of `Moments` after the first, one to a row."""
         xp, (u, inside) = namespace(losses), self._inside(losses, weights)
-        masses = (losses > self.var, losses > self.near[0], losses >= self.near[1])
+        masses = (self.is_above(losses), losses > self.near[0], losses >= self.near[1])
         terms = [xp.where(mask, weights, 0) for mask in masses] + [inside * u**k for k in range(5)]
         return xp.stack(terms)
 
@@ -159,7 +181,7 @@ class Window(NamedTuple):
         The first is over the tail, the next three are for the fit, and the last is the tail's mass.
         """
         xp, (u, inside) = namespace(losses), self._inside(losses, weights)
-        above, zero = losses > self.var, xp.zeros_like(losses)
+        above, zero = self.is_above(losses), xp.zeros_like(losses)
         on_loss = [xp.where(above, weights, 0), inside, inside * u, inside * u * u, zero]
         on_weight = [xp.where(above, losses - self.var, 0), zero, zero, zero, above.astype(u.dtype)]
         return xp.stack(on_loss), xp.stack(on_weight)

@@ -141,7 +141,7 @@ class CheckedWindow(NamedTuple):
 
     def _ties_and_sides(self, losses: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """Which losses tie with the VaR, and which lie within its bounds below and above it."""
-        ties = is_tie(losses - self.var, self.var)
+        ties = self.widest.ties(losses)
         # A bound is itself a loss, which must not be lost to rounding.
         slack = 4 * float(jnp.finfo(losses.dtype).eps) * (abs(self.var) + self.reach.max())
         gap = losses - self.var

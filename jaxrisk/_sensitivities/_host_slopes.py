@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxrisk._core import AnyArray, TreeLabels, path_of, to_device
 from jaxrisk._derivatives import (
+    BODY_TAIL,
     CheckedMoments,
     CheckedWindow,
     Jackknifed,
@@ -79,11 +80,12 @@ def windows_of(run: HostRun) -> list[CheckedWindow]:
     """A window for each level, in float64."""
     tail, n = np.ravel(run.summariser.level.beyond), np.float64(run.blocks.n)
     with np.errstate(all="ignore"):
-        edges = run.summariser.sample(run.digests).quantiles(n * edge_tails(tail, n).ravel())
+        tails = np.append(edge_tails(tail, n).ravel(), BODY_TAIL)
+        *edges, body = run.summariser.sample(run.digests).quantiles(n * tails)
     var, reach = np.ravel(run.exact.var), np.reshape(run.exact._errors.var_reach, (-1, 4))
     on_atom = is_on_atom(var, np.ravel(run.exact.var_stderr), reach)
     windows = map(Window, edges[::2], var, edges[1::2], tail, on_atom, near_share(tail, n))
-    return list(map(CheckedWindow, windows, reach))
+    return [CheckedWindow(x.with_smear(body, r), r) for x, r in zip(windows, reach, strict=True)]
 
 
 def lane_moments(window: CheckedWindow, losses: np.ndarray, weights: np.ndarray) -> CheckedMoments:

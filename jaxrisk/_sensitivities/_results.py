@@ -177,14 +177,13 @@ class Derivative(NamedTuple):
         return cls(value, stderr, terms, seen)
 
     def summing_to(self, total: Array) -> Self:
-        """With the gap between the sum of its entries and `total` shared out by their sizes."""
+        """With the gap between the sum of its entries and `total` shared out by their errors."""
 
         def summed(arrays: list[Array]) -> Array:
             return functools.reduce(jnp.add, (x.reshape(*total.shape, -1).sum(-1) for x in arrays))
 
-        sizes = [jnp.abs(x) for x in self.value]
-        rate = ratio(total - summed(self.value), summed(sizes))
-        shares = [x * jnp.expand_dims(rate, range(total.ndim, x.ndim)) for x in sizes]
+        rate = ratio(total - summed(self.value), summed(self.stderr))
+        shares = [x * jnp.expand_dims(rate, range(total.ndim, x.ndim)) for x in self.stderr]
         return self._replace(value=list(map(jnp.add, self.value, shares)))
 
     def shaped(self, structure: PyTreeDef) -> tuple[PyTree, PyTree, LaneErrors]:

@@ -59,7 +59,7 @@ class FullRound(NamedTuple):
         reach = half_width(tail, worth) * tail * (1 - tail) * statistics.slope
         reach, var = jnp.maximum(reach, found.grid.unit * found.grid.cell), statistics.var
         near = near_share(tail, worth)
-        window = Window(var - reach, var, var + reach, tail, jnp.bool_(False), near)
+        window = Window(var - reach, var, var + reach, tail, jnp.bool_(False), near, 0 * near)
         return cls(plan, found.grid, window, key, found.first_round, n)
 
 

@@ -233,7 +233,7 @@ def _on_fresh_draws(
     reach = jnp.maximum(half_width(tail, n) * depth / unit, 1e-4)
     reaches = reach[:, None] * _WIDTHS.astype(reach.dtype)[None]
     zero = jnp.zeros_like(reaches)
-    windows = Window(-reaches, zero, reaches, tail[:, None] + zero, zero > 0, zero + 1)
+    windows = Window(-reaches, zero, reaches, tail[:, None] + zero, zero > 0, zero + 1, zero)
     split = n_inner // 2
     share = split.astype(tail.dtype) / n_inner.astype(tail.dtype)
     # A block holds lane after lane, and a short one takes the first draws of each.

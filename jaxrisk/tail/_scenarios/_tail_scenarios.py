@@ -48,7 +48,6 @@ from jaxrisk._derivatives import (
     Moments,
     Window,
     above_rounding,
-    is_tie,
     jackknife_stderr,
     lane_errors,
 )
@@ -326,7 +325,7 @@ class _Collector(NamedTuple):
             for x in (losses, weights, valid, numbers)
         ]
 
-        ties = is_tie(losses - self.window.var, self.window.var)
+        ties = self.window.ties(losses)
         above = (losses > self.window.var) & ~ties
         uniforms = 1 - jax.random.uniform(
             fold_in(self.sample_key, number), losses.shape, losses.dtype
