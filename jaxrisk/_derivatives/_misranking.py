@@ -15,7 +15,8 @@ covariance of e and dL where the fitted loss is x, the true derivatives exceed t
     dES:  f C / (1 - alpha),        dVaR:  -(f C)' / f,        at x = VaR and to first order.
 
 f C is taken to be linear across the window. Its sums come from one more pass over the draws, in
-which each weight is multiplied by an unbiased estimate of e.
+which each weight is multiplied by an unbiased estimate of e. Where e is not small beside the
+window, the derivatives are doubted.
 """
 
 import jax
@@ -23,13 +24,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrisk._derivatives._jackknife import all_then_all_but_one, jackknife_stderr
-from jaxrisk._derivatives._window import Moments, Window
+from jaxrisk._derivatives._window import Moments
 from jaxrisk._derivatives._window_check import (
     NOISE_STDERRS,
     ROWS_OF_FITS,
     CheckedMoments,
     CheckedWindow,
     beyond,
+    lines_of,
     means_and_spreads,
 )
 from jaxrisk._summaries import ratio
@@ -37,9 +39,12 @@ from jaxrisk._summaries import ratio
 Sums = Float[Array, "lanes rows params"]
 Errors = tuple[Float[Array, " params"], Float[Array, " params"]]
 
-# A dent counts this many times, since noise has made it shallower. On the calibration benchmark's
-# atoms the true one was 2 to 6 times as deep.
-_DEEPER = 2.0
+# A dent or a first-order bias counts this many times. On the calibration benchmark, the true bias
+# was 2 to 6 times the dent that noise had left, and up to 3 times the first order.
+_UNDERSTATED = 2.0
+# The first order holds while the mean of e near the VaR is under this share of the window's half
+# width. On that benchmark, sound fits had up to 0.05, and those that misled had 0.3 and more.
+_MOST_ERROR = 0.2
 
 
 def noise_errors(
@@ -50,7 +55,7 @@ def noise_errors(
     `figure` is the dVaR that was read from them, and `es_bias` the bias of the ES itself.
     """
     moments, sums = jax.tree.map(all_then_all_but_one, (moments, sums))
-    spreads = means_and_spreads(moments, sums)[1]
+    lines, spreads = lines_of(moments, sums), means_and_spreads(moments, sums)[1]
     # A noise of deviation s biases the ES by about s^2 / 2h, for the window's half width h.
     blur = jnp.minimum(jnp.sqrt(ratio(2 * jnp.abs(es_bias), window.widest.shorter_side)), 1)
     # The last sum is that of dw, which a line leaves out too.
@@ -58,10 +63,10 @@ def noise_errors(
     quadratic = jnp.sum(weights[..., None] * sums[:, ROWS_OF_FITS[0, :-1]], axis=1)
 
     def dent(narrow: int) -> Array:
-        line = jax.vmap(_line)(moments.of_fits[narrow], sums[:, ROWS_OF_FITS[narrow]])[0]
+        line = lines[narrow]
         depth = beyond((quadratic - line)[0], NOISE_STDERRS * jackknife_stderr(quadratic - line))
         # The true derivative is that of some draws in the window.
-        return jnp.minimum(_DEEPER * depth, jnp.hypot(spreads[narrow], figure - line[0]))
+        return jnp.minimum(_UNDERSTATED * depth, jnp.hypot(spreads[narrow], figure - line[0]))
 
     abrupt, smooth = jnp.maximum(dent(1), dent(2)), spreads[1] * blur**2
     # The noise carries a share `blur` of the tail across the VaR.
@@ -69,19 +74,22 @@ def noise_errors(
 
 
 def fit_errors(
-    window: Window, plain: tuple[Moments, Sums], times_error: tuple[Moments, Sums]
-) -> Errors:
-    """The sizes of the two first-order biases at one level, with their noise.
+    window: CheckedWindow,
+    plain: tuple[CheckedMoments, Sums],
+    times_error: tuple[CheckedMoments, Sums],
+) -> tuple[Errors, Array]:
+    """The errors from the two biases at one level, and whether e is too large for a first order.
 
     `plain` holds each lane's moments and sums of `window.rows`, and `times_error` the same with
     the weights times e.
     """
-    ends = window.position(jnp.stack([window.low, window.high]))
-    width, span = window.high - window.low, ends[1] - ends[0]
+    widest = window.widest
+    ends = widest.position(jnp.stack([widest.low, widest.high]))
+    width, span = widest.high - widest.low, ends[1] - ends[0]
+    (moments, sums), (of_error, products) = jax.tree.map(all_then_all_but_one, (plain, times_error))
 
-    def biases(plain: tuple[Moments, Array], times_error: tuple[Moments, Array]) -> Array:
-        moments, (of_error, products) = plain[0], times_error
-        intercept, slope = _line(*plain)
+    def biases(moments: Moments, sums: Array, of_error: Moments, products: Array) -> Array:
+        intercept, slope = moments.line(sums)
         # The sums of e times what that line leaves of dL, and of the same times the position u.
         level, tilt = (
             products[1 + k] - intercept * of_error.powers[k] - slope * of_error.powers[1 + k]
@@ -89,16 +97,9 @@ def fit_errors(
         )
         # A uniform u has the variance span^2 / 12.
         of_var = -12 * ratio(tilt - ends.mean() * level, span * width * moments.powers[0])
-        return jnp.stack([of_var, ratio(level, width * moments.draws * window.tail)])
+        return jnp.stack([of_var, ratio(level, width * moments.draws * widest.tail)])
 
-    rows = jax.vmap(biases)(*jax.tree.map(all_then_all_but_one, (plain, times_error)))
-    var, es = jnp.hypot(rows[0], jackknife_stderr(rows))
-    return var, es
-
-
-def _line(moments: Moments, sums: Float[Array, "rows params"]) -> tuple[Array, Array]:
-    """The least squares of dL on the position in a window: its value at the VaR, and its slope."""
-    mass, first, second = moments.powers[:3]
-    centre = ratio(first, mass)
-    slope = ratio(sums[2] - centre * sums[1], second - centre * first)
-    return ratio(sums[1], mass) - slope * centre, slope
+    rows = jax.vmap(biases)(moments.of_fits[0], sums, of_error.of_fits[0], products)
+    var, es = jnp.hypot(_UNDERSTATED * rows[0], jackknife_stderr(rows))
+    near_var = ratio(of_error.masses[0, 1], moments.masses[0, 1])
+    return (var, es), (jnp.abs(near_var) > _MOST_ERROR * widest.shorter_side) & ~widest.on_atom

@@ -121,8 +121,8 @@ class Replay(eqx.Module):
         return total(_Gradients(moving, fixed, windows, lanes).terms, self.key, self.budget)
 
     def sums_times(
-        self, factor: Callable[[PyTree], Array], moving: Source, fixed: Source, windows: Window
-    ) -> tuple[Moments, Source]:
+        self, factor: Callable[[PyTree], Array], moving: Source, fixed: Source, windows: PyTree
+    ) -> tuple[PyTree, PyTree]:
         """`sums` by lane, with the weight of each draw times its `factor`."""
         lanes = jnp.arange(LANES, dtype=jnp.int32)[:, None]
         return total(_Gradients(moving, fixed, windows, lanes, factor).terms, self.key, self.budget)

@@ -51,6 +51,16 @@ class Moments(NamedTuple):
     from_high: AnyArray
     powers: AnyArray
 
+    def line(self, sums: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The least squares of dL on the position u: its value at the VaR, and its slope.
+
+        `sums` are those of `Window.rows`, with a last axis for the parameters.
+        """
+        mass, first, second = (self.powers[..., k, None] for k in range(3))
+        total, moment, centre = sums[..., 1, :], sums[..., 2, :], ratio(first, mass)
+        slope = ratio(moment - centre * total, second - centre * first + _RIDGE * mass)
+        return ratio(total, mass) - slope * centre, slope
+
 
 class Rule(NamedTuple):
     """dVaR = `var` @ sums + `var_by_alpha` dalpha, for the sums of `Window.rows`; likewise dES."""

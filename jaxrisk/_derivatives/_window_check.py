@@ -5,8 +5,8 @@ assumes that this mean is smooth across the window. A kink beside the VaR breaks
 atoms. A jackknife cannot tell, since every lane has the same bias. So the same pass also sums:
 
 - **Two narrower windows**, of a third and a ninth of the width. The widest window that agrees with
-  all the narrower ones gives the figure (Lepski's method). What it still differs from its neighbour
-  by, beyond noise, is added to the error bar.
+  all the narrower ones gives the figure (Lepski's method). That test misses a bias of two or three
+  standard errors. So what the figure differs by from a line in the next window is an error too.
 - **Plain means, with no fit**: over the draws that tie with the VaR, and over the two *sides*,
   which are the draws below and above it within the VaR's own confidence bounds. The true VaR may
   lie in either side. If a kink, an atom or a cap gives a side another derivative than the figure,
@@ -191,8 +191,11 @@ class Jackknifed(NamedTuple):
         both = _fitted(window.fits, moments.of_fits, xp.concatenate([of_fits, without_scores], -1))
         (fits, pathwise), (es, _) = xp.split(both[0], 2, -1), xp.split(both[1][0], 2, -1)
         moments = CheckedMoments(*(x.astype(sums.dtype) for x in moments))
-        chosen, bias = _widest_that_agrees(fits, moments.effective_draws[0])
-        var = fits[chosen]
+        draws = moments.effective_draws[0]
+        chosen = _widest_that_agrees(fits, draws)
+        var, narrower = fits[chosen], xp.minimum(chosen + 1, len(NARROWINGS))
+        line = lines_of(moments, sums)[narrower, 0]
+        bias = xp.where(draws[narrower] >= _LEAST_FOR_A_FIT, abs(pathwise[chosen, 0] - line), 0)
         var_least, es_least = _errors_from_sides(pathwise[chosen, 0], window, moments, sums)
         var_unseen = xp.maximum(bias, beyond(var_least, jackknife_stderr(var)))
         return cls(var, es, var_unseen, beyond(es_least, jackknife_stderr(es)))
@@ -226,27 +229,26 @@ def _rules(window: Window, moments: Moments) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(window.rule)(moments, jnp.arange(LANES + 1) > 0)[:2]
 
 
-def _widest_that_agrees(fits: AnyArray, draws: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Which of the three `fits` to read, and the bias that it may have left.
-
-    `draws` says how many each window holds.
-    """
+def _widest_that_agrees(fits: AnyArray, draws: AnyArray) -> AnyArray:
+    """Which of the three `fits` to read. `draws` says how many each window holds."""
     xp = namespace(fits)
     z = critical_value(1 - _FALSE_ALARMS / (3 * fits.shape[-1]), LANES - 1)
 
-    def excess(wide: int, narrow: int, errors: float) -> AnyArray:
+    def differ(wide: int, narrow: int) -> AnyArray:
         # A narrow window may hold none of a rare position's losses, and then shows no noise itself.
         dilution = xp.sqrt(xp.maximum(ratio(draws[wide], draws[narrow]) - 1, 0))
         difference = fits[wide] - fits[narrow]
         noise = xp.maximum(jackknife_stderr(difference), dilution * jackknife_stderr(fits[wide]))
-        clear = beyond(difference[0], errors * noise + _ROUNDING * abs(fits[wide, 0]))
-        return xp.where(draws[narrow] >= _LEAST_FOR_A_FIT, clear, 0)
+        is_clear = abs(difference[0]) > z * noise + _ROUNDING * abs(fits[wide, 0])
+        return is_clear.any() & (draws[narrow] >= _LEAST_FOR_A_FIT)
 
-    def differ(wide: int, narrow: int) -> AnyArray:
-        return (excess(wide, narrow, z) > 0).any()
+    return xp.where(differ(1, 2), 2, xp.where(differ(0, 1) | differ(0, 2), 1, 0))
 
-    chosen = xp.where(differ(1, 2), 2, xp.where(differ(0, 1) | differ(0, 2), 1, 0))
-    return chosen, xp.where(chosen == 0, excess(0, 1, NOISE_STDERRS), excess(1, 2, NOISE_STDERRS))
+
+def lines_of(moments: CheckedMoments, sums: AnyArray) -> AnyArray:
+    """For each window, the value of `Moments.line` at the VaR. All have the rows of a jackknife."""
+    pairs = zip(moments.of_fits, ROWS_OF_FITS, strict=True)
+    return namespace(sums).stack([own.line(sums[:, rows])[0] for own, rows in pairs])
 
 
 def means_and_spreads(moments: CheckedMoments, sums: AnyArray) -> tuple[AnyArray, AnyArray]:

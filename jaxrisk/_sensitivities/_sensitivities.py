@@ -72,7 +72,6 @@ from jaxrisk._sensitivities._results import (
     TailDerivatives,
     split_like,
 )
-from jaxrisk.noise import LANES
 
 
 @overload
@@ -200,7 +199,7 @@ def differentiate(
     may_jump: bool,
 ) -> TailDerivatives:
     """For a model in JAX, inside a compiled call. Only a loss that `may_jump` is searched."""
-    run, jackknifed = _jackknifed(model_at, params, task, key)
+    run, jackknifed, is_misfit = _jackknifed(model_at, params, task, key)
     estimate = run.estimate
 
     def has_jumps() -> Array:
@@ -219,15 +218,16 @@ def differentiate(
         stderrs = split_like(params, jax.vmap(jackknife_stderr)(jackknifed.es))
         return jumps(source_at, params, stderrs, excess, key, *budgets)
 
-    doubt = first_fault((may_jump and has_jumps(), Status.LOSS_JUMPS))
+    doubt = first_fault((may_jump and has_jumps(), Status.LOSS_JUMPS), (is_misfit, Status.POOR_FIT))
     return TailDerivatives.of(estimate, jackknifed, params, doubt)
 
 
 def _jackknifed(
     model_at: Callable[[list[Array]], LossModel], params: list[Array], task: Task, key: PRNGKeyArray
-) -> tuple[Run, Jackknifed]:
+) -> tuple[Run, Jackknifed, Array | bool]:
     """The run; and for each level the jackknife of the derivatives, with `params` as one vector.
 
+    The third result says whether a fit is too poor for them.
     The second pass sums derivatives by the source's constants, which are then pulled back.
     """
     masks = []
@@ -244,24 +244,22 @@ def _jackknifed(
         parts = pull_back((by_moving, by_less))[0]
         return jnp.concatenate([x.ravel().astype(run.estimate.var.dtype) for x in parts])
 
-    def pulled_back(sums: PyTree, rows: int) -> Array:
-        no_less = jnp.zeros((run.estimate.var.size, LANES, rows, len(less)), less.dtype)
-        return jax.vmap(jax.vmap(jax.vmap(by_params)))(sums, no_less)
-
     windows, halves = run.replay.checked_windows(run.source), eqx.partition(run.source, masks[0])
     moments, sums = run.replay.sums(*halves, windows, True)
-    sums = pulled_back(sums, rows_of(windows))
+    no_less = jnp.zeros((*moments.draws.shape, rows_of(windows), len(less)), less.dtype)
+    pulled_back = jax.vmap(jax.vmap(jax.vmap(by_params)))
+    sums = pulled_back(sums, no_less)
     found = jax.vmap(Jackknifed.of)(windows, moments, sums)
     if run.es_bias is not None:
         figures, biases = found.var[:, 0], run.es_bias.ravel()
         found = found.widened(*jax.vmap(noise_errors)(windows, moments, sums, figures, biases))
+    is_misfit = False
     if run.residual is not None:
-        widest = windows.widest
-        of_error, products = run.replay.sums_times(run.residual, *halves, widest)
-        times_error = of_error, pulled_back(products, rows_of(widest))
-        errors = jax.vmap(fit_errors)(widest, (moments.of_fits[0], sums), times_error)
+        of_error, products = run.replay.sums_times(run.residual, *halves, windows)
+        times_error = of_error, pulled_back(products, no_less)
+        errors, is_misfit = jax.vmap(fit_errors)(windows, (moments, sums), times_error)
         found = found.widened(*errors)
 
     nothing = jax.tree.map(jnp.zeros_like, moving)
     by_less = jax.vmap(by_params, (None, 0))(nothing, jnp.eye(len(less), dtype=less.dtype))[None]
-    return run, found._replace(var=found.var - by_less, es=found.es - by_less)
+    return run, found._replace(var=found.var - by_less, es=found.es - by_less), is_misfit
