@@ -23,9 +23,11 @@ __all__ = [
 def draw_lane(noise: PyTree, key: PRNGKeyArray, block: Array, lane: Array, size: int) -> PyTree:
     """The `size` draws of one lane of one block.
 
-    Every lane and block may pass the same `key`. Split it between two noises. A derivative by a
-    discrete noise's parameters is refused, unless the noise is the one that a `Sampling` is given,
-    which gets its score.
+    A run draws in blocks, each of 32 independent lanes. They may all pass the same `key`, since
+    `block` and `lane` are folded into it. Two calls for one lane need two keys, so split it.
+
+    A derivative by a discrete noise's parameters is refused, unless the noise is the one that a
+    `Sampling` is given, which gets its score.
 
     >>> block, lane = jnp.int32(0), jnp.int32(5)
     >>> extend.draw_lane(noise.Normal(3), jax.random.key(0), block, lane, 8).shape

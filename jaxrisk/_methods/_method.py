@@ -54,7 +54,8 @@ class Method(Extensible):
     ) -> Pilot:
         """Learn what a run needs to know of the tails of these probabilities. By default, nothing.
 
-        `budget.draws` is the size of the run, and `budget.batch_size` that of a block.
+        `tails` holds 1 - alpha for each level. `budget.draws` is the size of the run, and
+        `budget.batch_size` that of a block. What is learnt goes in the `plan` of a `Pilot`.
         """
         return Pilot()
 
@@ -80,6 +81,7 @@ class Method(Extensible):
         """VaR and ES, in the `estimate` of a named tuple. `request` holds the call's arguments.
 
         By default it runs the pilot, streams the source into a summary, and checks any bias.
+        The tuple's class is private, so an override calls `super().run` and uses `_replace`.
         """
         size = block_size_of(self, model, request, key)
         pilot, request, state = pilot_or_resumed(self.plan, model, request, key, state, size)
@@ -117,16 +119,22 @@ class Sampling(Method):
     the draws are like.
 
     Attributes:
-        weighted: The draws come from another law, and their weights are likelihood ratios.
+        weighted: The draws come from another law, and their weights are likelihood ratios. If
+            not, any weights that `sampler` gives are ignored.
         independent: The draws of a lane are independent. If not, errors come from the spread of
-            the 32 lanes, and a run that ends inside a block takes each lane's first draws.
+            the 32 lanes, and a run that ends inside a block takes each lane's first draws. So those
+            must be a fair sample too: strata, for example, must come in a random order.
     """
 
     weighted: ClassVar[bool] = False
     independent: ClassVar[bool] = True
 
     def sampler(self, noise: PyTree, plan: PyTree, key: PRNGKeyArray, size: int) -> DrawLane:
-        """A function `draw(key, block, lane)` that gives `size` draws, and weights or None."""
+        """A function `draw(key, block, lane)` that gives `size` draws, and weights or None.
+
+        A run draws in blocks, each of 32 independent lanes. `draw` gets the same key for every
+        block and lane, so it must draw through `draw_lane`, or fold both numbers into the key.
+        """
         raise NotImplementedError
 
     def source(self, model: Any, plan: PyTree, key: PRNGKeyArray, block_size: int) -> Source:

@@ -26,6 +26,7 @@ class Pilot(NamedTuple):
 
     Attributes:
         plan: Any pytree of arrays. It carries no derivative, and a run's `state` keeps it.
+            With None, `var_es` ignores `cost` and `doubt`. A pilot that only checks can give `()`.
         cost: The evaluations of the loss that it took. They count towards `n`.
         doubt: A `Status` code for the run, if the pilot has found a fault, and else 0. The run
             is then also doubted if a few draws carry its variance. None skips both checks.

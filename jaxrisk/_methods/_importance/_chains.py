@@ -255,7 +255,11 @@ class Schedule(NamedTuple):
 
 
 class Outliers(NamedTuple):
-    """For each chain, its exploration draw of the largest importance ratio, kept or not."""
+    """Points that the mixture may miss.
+
+    A `PilotRound` has one for each chain: its exploration draw of the largest importance ratio,
+    whether the chain kept it or not.
+    """
 
     points: Array
     losses: Array

@@ -2,6 +2,9 @@
 
 Components are seeded where the weights are worst, and dropped where they do not pay. Each point is
 judged as if it had been left out of the fit, so that in many dimensions noise does not pay.
+That takes no refit: a point's log likelihood is lowered by its pull times the component's degrees
+of freedom, as in Akaike's criterion.
+
 `pulls` are EM's responsibilities times the points' weights, scaled to sum to 1 for each component.
 """
 
@@ -100,6 +103,7 @@ def _m_step(
     are costly to find and change only if it `turns`.
     """
     u, normals, index = particles.standardised, space.normals, np.arange(len(shares))
+    # Here `noise` is one over each component's effective sample size.
     means, noise = dot(pulls, u), jnp.sum(pulls**2, axis=1, keepdims=True)
     spreads = dot(pulls, u * u) - means**2
     known, freedom = _along_slopes(particles, pulls, means)

@@ -9,6 +9,9 @@ ratio*: that density over q. So q must cover every part of the tail that matters
 tail by the cross-entropy method (Rubinstein and Kroese, 2004), with the EM fit of `_fit.py`, and
 the chains of `_chains.py` look for what the fit misses. The run itself is the last check: it is
 doubted if a few of its draws carry its variance.
+
+A *point* is a draw of the noise laid out as one vector by `ShiftSpace`, and an *entry* is one of
+its coordinates. A *level* is a level alpha, and a *mode* a separate region of the tail.
 """
 
 from collections.abc import Callable

@@ -1,9 +1,11 @@
 """The law that importance sampling draws from: a mixture of moves of the noise.
 
 Each component shifts the noise, in standard coordinates, and scales its normals. Two also have a
-shape, for tails that no few shifts cover: `Stretch` and `LargeEntries`. A draw is weighted by the
-noise's density over that of the whole mixture, whichever component it came from (Owen and Zhou,
-2000). A share of plain draws bounds that weight.
+*shape*, a law in place of standard normals, for tails that no few shifts cover: `Stretch` and
+`LargeEntries`. A draw is weighted by the noise's density over that of the whole mixture, whichever
+component it came from (Owen and Zhou, 2000). A share of plain draws bounds that weight, which is
+
+    1 / (plain + (1 - plain) x the sum over k of share_k x density_k / the noise's density).
 """
 
 from collections.abc import Callable

@@ -2,7 +2,8 @@
 
 This is the cross-entropy method. Each round draws from the mixture fitted so far, raises the
 thresholds as far as the draws allow, and adds the draws beyond them to a sample of the tail, to
-which the mixture is fitted anew. It may take half of a short run, and takes little of a long one.
+which the mixture is fitted anew. The *goals* are the tails that were asked for, where the
+thresholds stop. The pilot may take half the draws of a short run, and takes few of a long one.
 
 Draws from a mixture cannot show what it misses, so once the thresholds are reached, Markov chains
 check each mixture. What they measure is the *importance ratio*, the target's density over the
@@ -14,6 +15,10 @@ One point with a large ratio may be all that was ever seen of a mode, and is too
 So the worst points seen, by any draw or chain, are each given chains of their own, as in splitting.
 Those spread over the mode, and join the next fit. Draws from that mixture then weigh the mode, and
 it stays or proves negligible. The pilot ends on a mixture that it has checked.
+
+`Climb._round` is the place to start. The pilot ends when neither the chains nor the gain of the
+last fit call for another round, or when its rounds or its share of the draws run out. If it is then
+short of the goals, or the run would miss a part of the tail, the result is `NOT_CONVERGED`.
 """
 
 from typing import NamedTuple
@@ -194,7 +199,8 @@ class _Verdict(NamedTuple):
 class Climb(NamedTuple):
     """A pilot for the `goals`: tail probabilities, or if `in_loss_units` thresholds.
 
-    On a mesh, every device runs the same pilot.
+    `budget` is the draws of the pilot and the run together. On a mesh, every device runs the same
+    pilot.
     """
 
     loss: PointLoss

@@ -2,7 +2,10 @@
 
 A mean is estimated with no variance under the noise's density times what it averages. The VaR
 averages the event of passing a threshold, and the ES the excess over it. The target mixes the two,
-for every level, each divided by its own mean.
+for every level, each divided by its own mean. With s = `_ES_SHARE`, its density over the noise's is
+the mean, over the levels' thresholds t, of
+
+    (1 - s) 1{L > t} / P(L > t) + s (L - t)+ / E[(L - t)+].
 """
 
 from typing import NamedTuple, Self
@@ -111,7 +114,8 @@ class TailSample(NamedTuple):
         """With new draws from the latest proposal.
 
         Old and new points share each place as their densities there do (Veach and Guibas, 1995),
-        so the old ones keep whatever the new law misses.
+        so the old ones keep whatever the new law misses. The old ones count as draws from the
+        target, as many as their effective sample size.
         """
         new = points, losses, jnp.ones_like(losses), target_ratios, ratios
         both = self._make(jnp.concatenate(pair) for pair in zip(self, new, strict=True))

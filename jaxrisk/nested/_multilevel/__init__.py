@@ -1,1 +1,1 @@
-"""Multilevel Monte Carlo, with inner draws spent only near the VaR."""
+"""Multilevel Monte Carlo. Start with `_method.py`, which explains the whole."""

@@ -2,6 +2,9 @@
 
 The first attempt is a pilot, unless a plan is given. Pilots and the full run are the same code
 with other numbers, so the whole loop is one compiled program. Each level alpha has its own loop.
+
+The *present liability* is the `present` of a `NestedModel`. It moves every loss alike, so the
+levels leave it out, and it is estimated apart and taken from the figures.
 """
 
 import dataclasses

@@ -1,7 +1,9 @@
 """From the sums of a multilevel run to its figures, their errors and their biases.
 
-The VaR is where the estimated chances on the grid cross 1 - alpha. The ES follows from the mean
-excess over the grid's centre, less the area under those chances between the centre and the VaR.
+The VaR is where the estimated chances on the grid cross 1 - alpha. The excess is summed only over
+the grid's centre c, since the VaR is not known until the draws are made. So the ES is
+
+    VaR + (E[(L - c)+] - the integral of P(L > x) from c to the VaR) / (1 - alpha).
 
 The bias is the sum of the corrections of all the levels that were not drawn. Those of the deepest
 levels that are well measured are extended as a geometric series. That is right under a smooth
@@ -116,7 +118,11 @@ class BiasDecay(NamedTuple):
     rate: Array
 
     def bias(self, last: Array, weight: Array | float) -> Array:
-        """The biases of runs that end at the levels `last`, whose corrections have that weight."""
+        """The biases of runs that end at the levels `last`, whose corrections have that weight.
+
+        The levels left out add up to rate / (1 - rate) times the last correction, and its weight
+        puts back `weight` - 1 times that correction. At a rate of 1/2, a weight of 2 leaves none.
+        """
         missing = self.rate / (1 - self.rate) - (weight - 1)
         # The rate is never known well enough to cancel more than three quarters.
         missing = jnp.where(missing < 0, -1, 1) * jnp.maximum(jnp.abs(missing), 0.25)
@@ -353,7 +359,7 @@ def _roughness(
 
 
 def _decay(corrections: Array, stderrs: Array, last: Array) -> tuple[BiasDecay, Array]:
-    """Fit the deepest corrections to ES that are well measured, since those all have one sign.
+    """Fit a geometric decay to the ES's deepest well-measured corrections, which have one sign.
 
     The VaR's are noisier. In a smooth tail they are as large, so they count as at least that.
     A bias grows quickly with the rate of decay, so that is taken a standard error on the slow side.

@@ -3,6 +3,8 @@
 The levels need to know roughly where the VaR is, to spend their inner draws there. So each round
 of draws estimates the chance of passing 17 thresholds, and the next round's grid spans only those
 whose chance could still be 1 - alpha. A grid that misses the VaR leaps toward it.
+
+Here and in the files beside it, an array called `tail` is the probability 1 - alpha.
 """
 
 from typing import NamedTuple, Self
@@ -157,6 +159,6 @@ def over_range(grid: Grid, low: Array, high: Array) -> Grid:
 
 
 def _spanning(grid: Grid, width: Array) -> Grid:
-    """`grid`, with this width. Until the full round, inner means need be no finer than a cell."""
+    """`grid`, with this width. In a short round, an inner mean's error may be half a cell."""
     half = jnp.maximum(width / 2, grid.finest)
     return grid._replace(half_width=half, reach=half, precision=half / CELLS)

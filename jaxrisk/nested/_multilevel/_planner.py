@@ -303,7 +303,12 @@ def _draws(
     present: Present,
     sampler: LevelSampler,
 ) -> tuple[Array, Array]:
-    """The outer draws and those of the present liability, which is one more term to allocate."""
+    """The outer draws and those of the present liability, which is one more term to allocate.
+
+    With an outer draw's variance V and price C, and the present liability's deviation s, the two
+    counts minimise n C + n_present, given V / n + s^2 / n_present = `_STDERR`^2. V and s are in
+    units of the error wanted.
+    """
     old, of_present = attempt.plan, present.spread / target.error
     scale = (jnp.sqrt(levels.variance * levels.price) + of_present) / _STDERR**2
     growth = scale * jnp.sqrt(levels.variance / levels.price) / old.n

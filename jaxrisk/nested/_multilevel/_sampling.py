@@ -1,12 +1,17 @@
 """The climb of a block of outer draws through the levels, with ever fewer going on.
 
+At each level a draw keeps its inner draws, whose mean is A, and makes as many new ones, whose mean
+is B. X is the mean of both, and becomes the next level's A.
+
 A draw's chance of reaching a level is the plan's `survival` there, times its `nearness`. That is 1
 while its inner mean is within a few standard errors of the VaR, and then falls quickly. It depends
 only on inner draws that are already made, and each correction is divided by the chance. So a poor
-guess costs variance, and never bias.
+guess costs variance, and never bias. A short round also stops draws at the grid's `precision`, with
+no such weight. That does leave a bias, but a short round only places the grid.
 
 On a level whose `survival` is 1, all the draws in the tail go on too, and the correction is
-f(X) - f(A) in place of the antithetic one. That also takes out the noise of the old half.
+f(X) - f(A) in place of the antithetic one. It has the same mean, and cancels the f(A) that the
+levels before have added, so that only the less noisy f(X) is left.
 
 XLA needs fixed shapes, and the number of draws on a level is not fixed. So the draws wait in a
 queue, and are taken a chunk at a time. Those that go on are packed at the front of the same queue,
