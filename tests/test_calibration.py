@@ -29,9 +29,18 @@ def test_the_quadrature_agrees_with_numpys_own_draws():
         assert_within_errors(np.mean(losses > threshold), chance, np.sqrt(chance / n))
 
 
-@pytest.mark.parametrize(("method", "models"), [("Plain", 100), ("Nested", 40)])
-def test_runs_that_are_ok_cover_and_few_are_doubted_needlessly(method, models):
-    (row,) = calibration.main(models, seed=1, pairs=[("var_es", method)])
+@pytest.mark.parametrize(
+    ("question", "method", "models"),
+    [
+        ("var_es", "Plain", 100),
+        ("var_es", "Nested", 40),
+        ("sensitivities", "Nested", 40),
+        ("contributions", "Plain", 100),
+        ("minimize_es", "Plain", 20),
+    ],
+)
+def test_runs_that_are_ok_cover_and_few_are_doubted_needlessly(question, method, models):
+    (row,) = calibration.main(models, seed=1, pairs=[(question, method)])
     assert not row.is_wrong.any()
     assert_rate(row.covers, 0.92, 1)
     assert_rate(row.ok[row.is_well_posed], 0.95, 1)

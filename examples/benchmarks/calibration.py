@@ -28,6 +28,10 @@ RARE = 2.5
 WRONG = 5
 
 
+def whole(loss, u):
+    return loss
+
+
 class Book(NamedTuple):
     """A model of the family. For normals u and v, the projections of the factors on `axes`:
 
@@ -62,21 +66,31 @@ class Book(NamedTuple):
         )
         return self.of_index(jnp, index + shift)
 
-    def model(self, shift=0.0):
-        return Model(lambda x: self.offset + self.loss(x, shift), noise.Normal(FACTORS))
+    def model(self, shift=0.0, booked=whole):
+        """`booked(loss, u)` gives what is reported, such as positions that add up to the loss."""
 
-    def nested(self, shift=0.0):
+        def loss(x):
+            return booked(self.offset + self.loss(x, shift), self.axes[0] @ x)
+
+        return Model(loss, noise.Normal(FACTORS))
+
+    def nested(self, shift=0.0, booked=whole):
         def cashflow(y, z):
             paid = jnp.where(z > RARE, 1 / float(stats.norm.sf(RARE)), 0.0)
-            return self.loss(y, shift) * (1 + self.rare * (paid - 1)) + self.inner_sd * z
+            flow = self.loss(y, shift) * (1 + self.rare * (paid - 1)) + self.inner_sd * z
+            return booked(flow, self.axes[0] @ y)
 
-        return NestedModel(cashflow, noise.Normal(FACTORS), noise.Normal(), realised=self.offset)
+        realised = booked(self.offset, 0.0)
+        return NestedModel(cashflow, noise.Normal(FACTORS), noise.Normal(), realised=realised)
+
+    def normals_at(self, index):
+        """The u and the v beyond which the index is passed."""
+        u = np.log(np.maximum(1 + self.bend * index, 1e-300)) / self.bend
+        return u, (index - self.mode_start) / self.mode_slope
 
     def survival(self, index):
         """That of the index."""
-        u = np.log(np.maximum(1 + self.bend * index, 1e-300)) / self.bend
-        v = (index - self.mode_start) / self.mode_slope
-        return -np.expm1(special.log_ndtr(u) + special.log_ndtr(v))
+        return -np.expm1(sum(map(special.log_ndtr, self.normals_at(index))))
 
     def index_at(self, tail):
         return optimize.brentq(lambda x: self.survival(x) - tail, -10, 1e5, xtol=1e-12)
@@ -196,11 +210,55 @@ def true_risk(book):
     return upper, [(whole - top) / (upper - book.alpha)]
 
 
+def ask_contributions(book, _, model, **options):
+    """Those of a position that loses u, where a second one has the rest of the loss."""
+    positions = model(book, booked=lambda loss, u: jnp.stack([u, loss - u]))
+    found = var_and_es(jaxrisk.contributions(positions, book.alpha, **options))
+    return Figures(found.ok, *(x[:, 0] for x in found[1:]))
+
+
+def true_contributions(book, step=1e-4):
+    """The mean of u over the indices that give the VaR, and over the tail."""
+    tail = 1 - book.alpha
+    start, flat = book.index_at(tail), book.strike + np.array([0, book.atom])
+    ends = flat if flat[0] < start < flat[1] else start + np.array([-step, step])
+    (u, v), masses = book.normals_at(ends), book.survival(ends)
+    # E[u 1{index > x}], at both ends.
+    sums = stats.norm.pdf(u) * special.ndtr(v)
+    at_var = (sums[0] - sums[1]) / (masses[0] - masses[1])
+    return 0.0, [at_var, (sums[1] + at_var * (tail - masses[1])) / tail]
+
+
+def cost_of(book, shift):
+    """It is so convex that ES plus this cost has one minimum."""
+    return 4 * (1 + book.kink + book.gap) * shift**2
+
+
+def ask_minimum(book, _, model, n, **options):
+    """The least ES over a shift of the index that has a cost. It lies up to the `gap` lower."""
+
+    def model_at(shift):
+        return model(book, shift, lambda loss, u: loss + cost_of(book, shift))
+
+    best = jaxrisk.minimize_es(model_at, jnp.ones(()), book.alpha, n=8 * n, **options)
+    (low, high), stderr = best.estimate.interval().es, jnp.hypot(best.estimate.es_stderr, best.gap)
+    return Figures(best.ok, *(x[None] for x in (best.estimate.es, stderr, low - best.gap, high)))
+
+
+def true_minimum(book):
+    def es_at(shift):
+        return book.var_es(shift=shift)[1] + cost_of(book, shift)
+
+    return 0.0, [optimize.minimize_scalar(es_at, bounds=(-1, 1), method="bounded").fun]
+
+
 QUESTIONS = {
     "var_es": Question(ask_var_es, lambda book: (0.0, book.var_es())),
     "sensitivities": Question(ask_sensitivities, true_sensitivities),
     "exceedance": Question(ask_exceedance, true_exceedance),
     "risk": Question(ask_risk, true_risk),
+    "contributions": Question(ask_contributions, true_contributions),
+    "minimize_es": Question(ask_minimum, true_minimum),
 }
 
 
@@ -220,7 +278,13 @@ METHODS = {
     "Regression": Setup(methods.Regression(), 2**16, (0.01, 0.05), Book.nested),
     "Multilevel": Setup(methods.Multilevel(max_cost=1e8), 2**16, (0.01, 0.05), Book.nested),
 }
-PAIRS = [(question, method) for question in QUESTIONS for method in METHODS]
+# A search needs a million outer draws, which is too dear for hundreds of nested models.
+PAIRS = [
+    (question, method)
+    for question in QUESTIONS
+    for method, setup in METHODS.items()
+    if question != "minimize_es" or setup.model is Book.model
+]
 
 
 class Row(NamedTuple):
@@ -243,24 +307,33 @@ def is_well_posed(books, question, method):
     # `Multilevel` has levels for VaR and ES alone, and answers other questions as `Nested` does.
     if method == "Nested" or (method == "Multilevel" and question in ("exceedance", "risk")):
         return is_smooth & (books.rare == 0)
-    return books.gap == 0 if question == "sensitivities" else np.ones_like(is_smooth)
+    return (books.gap == 0) | (question not in ("sensitivities", "minimize_es"))
 
 
-def calibrate(question, method, models, seed):
-    """Run one pair on so many generated models."""
+def runs_on(question, method, models, seed):
+    """So many generated books, the true figures of each, and those that one run found."""
     (ask, truth_of), setup, rng = QUESTIONS[question], METHODS[method], np.random.default_rng(seed)
-    each = [generated(rng, setup.tails) for _ in range(models)]
+    # A search sizes its batches by the level, which therefore cannot be an argument.
+    is_search = question == "minimize_es"
+    tails = (max(setup.tails),) * 2 if is_search else setup.tails
+    each = [generated(rng, tails) for _ in range(models)]
     settings, truths = map(np.array, zip(*map(truth_of, each), strict=True))
-    books = Book(*map(np.stack, zip(*each, strict=True)))
 
     @jax.jit
     def run(book, setting, key):
+        book = book._replace(alpha=float(each[0].alpha)) if is_search else book
         return ask(book, setting, setup.model, key=key, n=setup.n, method=setup.method)
 
     rows = jax.tree.map(np.float32, list(zip(each, settings, strict=True)))
     keys = jax.random.split(jax.random.key(seed), models)
     runs = [jax.device_get(run(*row, key)) for row, key in zip(rows, keys, strict=True)]
-    found = Figures(*map(np.stack, zip(*runs, strict=True)))
+    books = Book(*map(np.stack, zip(*each, strict=True)))
+    return books, truths, Figures(*map(np.stack, zip(*runs, strict=True)))
+
+
+def calibrate(question, method, models, seed):
+    """Run one pair on so many generated models."""
+    books, truths, found = runs_on(question, method, models, seed)
     # An error bar of zero, as on an atom, is right if the figure is off only by rounding.
     rounding = 8 * np.finfo(np.float32).eps * np.abs(truths)
     covers = (found.low - rounding <= truths) & (truths <= found.high + rounding)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._core import LaneErrors, Status, first_fault, root_sum_square, stop_gradient
+from jaxrisk._core import LaneErrors, Status, dot, first_fault, root_sum_square, stop_gradient
 from jaxrisk._measures._law import Errors, Law, Question, Reading, with_faults
 from jaxrisk._methods import BIAS_STDERRS, Extrapolation, Pilot
 from jaxrisk._summaries import is_unusable, starved_doubt, starved_factor
@@ -13,6 +13,9 @@ from jaxrisk._summaries import is_unusable, starved_doubt, starved_factor
 # A correction for bias of more standard errors than this is doubted. On generated models, smooth
 # ones needed about 1 at most, and an atom within the inner noise of a threshold 4.7 or more.
 _MOST_CORRECTION = 4
+# The settings are too coarse for a figure if its `slope` at the first is this many times that at
+# another. Smooth tails gave up to 1.1, and the atom of a cap that a fit had spread 1.6 or more.
+_MOST_SHARPENING = 1.4
 
 
 class Answer(NamedTuple):
@@ -22,6 +25,8 @@ class Answer(NamedTuple):
         gaps: Each lane's part in the error, if the error bar comes from the lanes, and else None.
         lane_errors: What `combine` needs.
         rmse: The largest error that the user has asked the method for, if any.
+        slope: The derivative by a shift of all the losses. For a probability it is the density.
+        slope_stderr: A bound on its standard error.
     """
 
     values: Array
@@ -33,6 +38,8 @@ class Answer(NamedTuple):
     gaps: Array | None
     lane_errors: LaneErrors | None = None
     rmse: Array | None = None
+    slope: Array | None = None
+    slope_stderr: Array | None = None
 
     @classmethod
     def of(cls, question: Question, law: Law, replicated: bool = True) -> tuple[Self, Reading]:
@@ -63,6 +70,11 @@ class Answer(NamedTuple):
         stderr = jnp.where(is_unusable(status), jnp.nan, stderr)
         no_bias = jnp.zeros_like(stderr)
         answer = cls(values, stderr, skewness, no_bias, status, law.draws, gaps, lane_errors)
+        probabilities, weights = stop_gradient((law.probabilities, law.cells.weight))
+        answer = answer._replace(
+            slope=dot(reading.pathwise, probabilities),
+            slope_stderr=jnp.sqrt(dot(reading.pathwise**2, probabilities * weights) / law.draws),
+        )
         return answer, reading._replace(influence=errors.influence)
 
     def extrapolated(self, how: Extrapolation) -> Self:
@@ -86,7 +98,7 @@ class Answer(NamedTuple):
         bias = combined(how.bias_weights, stop_gradient(self.values))
         allowed = stderr + BIAS_STDERRS * root_sum_square(combined(how.bias_weights, gaps))
         is_small = (jnp.abs(bias) <= allowed) & (jnp.abs(correction) <= _MOST_CORRECTION * stderr)
-        doubt = first_fault((~is_small, how.doubt))
+        doubt = first_fault((~is_small | self._is_sharpest_at_first_setting(), how.doubt))
         return type(self)(
             values=self.values[0] + correction,
             stderr=jnp.hypot(stderr, jnp.nan_to_num(jnp.hypot(stop_gradient(correction), bias))),
@@ -98,6 +110,11 @@ class Answer(NamedTuple):
             lane_errors=lane_errors,
             rmse=how.rmse,
         )
+
+    def _is_sharpest_at_first_setting(self) -> Array:
+        assert self.slope is not None and self.slope_stderr is not None
+        slopes = jnp.abs(self.slope)
+        return slopes[0] - BIAS_STDERRS * self.slope_stderr[0] > _MOST_SHARPENING * slopes.min(0)
 
     def after(self, pilot: Pilot) -> Self:
         """With the cost and any doubt of the run's `pilot`."""

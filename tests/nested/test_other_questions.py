@@ -1,12 +1,14 @@
 """Curves, measures and sensitivities of nested losses that are not smooth."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from scipy import stats
 
 import jaxrisk
 from jaxrisk import NestedModel, Status, measures, methods, noise
-from tests.truth import assert_within_errors
+from tests.truth import assert_rate, assert_within_errors
 
 pytestmark = [
     pytest.mark.slow,
@@ -28,16 +30,7 @@ def test_a_measure_of_a_rare_inner_cash_flow_is_doubted(key):
     assert found.status == Status.INNER_BIAS
 
 
-FIT_HIDES_THE_ATOM = pytest.mark.xfail(
-    reason="A smooth fit spreads the cap's atom, and is ok at 0.09 for 0.119.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
-@pytest.mark.parametrize(
-    "method", [methods.Nested(), pytest.param(methods.Regression(), marks=FIT_HIDES_THE_ATOM)]
-)
+@pytest.mark.parametrize("method", [methods.Nested(), methods.Regression()])
 def test_a_threshold_within_the_inner_noise_of_a_cap_is_doubted(method, key):
     model = seen_through_noise(lambda y: jnp.minimum(y, 1.2), inner_sd=0.9)
     found = jaxrisk.exceedance(model, jnp.array([0.0, 1.18]), key=key, n=2**14, method=method)
@@ -60,3 +53,72 @@ def test_a_kink_below_a_multilevel_var_stays_out_of_its_derivative(key):
 
     found = jaxrisk.sensitivities(model_at, 0.0, ALPHA, key=key, n=2**16).check()
     assert_within_errors([found.var, found.es], 12, [found.var_stderr, found.es_stderr])
+
+
+@pytest.mark.parametrize("method", [methods.Nested(), methods.Multilevel(), methods.Regression()])
+def test_a_derivative_on_an_atom_that_inner_noise_has_blurred_is_not_trusted(method, key):
+    """The loss is flat from 1.83 to 1.98, and the VaR lies there, so a shift does not move it."""
+
+    def model_at(shift):
+        return seen_through_noise(lambda y: y + shift - jnp.clip(y + shift - 1.83, 0, 0.15), 0.8)
+
+    found = jaxrisk.sensitivities(model_at, 0.0, ALPHA, key=key, n=2**14, method=method)
+    assert not found.ok or abs(found.var) < 4 * found.var_stderr
+
+
+def test_the_derivative_by_a_factor_that_a_fit_omits_has_an_honest_error_bar(key):
+    """The run's tail does not depend on the second factor, so its figure is 0."""
+
+    def model_at(loading):
+        return NestedModel(
+            lambda y, z: y[0] + loading * y[1] + 0.5 * z, noise.Normal(2), noise.Normal()
+        )
+
+    method, loading = methods.Regression(factors=lambda y: y[0]), 0.04
+    found = jaxrisk.sensitivities(model_at, loading, ALPHA, key=key, n=2**20, method=method).check()
+    z = stats.norm.ppf(ALPHA)
+    truth = np.array([z, stats.norm.pdf(z) / (1 - ALPHA)]) * loading / np.hypot(1, loading)
+    errors = np.array([found.var_stderr, found.es_stderr])
+    assert np.all(np.abs(np.array([found.var, found.es]) - truth) < errors)
+    # The bias counts twice, and sampling adds less than that again.
+    assert np.all(errors < 4 * truth)
+
+
+def test_contributions_are_doubted_where_the_fit_misses_a_cap(key):
+    def positions(y, z):
+        return jnp.stack([y + 0.4 * z, jnp.minimum(1.9 - y, 0)])
+
+    model = NestedModel(positions, noise.Normal(), noise.Normal())
+    found = jaxrisk.contributions(model, 0.95, key=key, n=2**16, method=methods.Regression())
+    errors = np.abs(found.var[0] - stats.norm.ppf(0.95)) / found.var_stderr[0]
+    assert found.status == Status.POOR_FIT or errors < 4
+
+
+def test_the_derivative_of_a_measure_counts_its_correction(key):
+    """Noise carries capped losses into the range, where they do not follow the shift."""
+
+    def model_at(shift):
+        return seen_through_noise(lambda y: jnp.minimum(y + shift, 2.0), inner_sd=0.6)
+
+    measure = measures.RangeVaR(0.9, 0.97)
+    found = jaxrisk.sensitivities(
+        model_at, 0.0, measure, key=key, n=2**16, method=methods.Nested(32)
+    )
+    assert_within_errors(found.value, 1, found.stderr)
+
+
+class Deviation(measures.Measure):
+    def value(self, losses, probabilities):
+        return jnp.sqrt(probabilities @ (losses - probabilities @ losses) ** 2)
+
+
+def test_a_smooth_loss_is_not_doubted_for_a_slope_that_is_only_noise(key):
+    """A deviation has no slope, and few draws give the density at a far threshold."""
+    model, thresholds = seen_through_noise(lambda y: y, 0.5), jnp.linspace(-2.7, 2.7, 28)
+
+    def figures(key):
+        curve = jaxrisk.exceedance(model, thresholds, key=key, n=2**14)
+        return curve.ok, jaxrisk.risk(model, Deviation(), key=key, n=2**14).ok
+
+    for ok in jax.lax.map(figures, jax.random.split(key, 40)):
+        assert_rate(ok, 0.95, 1)

@@ -150,3 +150,22 @@ def test_bad_input_is_named():
         sensitivities(ShortPut().model(), 1.0, 0.9, key=KEY)
     with pytest.raises(TypeError, match="`noise` must have `log_prob`"):
         noise.LikelihoodRatio(noise.Keys())
+
+
+@pytest.mark.parametrize("on_host", [False, True])
+def test_an_atom_that_rounding_has_smeared_shares_out_its_es_as_one_atom(on_host, key):
+    """A claim less its recovery is the retention, but for rounding that grows with the claim."""
+    retention, xp = 0.7, np if on_host else jnp
+
+    def positions(x):
+        claim = xp.exp(x)
+        return xp.stack([claim, -xp.maximum(claim - retention, 0)], axis=-1)
+
+    model = Model(positions, noise.Normal())
+    if on_host:
+        model = Model.from_numpy_sampler(lambda rng, n: positions(rng.standard_normal(n)))
+    found = contributions(model, 0.95, key=key, n=2**17)
+    edge = np.log(retention)
+    claim_on_the_atom = np.exp(0.5) * stats.norm.sf(edge - 1) / stats.norm.sf(edge)
+    errors = [found.var_stderr[0], found.es_stderr[0]]
+    assert_within_errors([found.var[0], found.es[0]], claim_on_the_atom, errors)

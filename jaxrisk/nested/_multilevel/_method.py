@@ -100,8 +100,8 @@ class Multilevel(NestedMethod):
         focus: The figure that `rmse` and the plan are for, "es" or "var". The other has an error
             bar too.
         plan: In place of `rmse`, the `plan` of an earlier result. There is then no pilot.
-        max_cost: The most cash flows for each level alpha. If a pilot shows that the run would take
-            more, the result is the pilot's, and is not `ok`.
+        max_cost: If a pilot forecasts more cash flows than this for a level alpha, the result is
+            the pilot's, and is not `ok`. On an atom or a rare cash flow the forecast can be low.
         outer: How the outer noise is drawn, such as `Importance()` for a rare tail.
 
     >>> option, method = cases.NestedOption().model(), methods.Multilevel(rmse=0.01)
