@@ -32,5 +32,5 @@ from jaxrisk._derivatives._window_check import (
     CheckedMoments,
     CheckedWindow,
     Jackknifed,
-    rows_of,
+    row_count,
 )

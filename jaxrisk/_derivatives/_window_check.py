@@ -149,7 +149,7 @@ class CheckedWindow(NamedTuple):
         return ties, below, ~ties & (gap > 0) & (gap <= self.reach[3] + slack)
 
 
-def rows_of(window: Window | CheckedWindow) -> int:
+def row_count(window: Window | CheckedWindow) -> int:
     """How many sums `window.rows` gives."""
     return CHECKED_ROWS if isinstance(window, CheckedWindow) else ROWS
 

@@ -42,7 +42,7 @@ from jaxrisk._derivatives import (
     jackknife_stderr,
     jumps,
     noise_errors,
-    rows_of,
+    row_count,
 )
 from jaxrisk._engine import Budget, Engine, Launch, Source, launched
 from jaxrisk._measures import Answered, Measure, question_for, risk_from
@@ -246,7 +246,7 @@ def _jackknifed(
 
     windows, halves = run.replay.checked_windows(run.source), eqx.partition(run.source, masks[0])
     moments, sums = run.replay.sums(*halves, windows, True)
-    no_less = jnp.zeros((*moments.draws.shape, rows_of(windows), len(less)), less.dtype)
+    no_less = jnp.zeros((*moments.draws.shape, row_count(windows), len(less)), less.dtype)
     pulled_back = jax.vmap(jax.vmap(jax.vmap(by_params)))
     sums = pulled_back(sums, no_less)
     found = jax.vmap(Jackknifed.of)(windows, moments, sums)

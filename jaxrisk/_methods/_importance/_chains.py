@@ -21,8 +21,8 @@ from jaxrisk._methods._importance._mixture import (
     LEAST_PLAIN,
     Mixture,
     capped_exp,
+    component_rows,
     components_at,
-    rows_of,
     select_rows,
 )
 from jaxrisk._methods._importance._target import Target
@@ -304,7 +304,7 @@ def evaluate_round(
         progress = step.astype(dtype) / (schedule.exploring - 1).astype(dtype)
         widths = chains.widths(progress, radius, dice)
 
-        shifts = rows_of(mixture.shifts, components, 0)
+        shifts = component_rows(mixture.shifts, components, 0)
         if space.normals < space.dimension:
             # An entry that is not a normal is widened by a shift at random.
             other = random_uniform(sibling(batch_key, np.uint32(2), 1), dice.shape, dtype)

@@ -103,8 +103,8 @@ def _m_step(
     are costly to find and change only if it `turns`.
     """
     u, normals, index = particles.standardised, space.normals, np.arange(len(shares))
-    # Here `noise` is one over each component's effective sample size.
-    means, noise = dot(pulls, u), jnp.sum(pulls**2, axis=1, keepdims=True)
+    # The size is each component's effective sample size.
+    means, inverse_size = dot(pulls, u), jnp.sum(pulls**2, axis=1, keepdims=True)
     spreads = dot(pulls, u * u) - means**2
     known, freedom = _along_slopes(particles, pulls, means)
     shapes, common, moved = mixture.shapes, mixture.scales[STRETCHED, :1], jnp.zeros_like(means)
@@ -133,12 +133,12 @@ def _m_step(
     wide = jnp.maximum(jnp.maximum(spreads, 1), typical)
     (rest, squares), (shift_freedom, scale_freedom) = _shrunk(
         jnp.stack([means - moved - known, spreads]),
-        noise[None] * jnp.stack([wide, 2 * wide * jnp.maximum(typical, 1)]),
-        1 + noise[None],
+        inverse_size[None] * jnp.stack([wide, 2 * wide * jnp.maximum(typical, 1)]),
+        1 + inverse_size[None],
     )
-    narrows = (typical < _CLEARLY_NARROW - 2 * noise) & (normals >= _ENTRIES_TO_NARROW)
+    narrows = (typical < _CLEARLY_NARROW - 2 * inverse_size) & (normals >= _ENTRIES_TO_NARROW)
     least = jnp.where(narrows, typical + _NARROW_MARGIN, 1)
-    is_held = squares + 4 * noise < _HELD_VARIANCE
+    is_held = squares + 4 * inverse_size < _HELD_VARIANCE
     is_held &= jnp.sum(is_held, axis=1, keepdims=True) >= _ENTRIES_OF_A_CORNER
     least = jnp.where(is_held, jnp.minimum(least, squares + _CORNER_MARGIN), least)
     scales = jnp.sqrt(jnp.maximum(squares, least))[:, :normals]

@@ -214,7 +214,7 @@ class LargeEntries(NamedTuple):
 
     def refitted(self, z: Array, weights: Array) -> tuple[Self, Array, Array]:
         """Itself after a step of EM, each entry's mean move, and the degrees of freedom."""
-        (moves, totals), noise = self._terms(z), dot(weights, weights)
+        (moves, totals), inverse_size = self._terms(z), dot(weights, weights)
         alone = (moves[0] + moves[1]) / totals
         posteriors = moves / totals[None] * (1 + (1 - alone) / alone.sum(1, keepdims=True))[None]
         sums = dot(weights, jnp.concatenate([posteriors, posteriors * z[None]]))
@@ -222,16 +222,18 @@ class LargeEntries(NamedTuple):
             x.reshape(2, 2, -1) for x in (sums, sums.mean(1, keepdims=True))
         )
         # Each entry borrows four draws from the others, and the more of its rate the fewer it has.
-        sizes = (moved + 4 * noise * mean_move / (mean_rate + 1e-20)) / (rates + 4 * noise)
+        prior = 4 * inverse_size
+        sizes = (moved + prior * mean_move / (mean_rate + 1e-20)) / (rates + prior)
         signs = jnp.asarray([[1], [-1]], z.dtype)
         count = mean_rate.sum() * z.shape[1]
-        borrowed = jnp.clip(z.shape[1] * noise / count, *_BORROWED)
+        borrowed = jnp.clip(z.shape[1] * inverse_size / count, *_BORROWED)
         smooth = (1 - borrowed) * rates + borrowed * mean_rate + 1e-3 / rates.size
         smooth *= jnp.maximum(count - 1, _LEAST_OTHERS) / count
         # A float32 uniform meets these rates exactly.
         smooth = jnp.ceil(jnp.minimum(smooth, 0.49) * 2.0**22) * 2.0**-22
         fit = type(self)(smooth, signs * jnp.maximum(signs * sizes, _LEAST_LARGE))
-        return fit, moved[0] + moved[1], jnp.sum(jnp.minimum(rates / noise, 1)) * (1 - borrowed)
+        degrees = jnp.sum(jnp.minimum(rates / inverse_size, 1)) * (1 - borrowed)
+        return fit, moved[0] + moved[1], degrees
 
     def _terms(self, z: Array) -> tuple[Array, Array]:
         """Each entry's density over a normal's: the parts owed to either move, and the whole."""
@@ -315,7 +317,7 @@ class Mixture(NamedTuple):
                     return jnp.where((components == k)[:, None], reshape(z), z)
 
                 z = jax.lax.cond(self.shares[k] > 0, reshaped, lambda z: z, z)
-        z = z * rows_of(self.scales, components, 1) + parameters[:, : space.normals]
+        z = z * component_rows(self.scales, components, 1) + parameters[:, : space.normals]
         return space.points(z, parameters, randomness)
 
     def centred(self, k: int, points: Array) -> Array:
@@ -338,7 +340,7 @@ class Mixture(NamedTuple):
         return jnp.pad(logs, ((0, rows - len(logs)), (0, 0)))
 
 
-def rows_of(table: Array, components: Array, plain: float) -> Array:
+def component_rows(table: Array, components: Array, plain: float) -> Array:
     """The row of each component. One past the last has the value `plain` throughout."""
     padded = jnp.pad(table, ((0, 1), (0, 0)), constant_values=plain)
     return padded.at[components].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -404,7 +406,7 @@ class ImportancePlan(NamedTuple):
         mixture, plain, fixed = self.mixture, self.plain, stop_gradient(space)
         parameters = fixed.parameters(mixture.shifts)
         table = components_at((np.arange(_PARTS) + 0.5) / _PARTS, mixture.shares, plain)
-        by_part = rows_of(parameters, table, 0)
+        by_part = component_rows(parameters, table, 0)
 
         def draw(key: PRNGKeyArray, block: Array, lane: Array) -> tuple[PyTree, Array]:
             words, randomness = fixed.lane_randomness(key, block, lane, size)

@@ -158,7 +158,7 @@ class _Sampled(NamedTuple):
         nan_mass: The probability of a NaN loss.
         in_pool: The importance ratio of each point of the pool.
         divergence: The mean of its logarithm.
-        variance: Its mean, which is the relative second moment of one draw.
+        second_moment: Its mean, which is the relative second moment of one draw.
         plain: As in `_State`.
         chain_targets: The target's density over the noise's, at each chain.
         on_chains: The importance ratio at each chain, or 0 before they have begun.
@@ -170,7 +170,7 @@ class _Sampled(NamedTuple):
     nan_mass: Array
     in_pool: Array
     divergence: Array
-    variance: Array
+    second_moment: Array
     plain: Array
     chain_targets: Array
     on_chains: Array
@@ -308,10 +308,10 @@ class Climb(NamedTuple):
         pool = pool._replace(target_ratios=target_ratios)
         has_halved = target.probabilities.min() <= state.target.probabilities.min() / 2
         in_pool = jnp.where(pool.weights > 0, pool.target_ratios / pool.ratios, 1)
-        divergence, variance, if_plain = dot(
+        divergence, second_moment, if_plain = dot(
             jnp.stack([jnp.log(in_pool), in_pool, pool.target_ratios]), pool.weights
         )
-        plain = _plain_share(target, variance, if_plain)
+        plain = _plain_share(target, second_moment, if_plain)
         on_chains = chain_targets / (plain + (1 - plain) * at_chains)
         return _Sampled(
             pool=pool,
@@ -320,7 +320,7 @@ class Climb(NamedTuple):
             nan_mass=nan_mass,
             in_pool=in_pool,
             divergence=divergence,
-            variance=variance,
+            second_moment=second_moment,
             plain=plain,
             chain_targets=chain_targets,
             on_chains=jnp.where(state.schedule.due > 0, on_chains, 0),
@@ -335,11 +335,12 @@ class Climb(NamedTuple):
         is_cleared = marks.is_cleared | (seems_negligible & ~is_stuck)
         on_chains = jnp.where(is_cleared & (on_chains > 0), 1, on_chains)
         on_chains = jnp.where(is_stuck, 2 * left, on_chains)
-        misses, needs_refit = self._misses(on_chains, marks.is_moved, found.variance, left)
-        joining = _JOINING_RATIO * jnp.minimum(found.variance, _UNEVEN_RADII * found.target.radius)
+        misses, needs_refit = self._misses(on_chains, marks.is_moved, found.second_moment, left)
+        uneven = _UNEVEN_RADII * found.target.radius
+        joining = _JOINING_RATIO * jnp.minimum(found.second_moment, uneven)
 
         # Beyond this ratio, a part of the tail as large as the run's error gets less than one draw.
-        limit = jnp.maximum(jnp.sqrt(jnp.maximum(left, 0) * found.variance), joining)
+        limit = jnp.maximum(jnp.sqrt(jnp.maximum(left, 0) * found.second_moment), joining)
         # The weights of the first, wide draws say little. Later a light point is in a known mode.
         counts = (state.schedule.taken == 0) | (pool.weights > _NEGLIGIBLE_SHARE)
         in_pool = jnp.where(counts & (state.schedule.due > 0), found.in_pool, 0)
@@ -397,7 +398,7 @@ class Climb(NamedTuple):
         return target, is_deep | (target.probabilities.min() < _DEEPEST)
 
     def _misses(
-        self, importance_ratios: Array, is_moved: Array, variance: Array, left: Array
+        self, importance_ratios: Array, is_moved: Array, second_moment: Array, left: Array
     ) -> tuple[Array, Array]:
         """Whether the run would miss a part of the tail that matters; and whether to refit.
 
@@ -406,7 +407,7 @@ class Climb(NamedTuple):
         draws = jnp.stack([left, jnp.minimum(left / 4, _DRAWS_TO_REACH)])
         unseen = unseen_shares(jnp.where(is_moved, 0, importance_ratios), draws)
         allowed = 1.5 / jnp.sum(~is_moved).astype(left.dtype)
-        allowed += jnp.minimum(jnp.sqrt(variance / left), _MOST_UNSEEN_SHARE)
+        allowed += jnp.minimum(jnp.sqrt(second_moment / left), _MOST_UNSEEN_SHARE)
         stranded = jnp.sum(is_moved & (importance_ratios > left)) >= _STRANDED_CHAINS
         return (unseen[0] > allowed) | stranded, unseen[1] > allowed
 
@@ -472,12 +473,12 @@ class Climb(NamedTuple):
         return radius_of(self._least_tail(target))
 
 
-def _plain_share(target: Target, variance: Array, if_plain: Array) -> Array:
+def _plain_share(target: Target, second_moment: Array, if_plain: Array) -> Array:
     """The share of the run to draw from the noise itself, as a defence (Hesterberg, 1995).
 
     It takes the second moments under the mixture and on plain draws. An uneven fit needs more.
     """
     is_shallow = (target.probabilities > _SHALLOW) & (target.mean_excesses > 0)
-    plain = jnp.where(variance > _UNEVEN_RADII * target.radius, _PLAIN_IF_UNEVEN, LEAST_PLAIN)
-    plain = jnp.where(is_shallow.any() | (variance > if_plain), _PLAIN_IF_HARMFUL, plain)
-    return jnp.where(is_shallow.all(), 1, plain).astype(variance.dtype)
+    plain = jnp.where(second_moment > _UNEVEN_RADII * target.radius, _PLAIN_IF_UNEVEN, LEAST_PLAIN)
+    plain = jnp.where(is_shallow.any() | (second_moment > if_plain), _PLAIN_IF_HARMFUL, plain)
+    return jnp.where(is_shallow.all(), 1, plain).astype(second_moment.dtype)

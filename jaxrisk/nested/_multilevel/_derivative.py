@@ -22,7 +22,7 @@ from jaxrisk._derivatives import (
     Window,
     half_width,
     near_share,
-    rows_of,
+    row_count,
 )
 from jaxrisk._engine import Budget, total
 from jaxrisk.nested._inner import STRAND
@@ -98,7 +98,7 @@ class _Gradients:
 
     @property
     def rows(self) -> int:
-        return rows_of(self.window)
+        return row_count(self.window)
 
     @property
     def groups(self) -> int:

@@ -5,8 +5,8 @@ noise widens the tail, and so biases VaR and ES by about 1 / m. Giving every out
 draws for an error e costs e^-3 cash flows.
 
 The idea. Both figures follow from means E[f(L)], for f(L) = 1{L > x} and (L - x)+ with x near the
-VaR. Let level l have m = 8 x 2^l inner draws, with A and B the means of their two halves. Each
-half is a mean of the level before, so the sum
+VaR. Let level l have m = 8 x 2^l inner draws, whose mean is X, with A and B the means of the old
+and the new half. Each half is a mean of the level before, so the sum
 
     E[f(X at the last level)] = E[f(X at level 0)] + sum over l > 0 of E[f(X) - (f(A) + f(B)) / 2]
 
