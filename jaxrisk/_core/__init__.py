@@ -43,6 +43,7 @@ from jaxrisk._core._compile import (
     compiled,
     compiled_quickly,
     depends_on,
+    inputs_read,
     is_being_traced,
     on_cpu,
     stored,

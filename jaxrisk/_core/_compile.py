@@ -2,12 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, Var
 from jaxtyping import Array, PyTree
 
 from jaxrisk._core._checks import is_traced
@@ -102,7 +103,18 @@ def stored(function: Callable[..., T], *arrays: Array) -> T:
 def depends_on(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
     """False if it is plain from its trace that `function` never reads `argument`."""
     jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    reached = set(map(id, jaxpr.invars))
+    return _reaches_output(jaxpr, jaxpr.invars)
+
+
+def inputs_read(function: Traced) -> list[bool]:
+    """`depends_on`, for each array that a function from `trace` takes."""
+    assert isinstance(function.program, Recorded)
+    jaxpr = function.program.jaxpr
+    return [_reaches_output(jaxpr, [variable]) for variable in jaxpr.invars]
+
+
+def _reaches_output(jaxpr: Jaxpr, inputs: Sequence[Var]) -> bool:
+    reached = set(map(id, inputs))
     for equation in jaxpr.eqns:
         if reached.intersection(map(id, equation.invars)):
             reached.update(map(id, equation.outvars))

@@ -38,6 +38,7 @@ from jaxrisk._engine._source import (
     DrawLane,
     Source,
     on_standard_normals,
+    traced_draw,
     without_weightless,
 )
 from jaxrisk._engine._threads import Fold, drive_in_threads, steps_a_job

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Traced, rematerialised, stored, trace
+from jaxrisk._core import Traced, inputs_read, rematerialised, stored, trace
 from jaxrisk._engine._blocks import map_in_pieces, most_at_once, one_row_of
 from jaxrisk._model import Model
 from jaxrisk.noise import LANES, Normal, one_draw, over_lanes, over_parts
@@ -66,9 +66,8 @@ class Source(eqx.Module):
 
         `key` serves only to trace them. Set `replicated` yourself if the noise is a `Sobol`.
         """
-        place = key, jnp.int32(0), jnp.int32(0)
-        traced = trace("noise", draw, *place)
-        draws, weights = jax.eval_shape(lambda: traced(*place))
+        traced = traced_draw(draw, key)
+        draws, weights = traced.output
         lengths = {x.shape[:1] for x in jax.tree.leaves((draws, weights))}
         if lengths != {(block_size // LANES,)} or (weighted and weights is None):
             raise ValueError(
@@ -151,6 +150,23 @@ class Source(eqx.Module):
         if not self.weighted or weights is None:
             return losses
         return jax.tree.map(lambda x: without_weightless(x, weights), losses), weights
+
+
+def traced_draw(draw: DrawLane, key: PRNGKeyArray) -> Traced:
+    """`draw`, traced. It raises if `draw` gives no pair, or plainly repeats its draws."""
+    traced = trace("noise", draw, key, jnp.int32(0), jnp.int32(0))
+    if not isinstance(traced.output, tuple | list) or len(traced.output) != 2:
+        raise TypeError(
+            "A method's `draw` must return a pair: the draws, and their weights or None. "
+            f"It gave {traced.output}."
+        )
+    is_random, *reads_place = inputs_read(traced)
+    if is_random and not all(reads_place):
+        raise ValueError(
+            "A method's `draw` ignores `block` or `lane`. Its `key` is the same for all of them, "
+            "so it would repeat its draws. Use `extend.draw_lane`, or fold both into the key."
+        )
+    return traced
 
 
 def _joined(draw: Callable[[Array], PyTree], first: Array, count: int, stride: int) -> PyTree:

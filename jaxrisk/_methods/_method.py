@@ -10,11 +10,20 @@ import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxrisk._core import Extensible, is_users_subclass, stop_gradient
+from jaxrisk._core import Extensible, depends_on, is_users_subclass, stop_gradient
 from jaxrisk._derivatives import Run
-from jaxrisk._engine import Budget, DrawLane, Source, largest_block, on_standard_normals, work_of
+from jaxrisk._engine import (
+    Budget,
+    DrawLane,
+    Source,
+    largest_block,
+    on_standard_normals,
+    traced_draw,
+    work_of,
+)
 from jaxrisk._methods._corrections import with_cost
 from jaxrisk._methods._extrapolation import Extrapolation, with_bias_checked
 from jaxrisk._methods._pilot import Pilot, after_pilot, pilot_or_resumed
@@ -66,7 +75,7 @@ class Method(Extensible):
         here functions of the outer draw. The loss must itself subtract `present`, which is an array
         or a `Model` whose mean it is.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define `source`.")
 
     def extrapolation(
         self, model: Any, plan: PyTree, key: PRNGKeyArray, budget: Budget
@@ -119,8 +128,7 @@ class Sampling(Method):
     the draws are like.
 
     Attributes:
-        weighted: The draws come from another law, and their weights are likelihood ratios. If
-            not, any weights that `sampler` gives are ignored.
+        weighted: The draws come from another law, and their weights are likelihood ratios.
         independent: The draws of a lane are independent. If not, errors come from the spread of
             the 32 lanes, and a run that ends inside a block takes each lane's first draws. So those
             must be a fair sample too: strata, for example, must come in a random order.
@@ -135,7 +143,7 @@ class Sampling(Method):
         A run draws in blocks, each of 32 independent lanes. `draw` gets the same key for every
         block and lane, so it must draw through `draw_lane`, or fold both numbers into the key.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define `sampler`.")
 
     def source(self, model: Any, plan: PyTree, key: PRNGKeyArray, block_size: int) -> Source:
         """The model's loss on the draws of `sampler`."""
@@ -220,6 +228,8 @@ def scored_sampler(
     method: Sampling, noise: PyTree, plan: PyTree, key: PRNGKeyArray, size: int
 ) -> DrawLane:
     """`method.sampler`. If that is not `weighted` it gets weights of 1, which carry any score."""
+    if is_users_subclass(method):
+        _check_sampler(method, method.sampler(noise, plan, key, size), key)
     if method.weighted:
         return method.sampler(noise, plan, key, size)
 
@@ -227,6 +237,17 @@ def scored_sampler(
         return with_scores(noise, lambda x: method.sampler(x, plan, key, size)(*place)[0])
 
     return scored
+
+
+def _check_sampler(method: Sampling, draw: DrawLane, key: PRNGKeyArray) -> None:
+    """Refuse the slips that would give a wrong figure with a small error bar."""
+    if traced_draw(draw, key).output[1] is None or method.weighted:
+        return
+    if depends_on(lambda key: draw(key, jnp.int32(0), jnp.int32(0))[1], key):
+        raise ValueError(
+            f"The `sampler` of {type(method).__name__} gives weights, which would be ignored. "
+            "Set `weighted: ClassVar[bool] = True` in the class, or return None for them."
+        )
 
 
 def is_replicated(method: Sampling, noise: PyTree) -> bool:

@@ -26,8 +26,7 @@ class Pilot(NamedTuple):
 
     Attributes:
         plan: Any pytree of arrays. It carries no derivative, and a run's `state` keeps it.
-            With None, `var_es` ignores `cost` and `doubt`. A pilot that only checks can give `()`.
-        cost: The evaluations of the loss that it took. They count towards `n`.
+        cost: The evaluations of the loss that it took. With a `plan`, they count towards `n`.
         doubt: A `Status` code for the run, if the pilot has found a fault, and else 0. The run
             is then also doubted if a few draws carry its variance. None skips both checks.
     """
@@ -68,6 +67,8 @@ def pilot_or_resumed(
     tails = stop_gradient(request.level).ravel().tail(model._dtype)
     budget = request.budget if block_size is None else request.budget.in_batches_of(block_size)
     pilot = stop_gradient(plan(stop_gradient(model), tails, pilot_key(key), budget))
+    if not isinstance(pilot, Pilot):
+        raise TypeError(f"A method's `plan` must return an `extend.Pilot`, got {pilot!r}.")
     if pilot.plan is None:
         return pilot, request, state
     if state is not None:
@@ -83,10 +84,10 @@ def pilot_key(key: PRNGKeyArray) -> PRNGKeyArray:
 
 def after_pilot(estimate: E, pilot: Pilot, cost: Array | int) -> E:
     """`estimate`, with the pilot's `cost` and doubt, and with its plan in the state."""
-    if pilot.plan is None:
-        return estimate
-    state = PlannedState(estimate.state, pilot.plan, jnp.asarray(pilot.cost), pilot.doubt)
-    estimate = with_cost(dataclasses.replace(estimate, state=state), jnp.asarray(cost), pilot.cost)
+    if pilot.plan is not None:
+        state = PlannedState(estimate.state, pilot.plan, jnp.asarray(pilot.cost), pilot.doubt)
+        estimate = dataclasses.replace(estimate, state=state)
+        estimate = with_cost(estimate, jnp.asarray(cost), pilot.cost)
     if pilot.doubt is None:
         return estimate
     # A pilot that checks its plan has the run's own draws check it too.
