@@ -196,7 +196,21 @@ class Jackknifed(NamedTuple):
         var, narrower = fits[chosen], xp.minimum(chosen + 1, len(NARROWINGS))
         line = lines_of(moments, sums)[narrower, 0]
         bias = xp.where(draws[narrower] >= _LEAST_FOR_A_FIT, abs(pathwise[chosen, 0] - line), 0)
-        var_least, es_least = _errors_from_sides(pathwise[chosen, 0], window, moments, sums)
+
+        # An atom that is narrower than the VaR's confidence interval shows only in the ties.
+        on_ties, is_atom = _mean_of_ties(pathwise[chosen, 0], moments, sums)
+        tail_mass = moments.draws * window.widest.tail.astype(sums.dtype)
+        unfilled = 1 - moments.of_fits[_WIDEST].above / tail_mass
+        es = xp.where(is_atom, es + unfilled[:, None] * (on_ties - pathwise[_WIDEST]), es)
+        var, bias = xp.where(is_atom, on_ties, var), xp.where(is_atom, 0, bias)
+        figure = xp.where(is_atom, on_ties[0], pathwise[chosen, 0])
+
+        var_least, es_least = _errors_from_sides(
+            figure, pathwise[_WIDEST, 0], window, moments, sums
+        )
+        # A part of the tail that no draw has reached may still hold about as much as one draw does.
+        tail_draws = tail_mass[0] * ratio(draws[_WIDEST], abs(moments.masses[0, _WIDEST]))
+        es_least = xp.maximum(es_least, ratio(abs(es[0]), tail_draws))
         var_unseen = xp.maximum(bias, beyond(var_least, jackknife_stderr(var)))
         return cls(var, es, var_unseen, beyond(es_least, jackknife_stderr(es)))
 
@@ -257,13 +271,29 @@ def means_and_spreads(moments: CheckedMoments, sums: AnyArray) -> tuple[AnyArray
     return means, jackknife_stderr(means) * moments.effective_draws[0][:, None] ** 0.5
 
 
+def _mean_of_ties(
+    figure: AnyArray, moments: CheckedMoments, sums: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """The jackknife of the mean derivative on the VaR, and whether it clearly is not `figure`."""
+    xp, draws = namespace(sums), moments.effective_draws[0, _TIES]
+    means, spreads = means_and_spreads(moments, sums)
+    z = critical_value(1 - _FALSE_ALARMS / len(figure), LANES - 1)
+    noise = ratio(xp.maximum(spreads[_TIES], spreads[_WIDEST]), xp.sqrt(draws))
+    is_clear = abs(means[0, _TIES] - figure) > z * noise + _ROUNDING * abs(figure)
+    return means[:, _TIES], is_clear.any() & (draws >= _LEAST_FOR_A_MEAN)
+
+
 def _errors_from_sides(
-    figure: AnyArray, window: CheckedWindow, moments: CheckedMoments, sums: AnyArray
+    figure: AnyArray,
+    widest: AnyArray,
+    window: CheckedWindow,
+    moments: CheckedMoments,
+    sums: AnyArray,
 ) -> tuple[AnyArray, AnyArray]:
     """The least standard errors for VaR and ES that allow for a true VaR in either side.
 
-    `figure` is the pathwise part of the VaR's derivative. `moments` and `sums` have the rows of a
-    jackknife.
+    `figure` is the pathwise part of the VaR's derivative, and `widest` the same from the widest
+    window. `moments` and `sums` have the rows of a jackknife.
     """
     xp, masses, draws = namespace(sums), moments.masses, moments.effective_draws[0][:, None]
     means, spreads = means_and_spreads(moments, sums)
@@ -276,9 +306,14 @@ def _errors_from_sides(
         noise = ratio(xp.maximum(spreads[side], spreads[_WIDEST]), xp.sqrt(draws[side]))
         difference, rounding = means[0, side] - figure, _ROUNDING * abs(figure)
         # Beside an atom one draw shows another atom. Elsewhere the difference must be clear.
-        is_clear = (abs(difference) > z * noise + rounding) & (draws[side] >= _LEAST_FOR_A_MEAN)
+        is_clear = abs(difference) > z * noise + rounding
         # The mean of a mixed side lies short of the derivative of its far part.
         mixed = xp.where(spreads[side] > _MIXED_SPREAD * least_spread, spreads[side], 0)
+        # A narrow atom puts all the window's unlike draws in one side. With the geometric mean of
+        # the two spreads, this is about the likelihood-ratio test of their Poisson count.
+        of_count = xp.sqrt(noise) * xp.sqrt(ratio(spreads[_WIDEST], xp.sqrt(draws[side])))
+        is_clear |= (mixed > 0) & (abs(means[0, side] - widest) > z * of_count + rounding)
+        is_clear &= draws[side] >= _LEAST_FOR_A_MEAN
         distance = xp.hypot(beyond(difference, NOISE_STDERRS * noise + rounding), NEAR * mixed)
         distance = xp.where(xp.where(is_atom, draws[side] > 0, is_clear), distance, 0)
         # A side that the VaR's 95% interval does not reach is further off, in standard errors.

@@ -169,3 +169,24 @@ def test_an_atom_that_rounding_has_smeared_shares_out_its_es_as_one_atom(on_host
     claim_on_the_atom = np.exp(0.5) * stats.norm.sf(edge - 1) / stats.norm.sf(edge)
     errors = [found.var_stderr[0], found.es_stderr[0]]
     assert_within_errors([found.var[0], found.es[0]], claim_on_the_atom, errors)
+
+
+@pytest.mark.slow
+@pytest.mark.many_draws
+@pytest.mark.parametrize("ends", [(1.03, 0.96), (0.04, 0.038)], ids=["at the VaR", "far out"])
+def test_the_error_bars_allow_for_an_atom_of_few_draws(ends):
+    """The loss is flat between two multiples of the tail's probability, and a shift spares that."""
+    tail, n = 0.02, 2**15
+    low, high = stats.norm.isf(tail * np.array(ends))
+
+    def model_at(shift):
+        return Model(lambda x: x + shift - jnp.clip(x + shift, low, high), noise.Normal())
+
+    def run(key):
+        return sensitivities(model_at, 0.0, 1 - tail, key=key, n=n)
+
+    found = jax.lax.map(run, jax.random.split(KEY, 200))
+    truths = float(ends[0] < 1), 1 - (min(ends[0], 1) - ends[1])
+    assert_rate(found.ok, 0.95, 1)
+    assert_rate(np.abs(found.var - truths[0]) <= 2 * found.var_stderr + 1e-5, 0.92, 1)
+    assert_rate(np.abs(found.es - truths[1]) <= 2 * found.es_stderr, 0.92, 1)
