@@ -230,7 +230,7 @@ def true_contributions(book, step=1e-4):
 
 
 def cost_of(book, shift):
-    """It is so convex that ES plus this cost has one minimum."""
+    """It keeps the least ES within a shift of 1. Beside a gap there may be a second minimum."""
     return 4 * (1 + book.kink + book.gap) * shift**2
 
 
