@@ -16,7 +16,7 @@ covariance of e and dL where the fitted loss is x, the true derivatives exceed t
 
 f C is taken to be linear across the window. Its sums come from one more pass over the draws, in
 which each weight is multiplied by an unbiased estimate of e. Where e is not small beside the
-window, the derivatives are doubted.
+window, or falls across it, the derivatives are doubted.
 """
 
 import jax
@@ -24,7 +24,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrisk._derivatives._jackknife import all_then_all_but_one, jackknife_stderr
-from jaxrisk._derivatives._window import Moments
+from jaxrisk._derivatives._window import Moments, Window
 from jaxrisk._derivatives._window_check import (
     NOISE_STDERRS,
     ROWS_OF_FITS,
@@ -45,6 +45,9 @@ _UNDERSTATED = 2.0
 # The first order holds while the mean of e near the VaR is under this share of the window's half
 # width. On that benchmark, sound fits had up to 0.05, and those that misled had 0.3 and more.
 _MOST_ERROR = 0.2
+# Nor may e fall faster than this across the window. There, sound fits had up to 0.01 beyond the
+# noise, and most of those that had spread an atom 0.04 and more.
+_MOST_FALL = 0.03
 
 
 def noise_errors(
@@ -102,4 +105,14 @@ def fit_errors(
     rows = jax.vmap(biases)(moments.of_fits[0], sums, of_error.of_fits[0], products)
     var, es = jnp.hypot(_UNDERSTATED * rows[0], jackknife_stderr(rows))
     near_var = ratio(of_error.masses[0, 1], moments.masses[0, 1])
-    return (var, es), (jnp.abs(near_var) > _MOST_ERROR * widest.shorter_side) & ~widest.on_atom
+    is_large = jnp.abs(near_var) > _MOST_ERROR * widest.shorter_side
+    is_flatter = _is_flatter(widest, moments.of_fits[0], of_error.of_fits[0])
+    return (var, es), (is_large | is_flatter) & ~widest.on_atom
+
+
+def _is_flatter(window: Window, moments: Moments, of_error: Moments) -> Array:
+    """Whether e clearly falls as the fitted loss rises, as where the fit has spread an atom."""
+    # `line` reads the sums of w e and of w e u from the second and third rows.
+    by_position = moments.line(jnp.roll(of_error.powers, 1, axis=-1)[..., None])[1][:, 0]
+    slopes = ratio(by_position, jnp.maximum(window.high - window.var, window.var - window.low))
+    return slopes[0] + NOISE_STDERRS * jackknife_stderr(slopes) < -_MOST_FALL

@@ -122,3 +122,16 @@ def test_a_smooth_loss_is_not_doubted_for_a_slope_that_is_only_noise(key):
 
     for ok in jax.lax.map(figures, jax.random.split(key, 40)):
         assert_rate(ok, 0.95, 1)
+
+
+def test_contributions_are_doubted_where_the_fit_has_spread_an_atom(key):
+    """The VaR is at the atom's low end, and its contribution is the mean over the whole atom."""
+    low, high = 2.15, 2.5
+
+    def positions(y, z):
+        return jnp.stack([y + 0.4 * z, low - jnp.clip(y, low, high)])
+
+    model = NestedModel(positions, noise.Normal(), noise.Normal())
+    found = jaxrisk.contributions(model, 0.985, key=key, n=2**16, method=methods.Regression())
+    errors = np.abs(found.var[0] - stats.truncnorm.mean(low, high)) / found.var_stderr[0]
+    assert found.status == Status.POOR_FIT or errors < 4
