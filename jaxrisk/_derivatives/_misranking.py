@@ -6,7 +6,8 @@ lie in the tail, and which on the VaR. Let e be the true loss less that one, and
 **Noise**, an e that is independent of dL, mixes draws whose true losses differ. Where E[dL | L] is
 smooth, the bias is of second order in e. Where it changes abruptly, as on an atom, noise leaves a
 shallow dent that a quadratic may pass over. So lines in the narrow windows of `CheckedWindow` are
-compared with that quadratic, and what they show beyond their own noise enters the error bar.
+compared with that quadratic, and what they show beyond their own noise enters the error bar. Where
+they are too noisy to show anything, a bend across the window or a step at the VaR stands for them.
 
 **A fit's error** may vary with dL. If the fit omits a factor, the tail seems not to depend on it,
 and the derivative by its loading is 0, though the figures are off only by e^2. With C(x) the
@@ -26,6 +27,8 @@ from jaxtyping import Array, Float
 from jaxrisk._derivatives._jackknife import all_then_all_but_one, jackknife_stderr
 from jaxrisk._derivatives._window import Moments, Window
 from jaxrisk._derivatives._window_check import (
+    ABOVE,
+    BELOW,
     NOISE_STDERRS,
     ROWS_OF_FITS,
     CheckedMoments,
@@ -58,20 +61,26 @@ def noise_errors(
     `figure` is the dVaR that was read from them, and `es_bias` the bias of the ES itself.
     """
     moments, sums = jax.tree.map(all_then_all_but_one, (moments, sums))
-    lines, spreads = lines_of(moments, sums), means_and_spreads(moments, sums)[1]
+    lines, (means, spreads) = lines_of(moments, sums), means_and_spreads(moments, sums)
     # A noise of deviation s biases the ES by about s^2 / 2h, for the window's half width h.
     blur = jnp.minimum(jnp.sqrt(ratio(2 * jnp.abs(es_bias), window.widest.shorter_side)), 1)
     # The last sum is that of dw, which a line leaves out too.
     weights = jax.vmap(window.widest.rule)(moments.of_fits[0]).var[:, :-1]
     quadratic = jnp.sum(weights[..., None] * sums[:, ROWS_OF_FITS[0, :-1]], axis=1)
 
-    def dent(narrow: int) -> Array:
-        line = lines[narrow]
-        depth = beyond((quadratic - line)[0], NOISE_STDERRS * jackknife_stderr(quadratic - line))
-        # The true derivative is that of some draws in the window.
-        return jnp.minimum(_UNDERSTATED * depth, jnp.hypot(spreads[narrow], figure - line[0]))
+    def shown_by(difference: Array) -> Array:
+        return _UNDERSTATED * beyond(difference[0], NOISE_STDERRS * jackknife_stderr(difference))
 
-    abrupt, smooth = jnp.maximum(dent(1), dent(2)), spreads[1] * blur**2
+    def dent(narrow: int) -> Array:
+        # The true derivative is that of some draws in the window.
+        farthest = jnp.hypot(spreads[narrow], figure - lines[narrow][0])
+        return jnp.minimum(shown_by(quadratic - lines[narrow]), farthest)
+
+    # A smooth law bends and slopes too, so these count only as far as the narrowest line allows.
+    bend, step = shown_by(lines[0] - lines[1]), shown_by((means[:, BELOW] - means[:, ABOVE]) / 2)
+    allowed = jnp.hypot((quadratic - lines[2])[0], jackknife_stderr(quadratic - lines[2]))
+    hidden = jnp.minimum(jnp.maximum(bend, step), allowed)
+    abrupt, smooth = jnp.stack([dent(1), dent(2), hidden]).max(0), spreads[1] * blur**2
     # The noise carries a share `blur` of the tail across the VaR.
     return jnp.hypot(abrupt, smooth), jnp.hypot(abrupt * blur, smooth)
 

@@ -48,7 +48,7 @@ _MIXED_SPREAD = 3
 # The fit's equations lose about two digits.
 _ROUNDING = 100 * float(np.finfo(np.float32).eps)
 # The groups of draws whose weights are summed: the three windows from the widest, and then these.
-_WIDEST, _TIES, _BELOW, _ABOVE = 0, 3, 4, 5
+_WIDEST, _TIES, BELOW, ABOVE = 0, 3, 4, 5
 # `CheckedWindow.moment_terms` has 8 sums for each window, and then 3 for each of those 6 groups.
 _MASSES, _SIZES, _SQUARES = (slice(start, start + 6) for start in (24, 30, 36))
 
@@ -324,8 +324,8 @@ def _errors_from_sides(
 
     above = moments.of_fits[_WIDEST].above
     var, es = xp.maximum(
-        of_side(_BELOW, window.reach[1], above + masses[:, _TIES]),
-        of_side(_ABOVE, window.reach[2], above),
+        of_side(BELOW, window.reach[1], above + masses[:, _TIES]),
+        of_side(ABOVE, window.reach[2], above),
     )
     return var, es
 

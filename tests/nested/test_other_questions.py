@@ -135,3 +135,21 @@ def test_contributions_are_doubted_where_the_fit_has_spread_an_atom(key):
     found = jaxrisk.contributions(model, 0.985, key=key, n=2**16, method=methods.Regression())
     errors = np.abs(found.var[0] - stats.truncnorm.mean(low, high)) / found.var_stderr[0]
     assert found.status == Status.POOR_FIT or errors < 4
+
+
+@pytest.mark.slow
+def test_a_bend_stands_for_a_narrow_atom_that_the_levels_cannot_resolve(key):
+    """The worst case known: the narrow windows alone leave a fifth of these five errors off."""
+    low, high = 1.9, 2.1
+
+    def model_at(shift):
+        return seen_through_noise(lambda y: y + shift - jnp.clip(y + shift, low, high), 0.4)
+
+    @jax.jit
+    def is_far_off(y, key):
+        options = {"key": key, "n": 2**16, "method": methods.Multilevel()}
+        found = jaxrisk.sensitivities(model_at, 0.0, jax.scipy.stats.norm.cdf(y), **options)
+        return found.ok & (jnp.abs(found.var - (y < low)) > 5 * found.var_stderr)
+
+    places = jnp.tile(jnp.array([1.85, 1.95, 2.05]), 60)
+    assert_rate(list(map(is_far_off, places, jax.random.split(key, len(places)))), 0, 0.07)
