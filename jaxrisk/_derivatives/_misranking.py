@@ -68,19 +68,23 @@ def noise_errors(
     weights = jax.vmap(window.widest.rule)(moments.of_fits[0]).var[:, :-1]
     quadratic = jnp.sum(weights[..., None] * sums[:, ROWS_OF_FITS[0, :-1]], axis=1)
 
-    def shown_by(difference: Array) -> Array:
+    def bias_from(difference: Array) -> Array:
+        """The bias that a jackknife of a `difference` implies, once its noise is taken out."""
         return _UNDERSTATED * beyond(difference[0], NOISE_STDERRS * jackknife_stderr(difference))
 
     def dent(narrow: int) -> Array:
+        """The bias that the line in this narrow window shows."""
         # The true derivative is that of some draws in the window.
         farthest = jnp.hypot(spreads[narrow], figure - lines[narrow][0])
-        return jnp.minimum(shown_by(quadratic - lines[narrow]), farthest)
+        return jnp.minimum(bias_from(quadratic - lines[narrow]), farthest)
 
-    # A smooth law bends and slopes too, so these count only as far as the narrowest line allows.
-    bend, step = shown_by(lines[0] - lines[1]), shown_by((means[:, BELOW] - means[:, ABOVE]) / 2)
-    allowed = jnp.hypot((quadratic - lines[2])[0], jackknife_stderr(quadratic - lines[2]))
-    hidden = jnp.minimum(jnp.maximum(bend, step), allowed)
-    abrupt, smooth = jnp.stack([dent(1), dent(2), hidden]).max(0), spreads[1] * blur**2
+    widest, middle, narrowest = lines
+    # The figure lies between the two sides of the VaR, and so is off by half the step.
+    bend, step = bias_from(widest - middle), bias_from((means[:, BELOW] - means[:, ABOVE]) / 2)
+    # A smooth law bends and slopes too, so they count only as far as the narrowest line allows.
+    not_ruled_out = jnp.hypot((quadratic - narrowest)[0], jackknife_stderr(quadratic - narrowest))
+    of_blurred_atom = jnp.minimum(jnp.maximum(bend, step), not_ruled_out)
+    abrupt, smooth = jnp.stack([dent(1), dent(2), of_blurred_atom]).max(0), spreads[1] * blur**2
     # The noise carries a share `blur` of the tail across the VaR.
     return jnp.hypot(abrupt, smooth), jnp.hypot(abrupt * blur, smooth)
 

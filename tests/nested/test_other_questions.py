@@ -152,4 +152,5 @@ def test_a_bend_stands_for_a_narrow_atom_that_the_levels_cannot_resolve(key):
         return found.ok & (jnp.abs(found.var - (y < low)) > 5 * found.var_stderr)
 
     places = jnp.tile(jnp.array([1.85, 1.95, 2.05]), 60)
+    # The bound is the share that docs/benchmarks.md admits to, 8 of 120, on other keys.
     assert_rate(list(map(is_far_off, places, jax.random.split(key, len(places)))), 0, 0.07)
